@@ -1,0 +1,62 @@
+"""A neuro-fuzzy solver for linear systems, as a PyTorch layer."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nfnet import io, training
+    from nfnet.errors import ConvergenceError, ConvergenceWarning, InputError
+    from nfnet.fuzzy import NeuroFuzzyNetwork
+    from nfnet.layer import NeuroFuzzySolver
+    from nfnet.operators.matrix_free import Operator
+    from nfnet.optim import FuzzyPolakRibiere
+    from nfnet.solver.solution import Solution
+    from nfnet.solver.status import Status
+    from nfnet.solver.system import System, prepare, solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "FuzzyPolakRibiere",
+    "InputError",
+    "NeuroFuzzyNetwork",
+    "NeuroFuzzySolver",
+    "Operator",
+    "Solution",
+    "Status",
+    "System",
+    "io",
+    "prepare",
+    "solve",
+    "training",
+]
+
+# Names load on first use, so that `nfnet --help` does not wait for torch.
+_HOMES = {
+    "ConvergenceError": "errors",
+    "ConvergenceWarning": "errors",
+    "FuzzyPolakRibiere": "optim",
+    "InputError": "errors",
+    "NeuroFuzzyNetwork": "fuzzy",
+    "NeuroFuzzySolver": "layer",
+    "Operator": "operators.matrix_free",
+    "Solution": "solver.solution",
+    "Status": "solver.status",
+    "System": "solver.system",
+    "prepare": "solver.system",
+    "solve": "solver.system",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("io", "training"):
+        return import_module(f"nfnet.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nfnet' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"nfnet.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Dense, sparse, matrix-free and sharded matrices: products, and no solver logic."""

@@ -1,0 +1,1 @@
+"""The iteration, stopping, preconditioners, minimum norm, trust and derivatives."""

@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data that NFNET_DATA names."""
+    folder = os.environ.get("NFNET_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("NFNET_DATA does not name the folder of public data")
+    return Path(folder).resolve()
