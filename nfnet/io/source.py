@@ -1,0 +1,122 @@
+"""A file being read: its options, its size limit, and how faults and notes about it are worded."""
+
+import gzip
+import os
+import shlex
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO
+
+from nfnet.errors import InputError
+
+MAX_BYTES = 2**31
+FilePath = str | os.PathLike[str]
+_CHUNK = 2**20
+
+
+def option(name: str, value: object = ...) -> str:
+    """An option as Python and the command line spell it: ``decimal=',' (--decimal ,)``."""
+    flag = "--" + name.replace("_", "-")
+    if value is ...:
+        return f"{name}= ({flag})"
+    word = str(value).lower() if isinstance(value, bool) else shlex.quote(str(value))
+    return f"{name}={value!r} ({flag} {word})"
+
+
+def quote(text: object) -> str:
+    """Text from a file, made short and printable enough for a one-line message."""
+    text = str(text)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def listing(names: list[str]) -> str:
+    return ", ".join(map(quote, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+@dataclass
+class Source:
+    """A path with the options of `nfnet.io.read`, and the notes gathered while reading it."""
+
+    path: Path
+    variable: str | None = None
+    sheet: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int | None = None
+    max_bytes: int = MAX_BYTES
+    notes: list[str] = field(default_factory=list, init=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.delimiter, str):
+            self.delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.delimiter, self.delimiter)
+        one_character = isinstance(self.delimiter, str) and len(self.delimiter) == 1
+        for name, valid, wanted in (
+            ("delimiter", one_character and self.delimiter not in '"\r\n', "one character, tab or space"),
+            ("decimal", self.decimal in (".", ","), "'.' or ','"),
+            ("header", isinstance(self.header, bool), "true or false"),
+            ("skip_rows", isinstance(self.skip_rows, int) and self.skip_rows >= 0, "a number of lines"),
+        ):
+            if getattr(self, name) is not None and not valid:
+                raise InputError(f"{option(name)} must be {wanted}, not {getattr(self, name)!r}")
+        if not isinstance(self.max_bytes, int | float) or not self.max_bytes > 0:
+            raise InputError(f"{option('max_bytes')} must be a positive number, not {self.max_bytes!r}")
+
+    def error(self, message: str, line: int | None = None, column: object = None) -> InputError:
+        place = str(self.path)
+        place += "" if line is None else f", line {line}"
+        place += "" if column is None else f", column {column}"
+        return InputError(f"{place}: {message}")
+
+    def note(self, message: str) -> None:
+        self.notes.append(f"{self.path.name}: {message}")
+
+    def require(self, size: int, what: str) -> None:
+        """Refuse `what` before it is allocated, if its `size` in bytes passes the limit."""
+        if size > self.max_bytes:
+            raise self.error(
+                f"{what} needs more than the limit of {self.max_bytes:,} bytes; "
+                f"if you trust the file, raise {option('max_bytes')}"
+            )
+
+    @contextmanager
+    def parsing(self, kind: str) -> Iterator[None]:
+        """Word the failure of a library's parser, which on a damaged file may be of any type."""
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            cause = ascii(str(error).strip().partition("\n")[0][:100] or type(error).__name__)
+            raise self.error(f"is not a readable {kind} file ({cause}); save it again") from error
+
+    def read(self) -> bytes:
+        """The file's bytes, unpacked if they are gzipped."""
+        try:
+            with self.path.open("rb") as file:
+                self.require(os.fstat(file.fileno()).st_size, "the file")
+                if file.peek(2)[:2] != b"\x1f\x8b":
+                    return b"".join(self._chunks(file, "the file"))
+                if file.seekable():  # Measure first, keeping nothing: a bomb then costs no memory.
+                    for _ in self._chunks(gzip.GzipFile(fileobj=file), "the unpacked file"):
+                        pass
+                    file.seek(0)
+                return b"".join(self._chunks(gzip.GzipFile(fileobj=file), "the unpacked file"))
+        except InputError:
+            raise
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise self.error("the gzip data is damaged or cut short; copy the file again") from error
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise self.error(f"cannot be opened ({cause}); check the path") from error
+
+    def _chunks(self, file: BinaryIO | gzip.GzipFile, what: str) -> Iterator[bytes]:
+        size = 0
+        while chunk := file.read(_CHUNK):
+            size += len(chunk)
+            self.require(size, what)
+            yield chunk
