@@ -31,16 +31,12 @@ def read_matrix_market(source: Source, text: str) -> Any:
     m, n = sizes[:2]
     if symmetry != "general" and m != n:
         raise source.error(f"a {symmetry} matrix must be square, not {m} x {n}; correct the header")
-    itemsize = 16 if field == "complex" else 8
     if coordinate:
         count = sizes[2]
-        stored = count if symmetry == "general" else 2 * count
-        # A solve needs vectors of both lengths, so the columns count as the row pointer does.
-        size = 8 * (m + n) + (8 + itemsize) * stored
+        source.require_sparse(m, n, count)
     else:
         count = {"general": m * n, "skew-symmetric": n * (n - 1) // 2}.get(symmetry, n * (n + 1) // 2)
-        size = itemsize * max(m * n, m, n)
-    source.require(size, f"the declared {m} x {n} matrix of {count} entries")
+        source.require_dense((m, n), 16 if field == "complex" else 8)
 
     entries = body.numbers(count, _VALUES_PER_ENTRY[field] + 2 * coordinate)
     if field == "pattern":
@@ -96,14 +92,15 @@ class _Body:
         entries = None
         if _CONTENT.search(self.text):
             try:
-                entries = np.loadtxt(io.BytesIO(respell(self.text).encode()), comments="%", ndmin=2)
+                plain = respell(self.text).encode("ascii", "replace")
+                entries = np.loadtxt(io.BytesIO(plain), comments="%", ndmin=2)
             except ValueError:
                 entries = None
         if entries is None or entries.shape[1] != width or not np.isfinite(entries).all():
             entries = np.fromiter(self._one_by_one(width), np.float64).reshape(-1, width)
         if len(entries) != count:
             raise self.source.error(
-                f"declares {count} entries but holds {len(entries)}; copy the file again or correct this line",
+                f"declares {count} entries but holds {len(entries)}; copy it again or correct this line",
                 self.first_line,
             )
         return entries

@@ -1,16 +1,65 @@
 """Reading a matrix from a file."""
 
+import warnings
 from pathlib import Path
 
 import torch
 
-from nfnet.io.matrix_market import read_matrix_market
+from nfnet.io.columns import Keys, as_matrix, find_columns
+from nfnet.io.formats import load
 from nfnet.io.source import MAX_BYTES, FilePath, Source
+from nfnet.io.table import Table
 from nfnet.io.tensors import to_tensor
-from nfnet.io.text import decode
 
 
-def read(path: FilePath, *, encoding: str | None = None, max_bytes: int = MAX_BYTES) -> torch.Tensor:
-    """Read a Matrix Market file as a dense or sparse CSR tensor."""
-    source = Source(Path(path), encoding=encoding, max_bytes=max_bytes)
-    return to_tensor(source, read_matrix_market(source, decode(source, source.read())))
+def read(
+    path: FilePath,
+    *,
+    variable: str | None = None,
+    sheet: str | None = None,
+    columns: Keys | None = None,
+    header: bool | None = None,
+    skip_rows: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    max_bytes: int = MAX_BYTES,
+) -> torch.Tensor:
+    """Read Matrix Market, CSV, TSV, whitespace text, xlsx, NPY, NPZ, MAT or PyTorch data, gzipped or not.
+
+    A sparse file gives a CSR tensor, and a table of one column a vector. Text gives float64 or complex128;
+    binary formats keep their floating-point dtype, and integers become float64. No code in a file is run.
+    Whatever is left out or guessed is reported in a warning.
+
+    Args:
+        path: The file. Its format is told from its contents.
+        variable: The array to take from an NPZ, MAT or PyTorch file. By default the only one, or ``A``.
+        sheet: The workbook's sheet. By default the only one with numbers.
+        columns: The columns to keep, by name or by number counted from 1.
+        header: Whether a table has a row of names.
+        skip_rows: The number of lines above a table's header, or above its data if it has none.
+        delimiter: One character, ``"tab"``, or ``"space"`` for any run of blanks.
+        decimal: ``"."`` or ``","``. Once it is given, digits may also be grouped in thousands.
+        encoding: The encoding of text that has no byte-order mark.
+        max_bytes: The most that the file, its unpacked contents or an array that it declares may take.
+
+    Raises:
+        InputError: The file is missing, damaged, ambiguous or too large, or holds NaN or infinity.
+    """
+    source = Source(Path(path), variable, sheet, delimiter, decimal, encoding, header, skip_rows, max_bytes)
+    content = load(source)
+    if isinstance(content, Table):
+        if columns is None:
+            content.note_labels()
+            array = content.take(content.data_columns)
+        else:
+            array = content.take(find_columns(source, columns, content.names, len(content.names)))
+        array = array[:, 0] if array.shape[1] == 1 else array
+    elif columns is None:
+        array = content.array
+    else:
+        array = as_matrix(source, content.array)
+        array = array[:, find_columns(source, columns, (), array.shape[1])]
+    for note in source.notes:
+        warnings.warn(note, stacklevel=2)
+    return to_tensor(array)

@@ -1,10 +1,12 @@
 """A file being read: its options, its size limit, and how faults and notes about it are worded."""
 
 import gzip
+import math
 import os
 import shlex
+import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,9 +14,9 @@ from typing import BinaryIO
 
 from nfnet.errors import InputError
 
-MAX_BYTES = 2**31
+MAX_BYTES = 2**30
 FilePath = str | os.PathLike[str]
-_CHUNK = 2**20
+CHUNK = 2**20
 
 
 def option(name: str, value: object = ...) -> str:
@@ -36,6 +38,10 @@ def listing(names: list[str]) -> str:
     return ", ".join(map(quote, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
+def _place(line: int | None, column: object) -> str:
+    return ("" if line is None else f", line {line}") + ("" if column is None else f", column {column}")
+
+
 @dataclass
 class Source:
     """A path with the options of `nfnet.io.read`, and the notes gathered while reading it."""
@@ -49,6 +55,7 @@ class Source:
     header: bool | None = None
     skip_rows: int | None = None
     max_bytes: int = MAX_BYTES
+    is_rhs: bool = False
     notes: list[str] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
@@ -63,17 +70,18 @@ class Source:
         ):
             if getattr(self, name) is not None and not valid:
                 raise InputError(f"{option(name)} must be {wanted}, not {getattr(self, name)!r}")
-        if not isinstance(self.max_bytes, int | float) or not self.max_bytes > 0:
-            raise InputError(f"{option('max_bytes')} must be a positive number, not {self.max_bytes!r}")
+        if not isinstance(self.max_bytes, int) or not self.max_bytes > 0:
+            raise InputError(f"{option('max_bytes')} must be a positive integer, not {self.max_bytes!r}")
 
     def error(self, message: str, line: int | None = None, column: object = None) -> InputError:
-        place = str(self.path)
-        place += "" if line is None else f", line {line}"
-        place += "" if column is None else f", column {column}"
-        return InputError(f"{place}: {message}")
+        return InputError(f"{self.path}{_place(line, column)}: {message}")
 
-    def note(self, message: str) -> None:
-        self.notes.append(f"{self.path.name}: {message}")
+    def note(self, message: str, line: int | None = None, column: object = None) -> None:
+        self.notes.append(f"{self.path.name}{_place(line, column)}: {message}")
+
+    def remedy(self, name: str, value: object = ...) -> str:
+        """Advice to set an option of layout. Those describe the matrix's file, not a right-hand side's."""
+        return "save the right-hand side's numbers alone" if self.is_rhs else f"set {option(name, value)}"
 
     def require(self, size: int, what: str) -> None:
         """Refuse `what` before it is allocated, if its `size` in bytes passes the limit."""
@@ -83,11 +91,20 @@ class Source:
                 f"if you trust the file, raise {option('max_bytes')}"
             )
 
+    def require_dense(self, shape: Sequence[int], itemsize: int) -> None:
+        size = max(itemsize, 8) * math.prod(max(length, 1) for length in shape)
+        self.require(size, f"the declared array of shape {tuple(shape)}")
+
+    def require_sparse(self, m: int, n: int, entries: int) -> None:
+        # A solve needs vectors of both lengths, so the columns count as the row pointer does.
+        self.require(8 * (m + n) + 16 * entries, f"the declared {m} x {n} matrix of {entries} entries")
+
     @contextmanager
     def parsing(self, kind: str) -> Iterator[None]:
-        """Word the failure of a library's parser, which on a damaged file may be of any type."""
+        """Quieten a library's parser and word its failure, which on a damaged file may be of any type."""
         try:
-            yield
+            with warnings.catch_warnings(action="ignore"):
+                yield
         except InputError:
             raise
         except Exception as error:
@@ -116,7 +133,7 @@ class Source:
 
     def _chunks(self, file: BinaryIO | gzip.GzipFile, what: str) -> Iterator[bytes]:
         size = 0
-        while chunk := file.read(_CHUNK):
+        while chunk := file.read(CHUNK):
             size += len(chunk)
             self.require(size, what)
             yield chunk

@@ -1,0 +1,139 @@
+"""What a table's cell holds, and the conversion of columns of cells to numbers."""
+
+import cmath
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nfnet.io.source import Source, option, quote
+from nfnet.io.text import parse_number, respell
+
+_REAL = r"(?:\d+(?:[.,'\u2019 \xa0\u202f]\d{3})*(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][-+]?\d+)?"
+_COMPLEX = rf"\(?[-+]?{_REAL}(?: ?[-+] ?{_REAL})?[ij]\)?"
+_NUMBER = re.compile(rf"[-+]?(?:{_REAL}|(?i:nan|inf|infinity))|{_COMPLEX}")
+_MISSING = re.compile(r"NA|[Nn]/[Aa]|NULL|null|None|\?|-|#N/A|#[A-Z/0]+[!?]")
+_DECORATED = re.compile(r"[^\w]*\d[\d.,' ]*[^\w]*")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {
+    ".": re.compile(r"([-+]?[1-9]\d{0,2}(?:[,'\u2019 \xa0\u202f]\d{3})+)(\.\d*)?"),
+    ",": re.compile(r"([-+]?[1-9]\d{0,2}(?:[.'\u2019 \xa0\u202f]\d{3})+)(,\d*)?"),
+}
+_LONGEST_NUMBER = 400  # The largest float in full; it also bounds the patterns' backtracking.
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Column(NamedTuple):
+    title: str
+    cells: Sequence[str]
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark."""
+    return len(cell) < _LONGEST_NUMBER and bool(_NUMBER.fullmatch(respell(cell)))
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is meant as a number, even if it is missing or spelled like ``$5`` or ``1.2.3``."""
+    if len(cell) >= _LONGEST_NUMBER:
+        return False
+    return is_number(cell) or bool(_MISSING.fullmatch(cell) or _DECORATED.fullmatch(cell))
+
+
+def convert(source: Source, columns: list[Column], lines: list[int]) -> np.ndarray:
+    """The columns as a float64 or complex128 matrix."""
+    decimal = source.decimal or _decimal_mark(source, columns, lines)
+    return np.column_stack([_convert_column(source, column, lines, decimal) for column in columns])
+
+
+def _marked(columns: list[Column], lines: list[int], mark: str) -> Iterator[tuple[str, int, str]]:
+    """Each number that holds the mark, with its line and column."""
+    for title, cells in columns:
+        if mark in "".join(cells):
+            for line, cell in zip(lines, cells, strict=True):
+                if mark in cell and is_number(cell):
+                    yield cell, line, title
+
+
+def _may_be_thousands(columns: list[Column], lines: list[int], mark: str) -> bool:
+    return all(_THOUSANDS.fullmatch(respell(cell)) for cell, _, _ in _marked(columns, lines, mark))
+
+
+def _decimal_mark(source: Source, columns: list[Column], lines: list[int]) -> str:
+    comma, point = (next(_marked(columns, lines, mark), None) for mark in ",.")
+    choice = f"set {option('decimal', ',')} or {option('decimal', '.')}"
+    if comma and point:
+        other = "" if comma == point else f", and {quote(point[0])} on line {point[1]} has a point"
+        raise source.error(f"{quote(comma[0])} leaves the decimal mark unclear{other}; {choice}", *comma[1:])
+    if comma and _may_be_thousands(columns, lines, ","):
+        raise source.error(
+            f"the comma in {quote(comma[0])} may mark decimals or thousands; {choice}", *comma[1:]
+        )
+    if comma:
+        source.note(f"read commas as decimal marks, as in {quote(comma[0])}")
+        return ","
+    # Semicolons come from the places where a point groups thousands.
+    if point and source.delimiter == ";" and _may_be_thousands(columns, lines, "."):
+        raise source.error(
+            f"the point in {quote(point[0])} may mark decimals or thousands; {choice}", *point[1:]
+        )
+    return "."
+
+
+def _convert_column(source: Source, column: Column, lines: list[int], decimal: str) -> np.ndarray:
+    text = respell("\0".join(column.cells))
+    if "_" not in text and not (decimal == "," and "." in text):
+        try:
+            numbers = np.fromiter(map(float, text.replace(decimal, ".").split("\0")), np.float64)
+            if np.isfinite(numbers).all():
+                return numbers
+        except ValueError:
+            pass
+    values = []
+    for line, cell in zip(lines, column.cells, strict=True):
+        value = _parse(cell, decimal, grouping=source.decimal is not None)
+        if value is None or not cmath.isfinite(value):
+            raise source.error(_fault(source, column, cell, first=line == lines[0]), line, column.title)
+        values.append(value)
+    return np.array(values)
+
+
+def _parse(cell: str, decimal: str, grouping: bool) -> complex | None:
+    cell = respell(cell)
+    if grouping and (match := _GROUPED[decimal].fullmatch(cell)):
+        cell = re.sub(r"[^-+\d]", "", match[1]) + (match[2] or "")
+    if decimal == "," and "." in cell:
+        return None
+    cell = cell.replace(decimal, ".")
+    try:
+        if cell.rstrip(")").endswith(("i", "j")) and is_number(cell):
+            return complex(cell.replace("i", "j").replace(" ", ""))
+        return parse_number(cell)
+    except ValueError:
+        return None
+
+
+def _fault(source: Source, column: Column, cell: str, first: bool) -> str:
+    if not any(column.cells):
+        return f"the column is empty; to read only the others, {source.remedy('columns')}"
+    if not cell:
+        return "the cell is empty; fill it in or delete the row"
+    if not cmath.isfinite(_parse(cell, ".", grouping=False) or 0):
+        return f"{quote(cell)} is not finite; replace it or delete the row"
+    if is_number(cell) and source.decimal:
+        return f"{quote(cell)} is not a number under {option('decimal', source.decimal)}; correct one of them"
+    if is_number(cell):
+        return f"{quote(cell)} seems to group thousands; name the decimal mark with {option('decimal')}"
+    if is_value(cell):
+        return f"{quote(cell)} is not a number; write it like -1.5 or delete the row"
+    if not any(map(is_number, column.cells)):
+        return f"the column holds text ({quote(cell)}); to read only the others, {source.remedy('columns')}"
+    if first:
+        remedy = source.remedy("header", True)
+        return f"{quote(cell)} is not a number; correct it or, if this line is the header, {remedy}"
+    return f"{quote(cell)} is not a number; correct it or delete the row"

@@ -1,0 +1,118 @@
+"""Writing results, in full precision and all at once."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import scipy.io
+import torch
+from scipy import sparse
+
+from nfnet.errors import InputError
+from nfnet.io.source import FilePath
+from nfnet.io.tensors import from_tensor
+
+
+def write(path: FilePath, x: Any, *, names: Sequence[str] | None = None) -> None:
+    """Write a vector or matrix as CSV, NPY or Matrix Market, so that `read` gives back the same bits.
+
+    The file appears whole or not at all. In CSV a vector is one value a line, with no header.
+
+    Args:
+        path: The file, ending in ``.csv``, ``.npy`` or ``.mtx``.
+        x: A tensor, a NumPy array or a SciPy sparse array. Only Matrix Market keeps it sparse.
+        names: A name for each row of `x`, such as the unknowns of a solution. CSV gets them as a first
+            column that spreadsheets take as text; the other formats have no place for them.
+    """
+    path = Path(path)
+    check_destination(path)
+    suffix = path.suffix.lower()
+    array = _array(x, suffix)
+    if names is not None and len(names) != array.shape[0]:
+        raise InputError(f"got {len(names)} names for {array.shape[0]} rows; give one name for each row")
+    with _replacing(path) as file:
+        if suffix == ".npy":
+            np.save(file, array, allow_pickle=False)
+            return
+        matrix = array if array.ndim == 2 else array.reshape(-1, 1)
+        matrix = matrix.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+        if suffix == ".mtx":
+            scipy.io.mmwrite(file, matrix, symmetry="general")
+        else:
+            file.writelines(line.encode() for line in _csv_lines(matrix, names))
+
+
+def check_destination(path: FilePath) -> None:
+    """Raise now, before long work, if `write` could not use this path."""
+    path = Path(path)
+    if path.suffix.lower() not in (".csv", ".npy", ".mtx"):
+        raise InputError(f"{path}: cannot tell the format to write; end the name in .csv, .npy or .mtx")
+    if not os.path.isdir(path.parent):
+        raise InputError(f"{path}: the folder {path.parent} does not exist; create it first")
+
+
+def _array(x: Any, suffix: str) -> Any:
+    try:
+        array = from_tensor(x) if isinstance(x, torch.Tensor) else x if sparse.issparse(x) else np.asarray(x)
+    except (TypeError, ValueError) as error:
+        raise InputError("x is not a rectangular array of numbers; pass a tensor or an array") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"x holds {array.dtype.name} values; pass an array of numbers")
+    if array.ndim == 0 or (suffix != ".npy" and (array.ndim > 2 or 0 in array.shape)):
+        raise InputError(
+            f"cannot write shape {array.shape} as {suffix}; pass a vector or matrix, or use .npy"
+        )
+    if sparse.issparse(array):
+        array = array.tocoo() if suffix == ".mtx" else array.toarray()
+    if not np.isfinite(array.data if sparse.issparse(array) else array).all():
+        raise InputError("x holds NaN or infinity, which could not be read back; replace them first")
+    return array
+
+
+def _csv_lines(matrix: np.ndarray, names: Sequence[str] | None) -> Iterator[str]:
+    # The brackets keep a spreadsheet from taking -1+2j for a formula.
+    spell: Any = "({0.real}{0.imag:+}j)".format if matrix.dtype.kind == "c" else repr
+    if names is not None:
+        count = matrix.shape[1]
+        # Without a byte-order mark, Excel reads the names in a legacy code page.
+        yield "" if all(str(name).isascii() for name in names) else "\ufeff"
+        yield (
+            ",".join(["name", *(["value"] if count == 1 else [f"value{j + 1}" for j in range(count)])]) + "\n"
+        )
+    for i, row in enumerate(matrix):
+        label = [] if names is None else [_as_text(str(names[i]))]
+        yield ",".join([*label, *map(spell, row.tolist())]) + "\n"
+
+
+def _as_text(name: str) -> str:
+    """A cell that a spreadsheet takes for neither a formula nor a number, whichever delimiter it expects."""
+    name = "".join(character if character.isprintable() else " " for character in name).strip()
+    if not name[:1].isalpha():
+        name = "'" + name
+    return name if name.isidentifier() else '"' + name.replace('"', '""') + '"'
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is complete."""
+    final = Path(os.path.realpath(path))
+    temporary = final.with_name(f".nfnet-{secrets.token_hex(8)}.tmp")
+    try:
+        file = temporary.open("xb")
+        try:
+            with file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if final.is_file():
+                shutil.copymode(final, temporary)
+            os.replace(temporary, final)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another place") from error
