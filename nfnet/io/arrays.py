@@ -46,7 +46,7 @@ def read_npz(source: Source, data: bytes, archive: zipfile.ZipFile) -> dict[str,
 
 
 def read_torch(source: Source, data: bytes, archive: zipfile.ZipFile) -> dict[str, Any]:
-    with source.parsing("PyTorch"), torch.sparse.check_sparse_tensor_invariants():
+    with source.parsing("PyTorch"):
         for member in archive.infolist():
             if member.filename.lower().endswith(".pkl"):
                 _refuse_objects(source, archive.read(member))

@@ -25,11 +25,9 @@ def read_delimited(source: Source, text: str) -> Table:
     for number in comments:
         lines[number - 1] = ""
     delimiter = source.delimiter = source.delimiter or _delimiter(source, lines)
-    gaps = sum(
-        len(line.split(None if delimiter == " " else delimiter, source.max_bytes // CELL_BYTES))
-        for line in lines
-    )
-    source.require(CELL_BYTES * gaps, "a table of this many cells")
+    separator, most = None if delimiter == " " else delimiter, source.max_bytes // CELL_BYTES
+    cells = sum(len(line.split(separator, most)) for line in lines)
+    source.require(CELL_BYTES * cells, "a table of this many cells")
 
     rows = _rows(source, lines, delimiter)
     if rows and source.header is not False and _is_header(comments.get(rows[0].line - 1), rows[0], delimiter):
@@ -47,7 +45,7 @@ def _is_header(comment: str | None, below: Row, delimiter: str) -> bool:
     if comment is None or "```" in comment or not any(map(is_number, below.cells)):
         return False
     names = _split(comment.strip().removeprefix("#"), delimiter)
-    return len(names) == len(below.cells) and not any(map(is_number, names))
+    return len(names) == len(below.cells) and any(names) and not any(map(is_number, names))
 
 
 def _tidy(line: str, delimiter: str) -> str:
@@ -84,7 +82,7 @@ def _delimiter(source: Source, lines: list[str]) -> str:
     """The delimiter that leaves the most numbers, and then the least other text."""
     filled = [line for line in lines if line.strip()]
     sample = [line[:2000] for line in filled[:_SAMPLE] + filled[_SAMPLE:][-_SAMPLE:]]
-    scores = {}
+    scores: dict[str, tuple[int, int]] = {}
     for delimiter in "\t;,| ":
         rows = [[is_number(cell) for cell in _split(line, delimiter) if cell] for line in sample]
         rows = [row for row in rows if any(row)]
@@ -100,9 +98,8 @@ def _delimiter(source: Source, lines: list[str]) -> str:
     if best == "," and source.decimal is None:
         _refuse_lone_decimal_commas(source, lines)
     # A single column is not split at all, so that its name and its title stay whole.
-    if best == " " and not any(
-        sum(map(is_number, cells := _split(line, " "))) and cells[1:] for line in sample[-3:]
-    ):
+    last = [_split(line, " ") for line in sample[-3:]]
+    if best == " " and not any(len(cells) > 1 and any(map(is_number, cells)) for cells in last):
         return "\t"
     return best
 

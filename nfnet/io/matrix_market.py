@@ -39,6 +39,7 @@ def read_matrix_market(source: Source, text: str) -> Any:
         source.require_dense((m, n), 16 if field == "complex" else 8)
 
     entries = body.numbers(count, _VALUES_PER_ENTRY[field] + 2 * coordinate)
+    values: np.ndarray
     if field == "pattern":
         values = np.ones(count)
     elif field == "complex":

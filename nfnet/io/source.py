@@ -61,9 +61,11 @@ class Source:
     def __post_init__(self) -> None:
         if isinstance(self.delimiter, str):
             self.delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.delimiter, self.delimiter)
-        one_character = isinstance(self.delimiter, str) and len(self.delimiter) == 1
+        usable = (
+            isinstance(self.delimiter, str) and len(self.delimiter) == 1 and self.delimiter not in '"\r\n'
+        )
         for name, valid, wanted in (
-            ("delimiter", one_character and self.delimiter not in '"\r\n', "one character, tab or space"),
+            ("delimiter", usable, "one character, tab or space"),
             ("decimal", self.decimal in (".", ","), "'.' or ','"),
             ("header", isinstance(self.header, bool), "true or false"),
             ("skip_rows", isinstance(self.skip_rows, int) and self.skip_rows >= 0, "a number of lines"),

@@ -12,6 +12,7 @@ from nfnet.io.source import Source, quote
 CELL_BYTES = 64  # About what Python takes to hold one cell as text.
 _SAMPLE = 100
 _LABEL_NAMES = ("rownames", "row.names", "unnamed: 0", "name")
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _COUNTER_NAMES = ("id", "index", "row", "obs", "no", "no.", "#")
 _UNIT = re.compile(r"[(\[].*[)\]]")
 
@@ -33,10 +34,15 @@ class Table:
         self.names = [" ".join(name.removeprefix("'").split()) for name in names]
         self.data_columns = [j for j in range(width) if names[j] or any(self._cells[j])]
         self.label_column: int | None = None
-        first = self.data_columns[0]
-        if self.data_columns[1:] and _are_labels(self._cells[first], names[first] if header else None):
-            self.label_column = self.data_columns.pop(0)
-        self._note_gaps()
+        j = next((j for j in self.data_columns if names[j].lower() in _LABEL_NAMES[:3]), self.data_columns[0])
+        if self.data_columns[1:] and _are_labels(self._cells[j], names[j] if header else None):
+            self.label_column = j
+            self.data_columns.remove(j)
+            if _SUMMARY.fullmatch(last := self._cells[j][-1]):
+                raise source.error(
+                    f"{quote(last)} sums up other rows; delete or rename it", self.lines[-1], j + 1
+                )
+        self._note_gaps(header)
 
     @property
     def labels(self) -> list[str] | None:
@@ -55,15 +61,16 @@ class Table:
                 f"to choose the columns yourself, {self.source.remedy('columns')}"
             )
 
-    def _note_gaps(self) -> None:
+    def _note_gaps(self, header: Row | None) -> None:
         """Blank columns, and blank lines in a single column, may be values that went missing."""
         used = self.data_columns
         if blank := sorted(set(range(used[0], used[-1])) - set(used)):
             self.source.note(
                 f"skipped the blank column {blank[0] + 1}" + (" and others" if blank[1:] else "")
             )
-        if len(self._cells) == 1 and (gaps := np.flatnonzero(np.diff(self.lines) > 1)).size:
-            self.source.note("skipped a line with no value", self.lines[gaps[0]] + 1)
+        lines = [header.line, *self.lines] if header else self.lines
+        if len(self._cells) == 1 and (gaps := np.flatnonzero(np.diff(lines) > 1)).size:
+            self.source.note("skipped a line with no value", lines[gaps[0]] + 1)
 
 
 def _layout(source: Source, rows: list[Row]) -> tuple[Row | None, list[Row], int]:
@@ -129,13 +136,18 @@ def _header_position(source: Source, rows: list[Row], solid: int, width: int) ->
     named = [i for i in fitting if not any(map(is_value, rows[i].cells)) or _is_pandas_header(rows[i])]
     if not named:
         return (fitting or [0])[0] if source.header else None
-    if named[1:] and _are_units(rows[named[-1]].cells):
+    last = rows[named[-1]].cells
+    if named[1:] and (_are_units(last) or (width == 1 and _holds_number(last[0]))):
         return named[-2]
     return named[-1]
 
 
 def _are_units(cells: list[str]) -> bool:
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells) or len(set(cells)) < len(cells)
+
+
+def _holds_number(cell: str) -> bool:
+    return any(map(is_number, cell.split()))
 
 
 def _is_pandas_header(row: Row) -> bool:
@@ -145,7 +157,10 @@ def _is_pandas_header(row: Row) -> bool:
 
 def _is_data(row: Row, width: int, header: Row | None) -> bool:
     """Whether an odd row is damaged data, to be reported, rather than a title."""
-    values = sum(map(is_value, row.cells))
+    if header and width == 1 and _holds_number(row.cells[0]):
+        return True
+    # A dash in a row of units marks a column that has none.
+    values = sum(is_value(cell) and (cell != "-" or width == 1) for cell in row.cells)
     return values > 0 and (header is not None or len(row.cells) == width or 2 * values > len(row.cells))
 
 

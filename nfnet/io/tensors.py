@@ -42,19 +42,25 @@ def _axes(count: int) -> list[str]:
 
 def _require_tensor(source: Source, tensor: torch.Tensor) -> None:
     """A view with stride 0 can be far larger than its file."""
-    if tensor.layout == torch.strided:
-        source.require_dense(tensor.shape, tensor.element_size())
-    else:
-        entries = tensor._values() if tensor.is_sparse else tensor.values()
-        source.require_sparse(tensor.shape[0], tensor.shape[-1], entries.numel())
+    for part in [tensor] if tensor.layout == torch.strided else _sparse_parts(tensor):
+        source.require_dense(part.shape, part.element_size())
+
+
+def _sparse_parts(tensor: torch.Tensor) -> list[torch.Tensor]:
+    """The values and indices as stored. torch's conversions would use a file's indices unchecked."""
+    if tensor.layout == torch.sparse_coo:
+        return [tensor._values(), tensor._indices()]
+    if tensor.layout == torch.sparse_csr:
+        return [tensor.values(), tensor.col_indices(), tensor.crow_indices()]
+    if tensor.layout == torch.sparse_csc:
+        return [tensor.values(), tensor.row_indices(), tensor.ccol_indices()]
+    raise ValueError("only the COO, CSR and CSC layouts are supported")
 
 
 def _safe_csr(source: Source, matrix: Any) -> sparse.csr_array:
     """SciPy's compiled conversions trust their indices, and write out of bounds on bad ones."""
-    if matrix.ndim == 1:
-        source.require_sparse(matrix.shape[0], 1, 0)
-    else:
-        source.require_sparse(*matrix.shape, 0)
+    m, n = matrix.shape if matrix.ndim > 1 else (matrix.shape[0], 1)
+    source.require_sparse(m, n, 0)
     if matrix.format in ("csr", "csc", "bsr"):
         matrix.check_format(full_check=True)
         if (matrix.indptr[1:] < matrix.indptr[:-1]).any():  # The full check skips this if the last is 0.
@@ -92,10 +98,12 @@ def from_tensor(tensor: torch.Tensor) -> Any:
     tensor = tensor.detach().cpu()
     if tensor.layout == torch.strided:
         return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
-    entries = tensor.to_sparse_coo().coalesce()
-    values = from_tensor(entries.values())
+    values, *indices = (from_tensor(part).copy() for part in _sparse_parts(tensor))
     values = values.astype(np.float32) if values.dtype == np.float16 else values  # SciPy has no sparse half.
-    return sparse.coo_array((values, tuple(entries.indices().numpy())), shape=tuple(tensor.shape))
+    if tensor.layout == torch.sparse_coo:
+        return sparse.coo_array((values, tuple(indices[0])), shape=tuple(tensor.shape))
+    compressed = sparse.csr_array if tensor.layout == torch.sparse_csr else sparse.csc_array
+    return compressed((values, *indices), shape=tuple(tensor.shape))
 
 
 def to_tensor(array: Any) -> torch.Tensor:

@@ -15,8 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-# Fortran's exponent letter; the minus sign, and the dashes that word processors put in its place.
-_SPELLINGS = str.maketrans("Dd\u2212\u2013\u2012\u2011\u2010\uff0d", "ee------")
+# Fortran's exponent letter; the minus sign, and the dashes that word processors put in its place;
+# the full-width point, whose digits float() already takes.
+_SPELLINGS = str.maketrans("Dd\u2212\u2013\u2012\u2011\u2010\uff0d\uff0e", "ee------.")
 
 
 def read_text(path: FilePath, encoding: str | None = None) -> str:

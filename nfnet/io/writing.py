@@ -57,10 +57,11 @@ def check_destination(path: FilePath) -> None:
 
 
 def _array(x: Any, suffix: str) -> Any:
+    array: Any
     try:
         array = from_tensor(x) if isinstance(x, torch.Tensor) else x if sparse.issparse(x) else np.asarray(x)
     except (TypeError, ValueError) as error:
-        raise InputError("x is not a rectangular array of numbers; pass a tensor or an array") from error
+        raise InputError("x is not a dense, COO, CSR or CSC array of numbers; convert it first") from error
     if array.dtype.kind not in "biufc":
         raise InputError(f"x holds {array.dtype.name} values; pass an array of numbers")
     if array.ndim == 0 or (suffix != ".npy" and (array.ndim > 2 or 0 in array.shape)):
@@ -68,7 +69,7 @@ def _array(x: Any, suffix: str) -> Any:
             f"cannot write shape {array.shape} as {suffix}; pass a vector or matrix, or use .npy"
         )
     if sparse.issparse(array):
-        array = array.tocoo() if suffix == ".mtx" else array.toarray()
+        array = array.tocoo(copy=True) if suffix == ".mtx" else array.toarray()
     if not np.isfinite(array.data if sparse.issparse(array) else array).all():
         raise InputError("x holds NaN or infinity, which could not be read back; replace them first")
     return array
