@@ -20,6 +20,15 @@ def width(sigma: Tensor) -> Tensor:
     return sigma.abs().clamp(min=MIN_SIGMA)
 
 
+def sum_last(values: Tensor) -> Tensor:
+    """`values.sum(-1)`, with the first dimension innermost in memory, as the network keeps its rows."""
+    return _reverse(_reverse(values).sum(0))
+
+
+def _reverse(values: Tensor) -> Tensor:
+    return values.permute(tuple(range(values.ndim - 1, -1, -1)))
+
+
 def _read(parameter: Tensor, frozen: Tensor | None, dtype: torch.dtype) -> Tensor:
     """The parameter in `dtype`, with no gradient for the rows of frozen rules."""
     if frozen is not None:
@@ -52,14 +61,14 @@ class RuleFiring(nn.Module):
         self.register_buffer("mask", torch.ones(rules, inputs, dtype=torch.bool))
 
     def forward(self, log_memberships: Tensor) -> Tensor:
-        return (log_memberships * self.mask.to(log_memberships.dtype)).sum(-1)
+        return sum_last(log_memberships * self.mask.to(log_memberships.dtype))
 
 
 class Normalization(nn.Module):
     """Layer 3: the strengths v_i, which sum to 1 over the rules."""
 
     def forward(self, log_firing: Tensor) -> Tensor:
-        return log_firing.softmax(-1)
+        return _reverse(_reverse(log_firing).softmax(0))
 
 
 class Consequent(nn.Module):
@@ -76,7 +85,7 @@ class Consequent(nn.Module):
         if self.slopes is not None:
             # Not a matrix product, which autocast would run at half precision.
             slopes = _read(self.slopes, frozen, x.dtype)
-            conclusions = conclusions + (saturate(x).unsqueeze(-2) * slopes).sum(-1)
+            conclusions = conclusions + sum_last(saturate(x).unsqueeze(-2) * slopes)
         return strengths * conclusions
 
 
@@ -84,4 +93,4 @@ class Aggregation(nn.Module):
     """Layer 5: the sum of the rules' conclusions."""
 
     def forward(self, conclusions: Tensor) -> Tensor:
-        return conclusions.sum(-1)
+        return sum_last(conclusions)

@@ -1,21 +1,47 @@
 """The five layers composed into one module."""
 
-from collections.abc import Sequence
+import os
+import reprlib
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from nfnet.errors import InputError
-from nfnet.fuzzy.layers import Aggregation, Consequent, Fuzzification, Normalization, RuleFiring, saturate
+from nfnet.fuzzy import rule_data, rule_file, words
+from nfnet.fuzzy.layers import (
+    Aggregation,
+    Consequent,
+    Fuzzification,
+    Normalization,
+    RuleFiring,
+    saturate,
+    sum_last,
+)
 from nfnet.fuzzy.links import LINKS, Link
 from nfnet.fuzzy.placement import place_rules
+from nfnet.fuzzy.vocabulary import LEVELS, Shapes, Terms, Vocabulary, checked_names, checked_terms, shapes_of
 
 # Memberships held at once: a block that stays in a CPU's cache, or one that keeps an accelerator busy.
 CPU_BLOCK, DEVICE_BLOCK = 2**18, 2**25
 
 
 class NeuroFuzzyNetwork(nn.Module):
-    """A Takagi-Sugeno-Kang fuzzy system with Gaussian memberships, from (..., inputs) to (...)."""
+    """A Takagi-Sugeno-Kang fuzzy system with Gaussian memberships, from (..., inputs) to (...).
+
+    The output is link(Σ_i v_i c_i), where v_i ∝ Π_j exp(-(x_j - m_ij)² / σ_ij²) sums to 1. It is finite
+    for any finite input. Without gradients, memory grows as the input does; with them, `rules` times faster.
+
+    Args:
+        inputs: the inputs' names, or their number n for x1 to xn.
+        rules: the number of rules.
+        output: the output's name.
+        link: "exp" keeps the output positive, and "sigmoid" keeps it in [0, 1].
+        first_order: give each rule's conclusion a slope in each input.
+
+    Set `frozen[i] = True` to keep rule i in training, and `mask[i, j] = False` to make it ignore input j.
+    """
 
     frozen: Tensor
     low: Tensor
@@ -32,10 +58,17 @@ class NeuroFuzzyNetwork(nn.Module):
         first_order: bool = False,
     ) -> None:
         super().__init__()
-        self.inputs = tuple(f"x{j + 1}" for j in range(inputs)) if isinstance(inputs, int) else tuple(inputs)
-        if link not in LINKS:
-            raise InputError(f"unknown link {link!r}; choose from {', '.join(LINKS)}")
-        self.output, self.link = output, link
+        names = [f"x{j + 1}" for j in range(inputs)] if isinstance(inputs, int) else inputs
+        if isinstance(names, str) or not isinstance(names, Sequence) or not names:
+            raise InputError(f"inputs is {reprlib.repr(inputs)}; give a list of names or a positive number")
+        if not isinstance(rules, int) or rules < 1:
+            raise InputError(f"rules is {reprlib.repr(rules)}; give a number of rules, or use from_rules")
+        if not isinstance(link, str) or link not in LINKS:
+            raise InputError(f"unknown link {reprlib.repr(link)}; choose from {', '.join(LINKS)}")
+        self.inputs = checked_names(names, "an input")
+        (self.output,) = checked_names([output], "the output")
+        self.link = link
+        self._vocabularies: dict[str, Vocabulary] = dict.fromkeys(self.inputs, LEVELS)
         count = len(self.inputs)
         self.fuzzification = Fuzzification(count, rules)
         self.firing = RuleFiring(count, rules)
@@ -72,6 +105,20 @@ class NeuroFuzzyNetwork(nn.Module):
         """Which inputs each rule reads, (rules, inputs)."""
         return self.firing.mask
 
+    @property
+    def terms(self) -> dict[str, Shapes]:
+        """For each input, the centre and width of each of its linguistic terms."""
+        spans = zip(self.inputs, self.span.tolist(), strict=True)
+        return {name: shapes_of(self._vocabularies[name], *span) for name, span in spans}
+
+    def set_terms(self, terms: Mapping[str, Terms]) -> None:
+        """Give inputs new terms: labels from low to high, or {label: centre}, or {label: (centre, width)}."""
+        if not isinstance(terms, Mapping) or not set(terms) <= set(self.inputs):
+            raise InputError(
+                f"terms is {reprlib.repr(terms)}; give a mapping with keys among {', '.join(self.inputs)}"
+            )
+        self._vocabularies |= {name: checked_terms(entry, name) for name, entry in terms.items()}
+
     def forward(self, x: Tensor) -> Tensor:
         return LINKS[self.link](self.score(x))
 
@@ -90,7 +137,7 @@ class NeuroFuzzyNetwork(nn.Module):
     def strengths(self, x: Tensor) -> Tensor:
         """How strongly each rule fires, (..., rules). The strengths sum to 1."""
         x = self._checked(x)
-        return self._strengths(_widen(x)).to(x.dtype)
+        return self._strengths(_widen(x)).to(x.dtype).contiguous()
 
     @torch.no_grad()
     def initialize(self, data: Tensor, seed: int = 0) -> None:
@@ -102,7 +149,9 @@ class NeuroFuzzyNetwork(nn.Module):
         self.c[free], self.mask[free] = 0.0, True
         if self.slopes is not None:
             self.slopes[free] = 0.0
-        self.span.copy_(span)
+        # The terms follow the data, except where that would reword a frozen rule.
+        movable = ~self.mask[self.frozen].any(0)
+        self.span[movable] = span.to(self.span)[movable]
 
     @torch.no_grad()
     def observe(self, data: Tensor) -> None:
@@ -113,6 +162,76 @@ class NeuroFuzzyNetwork(nn.Module):
             near = seen.to(bound.dtype)
             beyond = near.nextafter(torch.full_like(near, outward * torch.inf))
             bound.copy_(torch.where(outward * (seen - near) > 0, beyond, near))
+
+    def describe(self) -> str:
+        """The rules in words, one a line."""
+        return "\n".join(words.sentences(self))
+
+    def __str__(self) -> str:
+        return self.describe()
+
+    @torch.no_grad()
+    def explain(self, x: Tensor | Sequence[float]) -> str:
+        """The output for one input, and the rules with a strength of 0.5% or more, strongest first."""
+        point = self._checked(x if isinstance(x, Tensor) else self.c.new_tensor(x))
+        if point.ndim != 1 or not point.isfinite().all():
+            raise InputError("explain takes one row of finite values; use strengths for a batch")
+        lines = [f"{self.output} is {float(self(point)):.3g}"]
+        if (familiarity := float(self._familiarity(_widen(point)))) < 0.995:
+            lines[0] += f" (the input is outside the seen range, so the rules count {familiarity:.0%})"
+        strengths, sentences = self.strengths(point).tolist(), words.sentences(self)
+        order = sorted(range(len(strengths)), key=lambda i: -strengths[i])
+        fired = [i for i in order if strengths[i] >= 0.005] or order[:1]
+        return "\n".join(lines + [f"{strengths[i]:5.0%}  {sentences[i]}" for i in fired])
+
+    @classmethod
+    def from_rules(
+        cls,
+        lines: str | Sequence[str],
+        inputs: int | Sequence[str] | None = None,
+        *,
+        output: str | None = None,
+        link: Link = "identity",
+        terms: Mapping[str, Terms] | None = None,
+    ) -> Self:
+        """A network of rules such as "IF residual is large THEN trust is 0.02 [frozen]".
+
+        Without `inputs` and `output`, the names are those in the rules, in order of first use.
+        """
+        rules = words.parse(lines)
+        names = words.input_names(rules) if inputs is None else inputs
+        with torch.random.fork_rng(devices=[]):
+            blank = cls(names, 1, output=rules[0].output if output is None else output, link=link)
+        blank.set_terms({} if terms is None else terms)
+        return cls.from_dict(words.extended(blank.to_dict() | {"rules": []}, blank.terms, rules))
+
+    def with_rules(self, lines: str | Sequence[str]) -> Self:
+        """A new network with these rules, written in this one's terms, after the existing ones."""
+        data = words.extended(self.to_dict(), self.terms, words.parse(lines))
+        return self.from_dict(data).to(self.c.device)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The whole network as plain data: the content of a rule file."""
+        return rule_data.encode(self)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """The network that `to_dict` described, bit for bit, on the CPU."""
+        return rule_data.decode(data, cls)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON rule file. A failed write leaves an existing file as it was."""
+        data = self.to_dict()
+        self.from_dict(data)  # Never replace good rules by a file that would not load.
+        rule_file.write(data, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a rule file. It holds data only, so no code runs."""
+        try:
+            return cls.from_dict(rule_file.read(path))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
 
     def _strengths(self, x: Tensor) -> Tensor:
         return self.normalization(self.firing(self.fuzzification(x, self.frozen)))
@@ -127,7 +246,7 @@ class NeuroFuzzyNetwork(nn.Module):
         low, high = self.low.to(x.dtype), self.high.to(x.dtype)
         margin = ((high - low) / 4).clamp(min=1e-3)
         excess = saturate(saturate(x - x.detach().clamp(low, high)) / margin)
-        return (-excess.square().sum(-1)).exp()
+        return (-sum_last(excess.square())).exp()
 
     def _checked(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor):
