@@ -121,14 +121,16 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
 
         start = Point(0.0, float(loss), -float(dot(p, descent)))
         noise = 8 * epsilon * abs(start.loss)
-        alpha = self._step_length(objective, x, p, start, memory.get("decrease"), noise)
+        alpha = self._step_length(objective, x, p, start, memory, noise)
         objective.move(x + alpha * p if alpha else x)
         moved = objective.position()
         decrease = -alpha * start.slope
         lost = decrease <= noise and (moved - x).norm() <= 4 * epsilon * (x * live).norm()
-        if lost or torch.equal(moved, x):
+        if lost or decrease == 0 or torch.equal(moved, x):
             # Only a restart that gets nowhere is the end.
             return {} if memory["steps"] else {"reason": StopReason.STALLED.name}
+        if memory["steps"] == 0:
+            memory["restart_alpha"] = alpha
         last = {"x": moved, "p": p, "descent": direction.descent, "gamma": direction.gamma}
         return memory | last | {"steps": memory["steps"] + 1, "decrease": decrease}
 
@@ -156,10 +158,10 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         x: Tensor,
         p: Tensor,
         start: Point,
-        decrease: float | None,
+        memory: dict[str, Any],
         noise: float,
     ) -> float:
-        """The α of the step x + α p, given the last step's first-order `decrease`."""
+        """The α of the step x + α p, or 0 if there is none."""
         if not -math.inf < start.slope < 0:
             return 0.0
 
@@ -168,8 +170,14 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
             loss, descent = objective.evaluate()
             return Point(alpha, float(loss), -float(dot(p, descent)))
 
-        # Twice the step that would repeat the last decrease, so that one trial tends to bracket the minimum.
-        alpha = 2 * decrease / -start.slope if decrease else 1 / max(float(p.norm()), 1e-150)
+        # Twice the expected step, so that one trial tends to bracket the minimum. A restart should go as far
+        # as the last restart did, and any other step should repeat the last decrease.
+        if "restart_alpha" not in memory:
+            alpha = 1 / max(float(p.norm()), 1e-150)
+        elif memory["steps"] == 0:
+            alpha = 2 * memory["restart_alpha"]
+        else:
+            alpha = 2 * memory["decrease"] / -start.slope
         try:
             return strong_wolfe(evaluate, start, alpha, noise)
         except BaseException:
