@@ -1,0 +1,89 @@
+"""Threads that run one kernel together.
+
+Numba's own thread pools either abort in a forked child, or reject two callers at once, or change torch's
+thread count. Plain threads around a kernel that releases the GIL do none of this, and one compiled form serves
+any number of them. They are started for each call, so nothing outlives it.
+"""
+
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from nfnet.kernels.compile import inlined
+
+_LINE = 16  # counters lie this many words apart, on cache lines of their own
+_SPINS = 2000
+_YIELD = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
+
+
+def run_each(work: Callable[[int], Any], size: int, release: Callable[[], None] = lambda: None) -> Any:
+    """Call ``work(rank)`` for every rank at once, and return what rank 0 returns."""
+    threads = []
+    try:
+        for rank in range(1, size):
+            thread = threading.Thread(target=work, args=(rank,), daemon=True)
+            thread.start()
+            threads.append(thread)
+        return work(0)
+    finally:
+        release()
+        for thread in threads:
+            thread.join()
+
+
+def run_together(function: Callable[..., Any], size: int, *arguments: Any) -> Any:
+    """Run ``function(rank, counters, *arguments)`` on `size` threads that meet at each `barrier`."""
+    counters = np.zeros((size, _LINE), np.int64)
+    # If the caller is interrupted, the others must not wait for it.
+    return run_each(lambda rank: function(rank, counters, *arguments), size, lambda: counters.fill(2**62))
+
+
+def _counter(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.gep(data, [builder.mul(values[1], values[1].type(_LINE))])
+
+
+@intrinsic
+def _advance(_: Any, counters: Any, rank: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.atomic_rmw(
+            "add", _counter(context, builder, signature, values), ir.IntType(64)(1), "release"
+        )
+
+    return types.int64(counters, types.int64), generate
+
+
+@intrinsic
+def _observe(_: Any, counters: Any, rank: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load_atomic(_counter(context, builder, signature, values), "acquire", 8)
+
+    return types.int64(counters, types.int64), generate
+
+
+@intrinsic
+def _yield_processor(_: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(32), [])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, _YIELD), [])
+
+    return types.int32(), generate
+
+
+@inlined
+def barrier(counters: np.ndarray, rank: int) -> None:
+    """Wait until every thread of the team has come this far."""
+    before = _advance(counters, rank)
+    for other in range(len(counters)):
+        spins = 0
+        while _observe(counters, other) <= before:
+            spins += 1
+            if spins > _SPINS:
+                _yield_processor()

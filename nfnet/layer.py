@@ -1,0 +1,117 @@
+"""The solver as a layer of a larger model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nfnet.errors import InputError
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.solver.arguments import Arguments, gather
+from nfnet.solver.modes import full_precision, uncompiled
+from nfnet.solver.options import MAX_MEMORY, Options, require_choice, require_count
+from nfnet.solver.setup import Cache
+from nfnet.solver.shipped import shipped_copy
+from nfnet.solver.solution import Solution
+from nfnet.solver.system import check_assumption, run
+from nfnet.solver.trust import trust_network
+from nfnet.solver.unrolled import solve_in_steps
+
+
+class NeuroFuzzySolver(nn.Module):
+    """``layer(A, b)`` is the x of `nfnet.solve`, for b of shape ``(..., m)``.
+
+    Memory: a copy of the last A with its set-up, which is reused while A stays the same. The backward pass
+    holds a few vectors, or with `steps` a few for each step.
+
+    Args:
+        damp: as in `solve`. An `nn.Parameter` is learned, and enters by its absolute value.
+        robust: True, or a network, weights the equations by trust. The task's loss trains the trust rules.
+        steps: None solves to convergence, where the step weights cannot change x and so are frozen.
+            K takes exactly K steps and tests nothing; the task's loss then trains the step rules.
+        network: the step rules. None starts from a copy of the shipped ones.
+
+    The other arguments are those of `solve`.
+
+    Attributes:
+        network: the step rules.
+        trust_network: the trust rules, or None.
+    """
+
+    def __init__(
+        self,
+        damp: float | Tensor = 0.0,
+        robust: bool | NeuroFuzzyNetwork = False,
+        steps: int | None = None,
+        *,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        preconditioner: str | Callable[[Tensor], Tensor] = "auto",
+        network: NeuroFuzzyNetwork | None = None,
+        assume: str | None = None,
+        on_failure: str = "warn",
+        max_memory: int = MAX_MEMORY,
+    ) -> None:
+        super().__init__()
+        self._options = replace(
+            Options(tol, max_iter, preconditioner, network, assume, on_failure, max_memory), network=None
+        )
+        if steps is not None:
+            require_count("steps", steps, least=1)
+            require_choice(
+                "with steps, preconditioner", preconditioner, ("auto", "none", "diagonal", "sweep")
+            )
+            if robust is not False or tol is not None or max_iter is not None:
+                raise InputError(
+                    "steps is a fixed budget with no test: leave out robust, tol and max_iter, or steps"
+                )
+        gather(torch.ones(1, 1, device=getattr(damp, "device", None)), None, _magnitude(damp), None, None)
+        if isinstance(damp, Tensor) and not isinstance(damp, nn.Parameter):
+            self.register_buffer("damp", damp)
+        else:
+            self.damp = damp
+        self.steps, self._obeys_network = steps, network is not None
+        self.network = shipped_copy("step") if network is None else network
+        self.trust_network = shipped_copy("trust") if robust is True else trust_network(robust)
+        if network is None and (steps is None or preconditioner == "none"):
+            self.network.requires_grad_(False)
+        self._cache: Cache[Any] = Cache()
+        self._fixed_cache: Cache[Any] = Cache()
+
+    def extra_repr(self) -> str:
+        damp = "tensor" if isinstance(self.damp, Tensor) else self.damp
+        return f"damp={damp}, steps={self.steps}, preconditioner={self._options.preconditioner!r}"
+
+    def _gather(self, A: Any, b: Any, weights: Any, x0: Any) -> tuple[Arguments, Options]:
+        arguments = gather(A, b, _magnitude(self.damp), weights, x0, vectors=True)
+        if self._obeys_network or self.steps is not None:
+            return arguments, replace(self._options, network=self.network)
+        return arguments, replace(self._options, auto_network=self.network)
+
+    @uncompiled
+    def solve(self, A: Any, b: Any, weights: Any = None, x0: Any = None) -> Solution:
+        """The whole `Solution`, with its status and trust. It runs to convergence even if `steps` is set."""
+        return run(*self._gather(A, b, weights, x0), self.trust_network, self._cache)
+
+    @uncompiled
+    def forward(self, A: Any, b: Any, weights: Any = None, x0: Any = None) -> Tensor:
+        if self.steps is None:
+            x = self.solve(A, b, weights, x0).x
+        else:
+            arguments, options = self._gather(A, b, weights, x0)
+            check_assumption(arguments, options)
+            with full_precision(arguments.matrix.device):
+                x = arguments.layout.unfold(
+                    solve_in_steps(arguments, options, self.steps, self._fixed_cache)
+                ).to(arguments.result)
+        # DistributedDataParallel waits for a gradient for every trainable parameter, even one that is zero.
+        if torch.is_grad_enabled() and (self.steps is None or self._options.preconditioner == "none"):
+            x = sum((0 * p.sum().to(x.device) for p in self.network.parameters() if p.requires_grad), x)
+        return x
+
+
+def _magnitude(damp: float | Tensor) -> float | Tensor:
+    """Only damp² matters, so training may carry a learned damp across zero."""
+    return torch.where(damp < 0, -damp, damp) if isinstance(damp, nn.Parameter) else damp

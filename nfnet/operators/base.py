@@ -1,0 +1,171 @@
+"""What the solver asks of a matrix."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+def squared(values: Tensor) -> Tensor:
+    """|values|², smooth at zero."""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+def column_squares(vectors: Tensor) -> Tensor:
+    """‖v‖² for each column of a ``(members, n, k)`` block, as ``(members, 1, k)``."""
+    return squared(vectors).sum(-2, keepdim=True)
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+
+
+def seeded_normal(shape: Sequence[int], dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
+    """Reproducible probe vectors that leave the user's random state alone."""
+    generator = torch.Generator().manual_seed(0x6E666E + seed)
+    return torch.randn(tuple(shape), dtype=dtype, generator=generator, device="cpu").to(device)
+
+
+class Matrix(ABC):
+    """A batch of m×n matrices that act on ``(members, n, k)`` blocks of column vectors."""
+
+    shape: tuple[int, int]
+    members: int
+    dtype: torch.dtype
+    device: torch.device
+    #: The tensors that gradients flow to.
+    parameters: tuple[Tensor, ...]
+    #: Other processes hold more rows; see `total`.
+    sharded = False
+    #: The user's functions, for a matrix that has no stored entries.
+    source: object = None
+
+    @property
+    def longest(self) -> int:
+        """The longer side."""
+        return max(self.shape)
+
+    @abstractmethod
+    def matvec(self, x: Tensor) -> Tensor:
+        """A x."""
+
+    @abstractmethod
+    def rmatvec(self, y: Tensor) -> Tensor:
+        """Aᴴ y."""
+
+    @abstractmethod
+    def adjoint(self) -> "Matrix":
+        """Aᴴ."""
+
+    @abstractmethod
+    def with_parameters(self, parameters: Sequence[Tensor]) -> Self:
+        """The same structure on other values."""
+
+    @abstractmethod
+    def gradients(self, left: Tensor, right: Tensor) -> tuple[Tensor | None, ...]:
+        """The gradient of Re Σ_k left_kᴴ A right_k for each parameter; itself differentiable."""
+
+    @abstractmethod
+    def scaled(self, rows: Tensor | None, columns: Tensor | None = None) -> "Matrix":
+        """diag(rows) A diag(columns), for real ``(members, m, 1)`` and ``(members, n, 1)`` factors."""
+
+    @abstractmethod
+    def squared_column_norms(self) -> Tensor:
+        """The diagonal of AᴴA, as ``(members, n, 1)``."""
+
+    @abstractmethod
+    def largest(self) -> Tensor:
+        """The size of each member's largest entry, as ``(members, 1, 1)``; not finite if an entry is not."""
+
+    @abstractmethod
+    def check(self, batch: Sequence[int]) -> None:
+        """Raise `InputError` if the matrix cannot be used."""
+
+    @abstractmethod
+    def dense(self) -> Tensor:
+        """The entries, as ``(members, m, n)``."""
+
+    @abstractmethod
+    def signature(self) -> tuple[Tensor, ...]:
+        """Tensors that differ whenever the matrix does."""
+
+    def diagonal(self) -> Tensor:
+        """The real part of the diagonal, as ``(members, n, 1)``."""
+        return self.dense().diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
+
+    def normal_product(self, p: Tensor) -> tuple[Tensor, Tensor]:
+        """AᴴA p and ‖A p‖²."""
+        q = self.matvec(p)
+        return self.rmatvec(q), column_squares(q)
+
+    def is_hermitian(self, tolerance: float) -> bool:
+        """Whether A x = Aᴴ x for a random x, relative to the rows' sizes."""
+        if self.shape[0] != self.shape[1]:
+            return False
+        size = self.diagonal().abs().sqrt()
+        x = seeded_normal((1, self.shape[1], 1), self.dtype, self.device) / size
+        product = self.matvec(x) / size
+        difference = product - self.rmatvec(x) / size
+        return bool((column_squares(difference) <= tolerance**2 * column_squares(product)).all())
+
+    def tangent(self, tangents: Sequence[Tensor | None]) -> "Matrix":
+        """The change in A for a change in its parameters."""
+        raise NotImplementedError("forward-mode derivatives need a dense A: use backward, or make A dense")
+
+    def snapshot(self) -> "Matrix":
+        """A copy that later changes to the user's tensors do not reach."""
+        return self.with_parameters([p.detach().clone() for p in self.parameters])
+
+    def to(self, dtype: torch.dtype) -> "Matrix":
+        return self if dtype == self.dtype else self.with_parameters([p.to(dtype) for p in self.parameters])
+
+    def total(self, partial: Tensor, maximum: bool = False) -> Tensor:
+        """Complete a sum or maximum over the rows. Only a sharded matrix has more to add."""
+        return partial
+
+
+class Stored(Matrix):
+    """A matrix whose entries are one tensor, `values`, with the members along its first dimension."""
+
+    def __init__(self, values: Tensor, shape: tuple[int, int]) -> None:
+        self.values = values
+        self.parameters = (values,)
+        self.shape = shape
+        self.members = values.shape[0]
+        self.dtype = values.dtype
+        self.device = values.device
+
+    def with_values(self, values: Tensor) -> Self:
+        return self.with_parameters((values,))
+
+    def tangent(self, tangents: Sequence[Tensor | None]) -> Self:
+        return self.with_values(torch.zeros_like(self.values) if tangents[0] is None else tangents[0])
+
+    def largest(self) -> Tensor:
+        return self._largest
+
+    @cached_property
+    def _largest(self) -> Tensor:
+        if self.values.numel() == 0:
+            return self.values.real.new_zeros(self.members, 1, 1)
+        values = torch.view_as_real(self.values.resolve_conj()) if self.dtype.is_complex else self.values
+        within = tuple(range(1, values.ndim))
+        return torch.maximum(values.amax(within), -values.amin(within)).reshape(-1, 1, 1)
+
+    @abstractmethod
+    def scaled(self, rows: Tensor | None, columns: Tensor | None = None) -> "Stored": ...
+
+    @abstractmethod
+    def lower(self) -> "Stored":
+        """The strict lower triangle."""
+
+    @abstractmethod
+    def gram_lower(self) -> tuple["Stored", bool]:
+        """The strict lower triangle of AᴴA, and whether every row of A went into it."""
+
+    @abstractmethod
+    def solve_lower(self, v: Tensor, adjoint: bool = False) -> Tensor:
+        """(I + L)⁻¹ v or (I + L)⁻ᴴ v, where this matrix is the strict lower triangle L."""

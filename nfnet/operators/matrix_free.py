@@ -1,0 +1,243 @@
+"""Matrices that are known only by their products."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nfnet.errors import InputError
+from nfnet.operators.base import Matrix, column_squares, seeded_normal, squared
+
+Product = Callable[[Tensor], Tensor]
+_PROBES = 32  # estimate a squared column norm to about 25%, which is enough for scaling
+
+
+class Operator:
+    """An m×n matrix given by its products, for use as ``A``.
+
+    Args:
+        shape: ``(m, n)``.
+        matvec: maps a vector of shape ``(n,)`` to ``A x``, of shape ``(m,)``. It must be linear.
+        rmatvec: maps a vector of shape ``(m,)`` to ``Aᴴ y``. If omitted, autograd derives it from `matvec`.
+        dtype: of the vectors. The default is that of the first parameter, or else of ``b``.
+        parameters: the tensors that `matvec` reads and that should receive gradients.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        matvec: Product,
+        rmatvec: Product | None = None,
+        dtype: torch.dtype | None = None,
+        parameters: Iterable[Tensor] | Tensor = (),
+    ) -> None:
+        sizes = tuple(shape) if isinstance(shape, Iterable) else ()
+        if len(sizes) != 2 or not all(hasattr(size, "__index__") and size >= 0 for size in sizes):
+            raise InputError(f"shape must be two sizes (m, n), got {shape!r}")
+        if not callable(matvec) or not (rmatvec is None or callable(rmatvec)):
+            raise InputError(f"matvec and rmatvec must be functions, got {matvec!r} and {rmatvec!r}")
+        self.parameters = (parameters,) if isinstance(parameters, Tensor) else tuple(parameters)
+        if not all(isinstance(parameter, Tensor) for parameter in self.parameters):
+            raise InputError(f"parameters must be tensors, got {[type(p).__name__ for p in self.parameters]}")
+        if dtype not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
+            raise InputError(f"dtype must be torch.float32, float64, complex64 or complex128, got {dtype!r}")
+        self.shape = (int(sizes[0]), int(sizes[1]))
+        self.matvec = matvec
+        self.rmatvec = rmatvec
+        self.dtype = dtype or next((p.dtype for p in self.parameters), None)
+
+
+def apply_to_columns(name: str, product: Product, block: Tensor, size: int) -> Tensor:
+    """Call a user's function on each column of an ``(..., n, k)`` block, and check what it returns."""
+    results = []
+    for column in block.unbind(-1):
+        result = product(column.clone(memory_format=torch.contiguous_format))
+        expected = (*column.shape[:-1], size)
+        if not isinstance(result, Tensor) or result.shape != expected:
+            got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+            raise InputError(f"{name} must return a tensor of shape {expected}, got {got}")
+        if result.is_complex() and not block.is_complex():
+            raise InputError(
+                f"{name} returned {result.dtype} for a {block.dtype} vector: give a complex dtype"
+            )
+        results.append(result.to(block.dtype, copy=True))
+    return torch.stack(results, -1) if results else block.new_zeros(*block.shape[:-2], size, 0)
+
+
+@dataclass
+class MatrixFree(Matrix):
+    """diag(rows) · operator · diag(columns), or its adjoint. Only `rows` may differ between members."""
+
+    operator: Operator
+    native: torch.dtype
+    dtype: torch.dtype
+    device: torch.device
+    rows: Tensor
+    columns: Tensor | None = None
+    flipped: bool = False
+
+    def __post_init__(self) -> None:
+        self.shape = self.operator.shape[::-1] if self.flipped else self.operator.shape
+        self.members = len(self.rows)
+        self.source = self.operator.matvec, self.operator.rmatvec
+        self.parameters = (self.rows, *self.operator.parameters)
+
+    def _raw(self, block: Tensor, adjoint: bool) -> Tensor:
+        """The user's product, unscaled."""
+        if block.is_complex() and not self.native.is_complex:
+            return torch.complex(self._raw(block.real, adjoint), self._raw(block.imag, adjoint))
+        m, n = self.operator.shape
+        name, product = (
+            ("rmatvec", self.operator.rmatvec or self._derived)
+            if adjoint
+            else ("matvec", self.operator.matvec)
+        )
+        return torch.stack([apply_to_columns(name, product, member, n if adjoint else m) for member in block])
+
+    def _derived(self, y: Tensor) -> Tensor:
+        keep = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            x = torch.zeros(self.operator.shape[1], dtype=y.dtype, device=y.device, requires_grad=True)
+            product = self.operator.matvec(x)
+            inner = None
+            if product.requires_grad:
+                (inner,) = torch.autograd.grad(
+                    product, x, y.clone(), retain_graph=True, create_graph=keep, allow_unused=True
+                )
+        if inner is None:
+            raise InputError(
+                "autograd cannot follow matvec to derive its adjoint: give the Operator an rmatvec"
+            )
+        return inner
+
+    def _product(self, block: Tensor, adjoint: bool) -> Tensor:
+        first, last = (self.rows, self.columns) if adjoint else (self.columns, self.rows)
+        product = self._raw(block if first is None else block * first, adjoint)
+        return product if last is None else product * last
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self._product(x, self.flipped)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self._product(y, not self.flipped)
+
+    def adjoint(self) -> "MatrixFree":
+        return replace(self, flipped=not self.flipped)
+
+    def with_parameters(self, parameters: Sequence[Tensor]) -> "MatrixFree":
+        return replace(self, rows=parameters[0])  # the user's functions keep reading their own tensors
+
+    def to(self, dtype: torch.dtype) -> "MatrixFree":
+        return replace(self, dtype=dtype)
+
+    def scaled(self, rows: Tensor | None, columns: Tensor | None = None) -> "MatrixFree":
+        if self.flipped:
+            rows, columns = columns, rows
+        if columns is not None and self.columns is not None:
+            columns = columns * self.columns
+        return replace(
+            self,
+            rows=self.rows if rows is None else self.rows * rows,
+            columns=self.columns if columns is None else columns,
+        )
+
+    def gradients(self, left: Tensor, right: Tensor) -> tuple[Tensor | None, ...]:
+        for_rows = None
+        if self.rows.requires_grad:
+            for_rows = (left.conj() * self._raw(right, False)).real.sum_to_size(self.rows.shape)
+        wanted = [p for p in self.operator.parameters if p.requires_grad]
+        found = iter(_Sensitivity.apply(self, left * self.rows, right, *wanted) if wanted else ())
+        return for_rows, *(next(found) if p.requires_grad else None for p in self.operator.parameters)
+
+    def _probes(self, size: int, count: int) -> Tensor:
+        """Columns P with P Pᴴ = I, exactly if there are few rows and else on average."""
+        if size <= count:
+            return torch.eye(size, dtype=self.dtype, device=self.device)[None]
+        signs = seeded_normal((1, size, count), self.rows.dtype, self.device).sign()
+        return signs.to(self.dtype) / count**0.5
+
+    def squared_column_norms(self) -> Tensor:
+        probes = self._probes(self.shape[0], _PROBES)
+        if self.shape[0] > _PROBES:  # signs alone can cancel exactly in a column of two equal entries
+            probes = probes * (1 + seeded_normal(probes.shape, self.rows.dtype, self.device, 1) / 8)
+        return sum(squared(self.rmatvec(probe)) for probe in probes.split(1, -1))  # type: ignore[return-value]
+
+    def diagonal(self) -> Tensor:
+        if self.shape[0] <= _PROBES:
+            return super().diagonal()
+        return self.squared_column_norms().sqrt()  # as good a scale, and never negative
+
+    def largest(self) -> Tensor:
+        if 0 in self.shape:
+            return self.rows.new_zeros(self.members, 1, 1)
+        return self.signature()[0].abs().amax((1, 2), keepdim=True)
+
+    def dense(self) -> Tensor:
+        m, n = self.shape
+        return (
+            self.matvec(self._probes(n, n)) if n <= m else self.rmatvec(self._probes(m, m)).mH.resolve_conj()
+        )
+
+    def signature(self) -> tuple[Tensor, ...]:
+        product = self.matvec(seeded_normal((1, self.shape[1], 1), self.dtype, self.device))
+        return product, *self.parameters
+
+    def check(self, batch: Sequence[int]) -> None:
+        x, y = (
+            seeded_normal((1, n, 1), self.dtype, self.device, i)
+            for i, n in enumerate(self.operator.shape[::-1])
+        )
+        product = self._raw(x, False)
+        if not product.isfinite().all():
+            raise InputError(
+                f"A's matvec gave NaN or infinity in row {int((~product.isfinite()).nonzero()[0, 1])} for a "
+                "finite vector: check the Operator's function and its parameters"
+            )
+        size = product.abs().max().clamp_min(torch.finfo(self.dtype).tiny) if product.numel() else 1.0
+        product, back = product / size, self._raw(y, True) / size
+        mismatch = ((y.conj() * product).sum() - (back.conj() * x).sum()).abs()
+        typical = (column_squares(product) + column_squares(back)).sqrt().squeeze()
+        if not mismatch <= torch.finfo(self.dtype).eps ** 0.6 * 16 * typical:
+            raise InputError(
+                f"A's rmatvec is not the adjoint of its matvec: ⟨y, A x⟩ and ⟨Aᴴy, x⟩ differ by "
+                f"{float(mismatch / typical):.1e} of their size. Check that matvec is linear and that rmatvec "
+                "conjugates and transposes, or leave rmatvec out and autograd will derive it"
+            )
+
+
+class _Sensitivity(torch.autograd.Function):
+    """∂ Re⟨left, A right⟩ / ∂ parameters with left and right held fixed.
+
+    They depend on the parameters too, so a plain call of autograd would follow them as well.
+    """
+
+    @staticmethod
+    def _partials(
+        matrix: MatrixFree, left: Tensor, right: Tensor, parameters: Sequence[Tensor], keep: bool
+    ) -> Any:
+        inner = (left.conj() * matrix._raw(right, False)).real.sum()
+        if not inner.requires_grad:
+            raise InputError("autograd cannot follow matvec to the Operator's parameters: write it in torch")
+        return torch.autograd.grad(
+            inner, parameters, retain_graph=True, create_graph=keep, materialize_grads=True
+        )
+
+    @staticmethod
+    def forward(ctx: Any, matrix: MatrixFree, left: Tensor, right: Tensor, *parameters: Tensor) -> Any:
+        ctx.matrix, ctx.parameters = matrix, parameters
+        ctx.save_for_backward(left, right)
+        with torch.enable_grad():
+            return _Sensitivity._partials(matrix, left.detach(), right.detach(), parameters, False)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        left, right = (tensor.detach().requires_grad_() for tensor in ctx.saved_tensors)
+        with torch.enable_grad():
+            partials = _Sensitivity._partials(ctx.matrix, left, right, ctx.parameters, True)
+            inner = sum((c.conj() * p).real.sum() for c, p in zip(cotangents, partials, strict=True))
+        return None, *torch.autograd.grad(
+            inner, (left, right, *ctx.parameters), retain_graph=True, allow_unused=True
+        )

@@ -1,0 +1,67 @@
+"""Where a sparse matrix has its entries."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Pattern:
+    """Compressed rows with sorted, distinct columns. Indices are 32-bit wherever they fit."""
+
+    def __init__(self, pointers: Tensor, indices: Tensor, shape: tuple[int, int]) -> None:
+        index_type = torch.int32 if max(*shape, indices.numel()) < 2**31 else torch.int64
+        self.pointers = pointers.to(index_type).contiguous()
+        self.indices = indices.to(index_type).contiguous()
+        self.shape = shape
+        self.size = indices.numel()
+
+    @classmethod
+    def from_sorted(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> "Pattern":
+        pointers = torch.searchsorted(rows.contiguous(), torch.arange(shape[0] + 1, device=rows.device))
+        return cls(pointers, columns, shape)
+
+    @classmethod
+    def merging(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> tuple["Pattern", Tensor]:
+        """The pattern of entries in any order, and each one's place in it. Duplicates share a place."""
+        width = max(shape[1], 1)
+        keys, places = torch.unique(rows.long() * width + columns, return_inverse=True)
+        return cls.from_sorted(keys // width, keys % width, shape), places
+
+    @property
+    def lengths(self) -> Tensor:
+        return self.pointers.diff().long()
+
+    @cached_property
+    def rows(self) -> Tensor:
+        return torch.repeat_interleave(self.lengths, output_size=self.size)
+
+    @cached_property
+    def columns(self) -> Tensor:
+        return self.indices.long()
+
+    @cached_property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pointers and indices as unsigned arrays, which spare a kernel the test for a negative index."""
+        unsigned = np.uint32 if self.indices.dtype == torch.int32 else np.uint64
+        return self.pointers.numpy().view(unsigned), self.indices.numpy().view(unsigned)
+
+    def select(self, keep: Tensor) -> "Pattern":
+        """The entries at the sorted places `keep`."""
+        return Pattern(torch.searchsorted(keep, self.pointers.long()), self.indices[keep], self.shape)
+
+    def pairs_in_rows(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The places (later, earlier) of every two entries that share one of the chosen rows."""
+        starts = self.pointers.long()[self.rows]
+        before = (torch.arange(self.size, device=starts.device) - starts) * chosen[self.rows]
+        later = torch.repeat_interleave(before)
+        offsets = torch.arange(later.numel(), device=starts.device) - (before.cumsum(0) - before)[later]
+        return later, starts[later] + offsets
+
+    def short_rows(self, products: int) -> Tensor:
+        """A mask of the shortest rows, as many as bring at most this many products to AᴴA."""
+        lengths = self.lengths
+        counts = torch.bincount(lengths, minlength=1)
+        work = (counts.double() * torch.arange(len(counts), device=counts.device).square()).cumsum(0)
+        return lengths < (work <= products).sum()

@@ -1,0 +1,168 @@
+"""Sparse matrices that share one pattern.
+
+Every method has a torch form, which is differentiable and runs on any device. On the CPU, when no gradient is
+wanted, SciPy's loops take its place.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import Stored, needs_gradient, squared
+from nfnet.operators.finite import not_finite
+from nfnet.operators.pattern import Pattern
+from nfnet.operators.triangular import SolveLower
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """A CPU tensor's memory, without a copy where it is plain."""
+    return tensor.detach().resolve_conj().resolve_neg().numpy()
+
+
+class Sparse(Stored):
+    """`values` is ``(members, nonzeros)``."""
+
+    def __init__(self, values: Tensor, pattern: Pattern) -> None:
+        super().__init__(values, pattern.shape)
+        self.pattern = pattern
+
+    @classmethod
+    def from_scipy(cls, csr: Any) -> "Sparse":
+        """Shares the memory of a CSR matrix with sorted, distinct columns."""
+        pattern = Pattern(torch.from_numpy(csr.indptr), torch.from_numpy(csr.indices), csr.shape)
+        matrix = cls(torch.from_numpy(csr.data)[None], pattern)
+        if csr.indices.dtype == np.int32:
+            matrix.csr = csr
+        return matrix
+
+    @cached_property
+    def csr(self) -> Any:
+        """The first member as a SciPy array."""
+        from scipy.sparse import csr_array
+
+        parts = (
+            as_array(self.values[0].contiguous()),
+            self.pattern.indices.numpy(),
+            self.pattern.pointers.numpy(),
+        )
+        return csr_array(parts, shape=self.shape)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.csr.T
+
+    def _plain(self, *others: Tensor | None) -> bool:
+        """Whether SciPy may do the work."""
+        return self.members == 1 and self.values.is_cpu and not needs_gradient(self.values, *others)
+
+    def _gather_and_add(self, values: Tensor, x: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
+        terms = values.unsqueeze(-1) * x.index_select(1, source)
+        return terms.new_zeros(terms.shape[0], size, terms.shape[2]).index_add(1, target, terms)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        if self._plain(x):
+            return torch.from_numpy(self.csr @ as_array(x)[0])[None]
+        return self._gather_and_add(self.values, x, self.pattern.columns, self.pattern.rows, self.shape[0])
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        if self._plain(y):
+            return torch.from_numpy((self._transposed @ as_array(y)[0].conj()).conj())[None]
+        return self._gather_and_add(
+            self.values.conj(), y, self.pattern.rows, self.pattern.columns, self.shape[1]
+        )
+
+    def adjoint(self) -> "Sparse":
+        if self._plain():
+            return Sparse.from_scipy(self._transposed.tocsr().conj(copy=False))
+        columns, order = torch.sort(self.pattern.columns, stable=True)
+        pattern = Pattern.from_sorted(columns, self.pattern.rows[order], self.shape[::-1])
+        return Sparse(self.values[:, order].conj().resolve_conj(), pattern)
+
+    def with_parameters(self, parameters: Sequence[Tensor]) -> "Sparse":
+        return self if parameters[0] is self.values else Sparse(parameters[0], self.pattern)
+
+    def gradients(self, left: Tensor, right: Tensor) -> tuple[Tensor]:
+        # A few columns at a time, so that memory stays in proportion to the nonzeros.
+        width = max(1, 2**16 // max(1, self.values.numel()))
+        rows, columns = self.pattern.rows, self.pattern.columns
+        total = torch.zeros_like(self.values)
+        for u, v in zip(left.split(width, -1), right.conj().split(width, -1), strict=True):
+            total = total + (u.index_select(1, rows) * v.index_select(1, columns)).sum(-1)
+        return (total,)
+
+    def scaled(self, rows: Tensor | None, columns: Tensor | None = None) -> "Sparse":
+        values = self.values
+        if rows is not None:
+            values = values * (rows[..., 0] if rows.shape[1] == 1 else rows[:, self.pattern.rows, 0])
+        if columns is not None:
+            values = values * columns[..., 0].index_select(1, self.pattern.indices)
+        return self.with_values(values)
+
+    def squared_column_norms(self) -> Tensor:
+        squares = squared(self.values)
+        sums = [part.new_zeros(self.shape[1]).index_add_(0, self.pattern.indices, part) for part in squares]
+        return torch.stack(sums).unsqueeze(-1)
+
+    def diagonal(self) -> Tensor:
+        if self._plain():
+            return torch.from_numpy(self.csr.diagonal().real)[None, :, None]
+        entries = self.values.real * (self.pattern.rows == self.pattern.columns)
+        sums = entries.new_zeros(self.members, self.shape[0]).index_add(1, self.pattern.rows, entries)
+        return sums.unsqueeze(-1)
+
+    def dense(self) -> Tensor:
+        m, n = self.shape
+        places = self.pattern.rows * n + self.pattern.columns
+        return (
+            self.values.new_zeros(self.members, m * n)
+            .index_add(1, places, self.values)
+            .reshape(self.members, m, n)
+        )
+
+    def signature(self) -> tuple[Tensor, ...]:
+        return self.values, self.pattern.pointers, self.pattern.indices
+
+    def snapshot(self) -> "Sparse":
+        values, pointers, indices = (part.detach().clone() for part in self.signature())
+        return Sparse(values, Pattern(pointers, indices, self.shape))
+
+    def check(self, batch: Sequence[int]) -> None:
+        if not self.largest().isfinite().all():
+            member, place = (~self.values.isfinite()).nonzero()[0].tolist()
+            position = (
+                *np.unravel_index(member, batch),
+                self.pattern.rows[place],
+                self.pattern.columns[place],
+            )
+            raise not_finite("A", self.values[member, place].item(), position)
+
+    def member(self, index: int) -> "Sparse":
+        return Sparse(self.values[index : index + 1], self.pattern)
+
+    def lower(self) -> "Sparse":
+        keep = (self.pattern.indices < self.pattern.rows).nonzero()[:, 0]
+        return Sparse(self.values.index_select(1, keep), self.pattern.select(keep))
+
+    def gram_lower(self) -> tuple["Sparse", bool]:
+        # Long rows are left out: one dense row would make the triangle dense.
+        n = self.shape[1]
+        short = self.pattern.short_rows(max(2**22, 2 * self.pattern.size) if n > 2**10 else 2**26)
+        complete = bool(short.all())
+        if self._plain():
+            rows = self.csr if complete else self.csr[short.numpy()]
+            gram = rows.T.tocsr().conj(copy=False) @ rows
+            gram.sort_indices()
+            return Sparse.from_scipy(gram).lower(), complete
+        later, earlier = self.pattern.pairs_in_rows(short)
+        pattern, places = Pattern.merging(self.pattern.columns[later], self.pattern.columns[earlier], (n, n))
+        products = self.values[:, later].conj() * self.values[:, earlier]
+        return Sparse(
+            products.new_zeros(self.members, pattern.size).index_add(1, places, products), pattern
+        ), complete
+
+    def solve_lower(self, v: Tensor, adjoint: bool = False) -> Tensor:
+        return SolveLower.apply(self, adjoint, self.values, v)

@@ -1,0 +1,130 @@
+"""Which methods to try on a matrix, and in what order."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from torch import Tensor
+
+from nfnet.errors import InputError
+from nfnet.operators.base import Matrix, Stored
+from nfnet.operators.dense import Dense
+from nfnet.operators.sparse import Sparse
+from nfnet.solver.criterion import Criterion
+from nfnet.solver.dense_factor import dense_factor
+from nfnet.solver.factor_cost import FactorCost, dense_bytes
+from nfnet.solver.lu_factor import lu_factor
+from nfnet.solver.methods import Iterative, Method
+from nfnet.solver.normal import Normal
+from nfnet.solver.null_space import NullSpace
+from nfnet.solver.options import Options
+from nfnet.solver.preconditioners import Custom, Preconditioner, weighted
+from nfnet.solver.shipped import shipped
+from nfnet.solver.sparse_factor import sparse_factor
+from nfnet.solver.square import Hermitian
+
+_EVEN_COLUMNS = 4.0  # columns within this ratio gain less from scaling than the test of rank would cost
+_LARGEST_FALLBACK = 4000  # unknowns; the last resort is an SVD
+
+
+class Choice:
+    """B is the matrix in the orientation that the iteration works on."""
+
+    def __init__(
+        self,
+        B: Matrix,
+        damping: Tensor | None,
+        options: Options,
+        criterion: Criterion,
+        batch: tuple[int, ...],
+    ) -> None:
+        self.B, self.damping, self.options, self.criterion, self.batch = B, damping, options, criterion, batch
+        self.general = Normal(B, damping)
+
+    @cached_property
+    def hermitian(self) -> Normal | None:
+        """N = A, if A is said to be positive definite or looks it."""
+        B = self.B
+        if self.damping is not None or B.shape[0] != B.shape[1]:
+            return None
+        if self.options.assume == "positive_definite":
+            return Normal(B, hermitian=True)
+        looks = bool((B.diagonal() > 0).all()) and B.is_hermitian(self.criterion.rounding)
+        return Normal(B, hermitian=True) if looks else None
+
+    def _regular(self, normal: Normal) -> bool:
+        """Whether N is known to be invertible, apart from unknowns that are not live."""
+        if self.options.assume is not None and self.B.shape[0] >= self.B.shape[1]:
+            return True
+        return self.damping is not None and bool(
+            (self.damping > (1e3 * self.criterion.rank_cut) ** 2 * normal.diagonal).all()
+        )
+
+    def _preconditioner(self, normal: Normal) -> Preconditioner:
+        name, network = self.options.preconditioner, self.options.network
+        if callable(name):
+            return Custom(name, self.batch, self.criterion.data)
+        if name == "auto":
+            sizes = normal.scale[normal.live]
+            if normal.hermitian and isinstance(self.B, Sparse) and self.B.device.type == "cpu":
+                name = "sweep"
+            elif sizes.numel() == 0 or sizes.max() <= _EVEN_COLUMNS * sizes.min():
+                name = "none"
+            else:
+                name, network = "diagonal", None
+        if name == "sweep" and network is None:
+            network = self.options.auto_network or shipped("step", self.B.device)
+        return weighted(name, normal, network)
+
+    def _iterative(self, normal: Normal, cost: FactorCost | None = None) -> Method:
+        null_space = NullSpace() if self._regular(normal) else None
+        method = Iterative(normal, self._preconditioner(normal), null_space, cost and cost.has_come)
+        return Hermitian(method) if normal.hermitian else method
+
+    def methods(self) -> Iterator[Method]:
+        """Each is tried until one settles the system. None is built before its turn."""
+        name = self.options.preconditioner
+        if name not in ("auto", "factor"):
+            if self.hermitian is not None:
+                yield self._iterative(self.hermitian)
+            if self.hermitian is None or self.options.assume != "positive_definite":
+                yield self._iterative(self.general)
+            return
+        # A dense factor has no use for symmetry, so a small matrix need not be tested for it.
+        if isinstance(self.B, Dense) and (
+            name == "factor" or FactorCost(self.general, self.options.max_memory).at_once()
+        ):
+            yield from self._dense_factors(self.B)
+            return
+        for normal in filter(None, (self.hermitian, self.general)):
+            cost = FactorCost(normal, self.options.max_memory)
+            if name == "auto" and not cost.at_once():
+                yield self._iterative(normal, cost)
+            if cost.cost < float("inf"):
+                yield from self._factors(cost)
+                if cost.formed is None:
+                    return
+            elif name == "factor":
+                raise InputError(
+                    f"a factor of this {self.B.shape[0]}×{self.B.shape[1]} system would take more than "
+                    f'max_memory={self.options.max_memory} bytes: raise it, or use preconditioner="auto"'
+                )
+        if self.B.shape[1] <= _LARGEST_FALLBACK and dense_bytes(self.B) <= self.options.max_memory:
+            yield from self._dense_factors(Dense(self.B.dense()))
+
+    def _factors(self, cost: FactorCost) -> Iterator[Method]:
+        normal, B = cost.normal, self.B
+        if cost.formed is None:
+            yield from self._dense_factors(Dense(B.dense()))
+            return
+        square = self.damping is None and B.shape[0] == B.shape[1] and isinstance(B, Stored)
+        if square and self.hermitian is None and (inverse := lu_factor(B, self.criterion)):  # type: ignore[arg-type]
+            yield inverse
+        if method := sparse_factor(cost.formed, self.criterion, self._regular(normal)):
+            yield Hermitian(method) if normal.hermitian else method
+        if normal.hermitian and (inverse := lu_factor(B, self.criterion)):  # type: ignore[arg-type]
+            yield inverse
+
+    def _dense_factors(self, B: Dense) -> Iterator[Method]:
+        if self.damping is None and B.shape[0] == B.shape[1] and (inverse := lu_factor(B, self.criterion)):
+            yield inverse
+        yield dense_factor(self.general if B is self.B else Normal(B, self.damping), B, self.criterion)

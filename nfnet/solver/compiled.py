@@ -1,0 +1,155 @@
+"""Steppers on the Numba kernels, for a sparse matrix on the CPU."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nfnet.kernels.lanes import WIDTH
+from nfnet.kernels.steps import diagonal_steps, sweep_steps
+from nfnet.kernels.stops import BETA, DROP, IDLE, STEPS, STOP, TARGET
+from nfnet.kernels.team import run_each, run_together
+from nfnet.operators.sparse import Sparse, as_array
+from nfnet.solver.normal import Normal
+from nfnet.solver.preconditioners import Sweep
+from nfnet.solver.steppers import Goal, Leg
+
+_NONZEROS_PER_THREAD = 20_000  # below this a thread's share of a step is shorter than its barriers
+_WORK_PER_THREAD = 500_000  # nonzeros times steps, to repay starting a thread
+
+
+def _flat(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(as_array(tensor).reshape(-1))
+
+
+def _threads(work: int) -> int:
+    return max(1, min(torch.get_num_threads(), work // _WORK_PER_THREAD))
+
+
+def _states(goal: Goal, beta: np.ndarray) -> np.ndarray:
+    """A kernel's `state` for each column, as (k, rows)."""
+    states = np.zeros((len(beta), STEPS + 1))
+    states[:, BETA] = np.where(_flat(goal.restart), 0.0, beta)
+    states[:, TARGET], states[:, DROP] = _flat(goal.target), _flat(goal.drop)
+    states[:, STOP] = np.where(_flat(goal.active), 0.0, IDLE)
+    return states
+
+
+def _leg(change: np.ndarray, states: np.ndarray, logs: np.ndarray) -> Leg:
+    """From arrays with one row for each column."""
+    longest = max(1, int(states[:, STEPS].max()))
+    log = torch.from_numpy(logs[:, : 2 * longest].T[:, None, None])
+    steps, stop = (torch.from_numpy(states[None, None, :, row]) for row in (STEPS, STOP))
+    return Leg(torch.from_numpy(change.T)[None], steps, stop, log[0::2], log[1::2])
+
+
+class DiagonalStepper:
+    """Threads share each step of one vector, or take a vector each when there are several."""
+
+    def __init__(self, normal: Normal, matrix: Sparse, inverse: Tensor | None, metric: Tensor) -> None:
+        self.matrix, self.hermitian = matrix, normal.hermitian
+        self.values = _flat(matrix.values)
+        self.damping = 0.0 if normal.damping is None else float(normal.damping)
+        self.inverse = np.ones(normal.size) if inverse is None else _flat(inverse)
+        self.metric = _flat(metric)
+        self.p: np.ndarray | None = None
+        self.bounds = cache(self._bounds)
+
+    def _bounds(self, team: int) -> np.ndarray:
+        """Rows with equal shares of the nonzeros, and the columns that each share touches."""
+        pointers, indices = self.matrix.pattern.arrays
+        cuts = np.searchsorted(pointers, (np.arange(team + 1) * len(indices) // team).astype(pointers.dtype))
+        cuts[0], cuts[-1] = 0, len(pointers) - 1
+        bounds = np.zeros((team, 4), np.uint64)
+        bounds[:, 0], bounds[:, 1] = cuts[:-1], cuts[1:]
+        for rank in range(1, team):
+            touched = indices[pointers[cuts[rank]] : pointers[cuts[rank + 1]]]
+            bounds[rank, 2:] = (touched.min(), touched.max() + 1) if len(touched) else 0
+        return bounds
+
+    def run(self, g: Tensor, goal: Goal) -> Leg:
+        vectors = as_array(g)[0].T.copy()
+        if self.p is None:
+            self.p, self.beta = np.zeros_like(vectors), np.zeros(len(vectors))
+        p, n, nonzeros = self.p, vectors.shape[1], len(self.values)
+        states, change = _states(goal, self.beta), np.zeros_like(vectors)
+        logs = np.zeros((len(vectors), 2 * goal.steps))
+        columns = np.flatnonzero(states[:, STOP] == 0)
+        threads = _threads(nonzeros * goal.steps * len(columns))
+        callers = min(threads, len(columns))
+        # Each thread of a team adds a vector to the memory, and to the work of summing the shares.
+        team = max(1, min(threads // callers, nonzeros // _NONZEROS_PER_THREAD, max(2, nonzeros // n)))
+
+        def work(caller: int) -> None:
+            products = np.zeros((1 if self.hermitian else team, n), vectors.dtype)
+            for c in columns[caller::callers]:
+                run_together(
+                    diagonal_steps,
+                    team,
+                    *(
+                        *self.matrix.pattern.arrays,
+                        self.values,
+                        self.bounds(team),
+                        self.hermitian,
+                        self.damping,
+                    ),
+                    *(self.inverse, self.metric, vectors[c], p[c], change[c], products, np.zeros((team, 16))),
+                    *(states[c], logs[c]),
+                )
+
+        run_each(work, callers)
+        self.beta = states[:, BETA]
+        return _leg(change, states, logs)
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that start on a cache line, so that no row of lanes straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+class SweepStepper:
+    """A sweep is sequential, so threads take different vectors, eight at a time where there are many."""
+
+    def __init__(self, sweep: Sweep, lower: Sparse, upper: Sparse, metric: Tensor) -> None:
+        self.triangles = [(*part.pattern.arrays, _flat(part.values)) for part in (lower, upper)]
+        self.scale, self.weights = _flat(sweep.scale), _flat(sweep.weights)
+        self.unscale = 1 / self.scale**2
+        self.metric = _flat(metric) * self.unscale
+        self.directions: dict[int, np.ndarray] = {}
+
+    def run(self, g: Tensor, goal: Goal) -> Leg:
+        vectors = as_array(g)[0]
+        n, count = vectors.shape
+        if not self.directions:
+            self.beta = np.zeros(count)
+        states, logs = _states(goal, self.beta), np.zeros((count, 2 * goal.steps))
+        change = np.zeros_like(vectors)
+        width = WIDTH if count > 2 and not g.is_complex() else 1
+        groups = [c for c in range(0, count, width) if (states[c : c + width, STOP] == 0).any()]
+        threads = min(len(groups), _threads(len(self.triangles[0][2]) * goal.steps * len(groups) * 2))
+
+        def work(thread: int) -> None:
+            u, x, p, t = (_aligned((n, width), vectors.dtype) for _ in range(4))
+            for first in groups[thread::threads]:
+                group, used = slice(first, first + width), min(width, count - first)
+                if first not in self.directions:
+                    self.directions[first] = _aligned((n, width), vectors.dtype)
+                state, log = np.zeros((STEPS + 1, width)), np.zeros((2 * goal.steps, width))
+                state[STOP] = IDLE
+                state[:, :used], x[:] = states[group].T, 0
+                np.multiply(vectors[:, group], self.scale[:, None], out=u[:, :used])
+                arrays = [
+                    a if width > 1 else a[:, 0] for a in (u, self.directions[first], x, p, t, state, log)
+                ]
+                sweep_steps(*self.triangles, self.weights, self.unscale, self.metric, *arrays)
+                np.multiply(x[:, :used], self.scale[:, None], out=change[:, group])
+                states[group], logs[group] = state[:, :used].T, log[:, :used].T
+
+        run_each(work, threads)
+        self.beta = states[:, BETA]
+        return _leg(change.T, states, logs)

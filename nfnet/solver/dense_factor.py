@@ -1,0 +1,74 @@
+"""Factors of a dense matrix: Cholesky where that is safe, and else QR, with an SVD where the rank is in doubt."""
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import squared
+from nfnet.operators.dense import Dense
+from nfnet.solver.criterion import Criterion
+from nfnet.solver.methods import Iterative
+from nfnet.solver.normal import Normal
+from nfnet.solver.null_space import NullSpace
+from nfnet.solver.preconditioners import Preconditioner
+
+_CHOLESKY_ERROR = 1e-3  # eps times N's condition number, up to which each refinement gains two digits or more
+_POLISH_FROM = 1e2  # condition number
+_POLISH_UP_TO = 2**20  # entries
+
+
+class DenseFactor(Preconditioner):
+    """M⁻¹ = T Tᴴ, a generalized inverse of N."""
+
+    name = "factor"
+    exact = True
+
+    def __init__(self, root: Tensor, wants_polish: bool) -> None:
+        self.root, self.wants_polish = root, wants_polish
+
+    def apply(self, g: Tensor) -> Tensor:
+        return self.root @ (self.root.mH @ g)
+
+
+def _inverted(triangle: Tensor) -> tuple[Tensor, Tensor]:
+    """R⁻¹, and its Frobenius norm, which is at least 1 / σ_min."""
+    identity = torch.eye(triangle.shape[-1], dtype=triangle.dtype, device=triangle.device)
+    inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
+    return inverse, squared(inverse).sum((-2, -1)).sqrt().nan_to_num(torch.inf, torch.inf)
+
+
+def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterative:
+    n, scale, null_space = normal.size, normal.scale, NullSpace()
+    gram = matrix.gram() / (scale * scale.mT)
+    gram.diagonal(dim1=-2, dim2=-1).fill_(
+        1
+    )  # which adds the damping, and sets aside unknowns that are not live
+    triangle, failed = torch.linalg.cholesky_ex(gram, upper=True)
+    root, condition = _inverted(triangle)
+    clear = 1 / (criterion.rank_cut * n**0.5)  # a condition number that leaves no doubt about the rank
+    doubtful = (failed > 0) | (condition > min(clear, (_CHOLESKY_ERROR / criterion.eps) ** 0.5))
+
+    if doubtful.any():
+        scaled = matrix.values[doubtful] / scale[doubtful].mT
+        extra = (
+            (~normal.live).to(scale.dtype)
+            if normal.damping is None
+            else normal.damping.sqrt() / scale + ~normal.live
+        )
+        if scaled.shape[1] < n or extra.any():
+            scaled = torch.cat([scaled, torch.diag_embed(extra[doubtful][..., 0]).to(scaled.dtype)], dim=-2)
+        triangle = torch.linalg.qr(scaled, mode="r").R
+        root[doubtful], condition[doubtful] = _inverted(triangle)
+        singular = doubtful & (condition > clear)
+        if singular.any():
+            _, values, right = torch.linalg.svd(triangle[singular[doubtful]])
+            kept = values > criterion.rank_cut * values[:, :1]
+            root[singular] = right.mH * torch.where(kept, 1 / values, 0.0)[:, None]
+            vectors, null = torch.zeros_like(root), torch.zeros_like(normal.live[..., 0])
+            vectors[singular], null[singular] = right.mH.flip(-1), ~kept.flip(-1)
+            null_space = NullSpace.from_scaled(vectors, null, scale, criterion.rank_cut)
+
+    root = null_space.project(root * (normal.live / scale))
+    wants_polish = criterion.data == criterion.work and matrix.values.numel() <= _POLISH_UP_TO
+    return Iterative(
+        normal, DenseFactor(root, wants_polish and bool((condition > _POLISH_FROM).any())), null_space
+    )

@@ -1,0 +1,123 @@
+"""What the network reads about each unknown, and the step weight that it returns.
+
+Features come from N scaled to a unit diagonal, with L its strict lower triangle, so the units of A do not
+matter. They are products with L alone: differentiable, and the same for dense and sparse matrices.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nfnet.errors import InputError
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.operators.base import Stored, squared
+from nfnet.solver.normal import Normal
+
+FEATURES = (
+    "lower_size",
+    "upper_size",
+    "lower_sum",
+    "upper_sum",
+    "lower_energy",
+    "fill",
+    "row_sum",
+    "pivot",
+    "magnitude",
+)
+_LARGEST_LOG_WEIGHT = 6.0  # keeps the preconditioner finite whatever the rules say
+_PIVOT_ROUNDS = 6
+
+
+class _Features:
+    """One method for each feature, giving ``(members, n, 1)``."""
+
+    def __init__(self, normal: Normal) -> None:
+        self.normal = normal
+        self.lower = normal.triangle[0]
+        self.ones = torch.ones_like(normal.scale)
+
+    @cached_property
+    def _sizes(self) -> Stored:
+        return self.lower.with_values(self.lower.values.abs())
+
+    @cached_property
+    def _squares(self) -> Stored:
+        return self.lower.with_values(squared(self.lower.values))
+
+    @cached_property
+    def _sums(self) -> tuple[Tensor, Tensor]:
+        """L and Lᴴ applied to the unknowns' constant vector, which scaling has turned into `scale`."""
+        constant = self.normal.scale.to(self.lower.dtype)
+        return self.lower.matvec(constant), self.lower.rmatvec(constant)
+
+    def lower_size(self) -> Tensor:
+        return self._sizes.matvec(self.ones)
+
+    def upper_size(self) -> Tensor:
+        return self._sizes.rmatvec(self.ones)
+
+    def lower_sum(self) -> Tensor:
+        return self._sums[0].real / self.normal.scale
+
+    def upper_sum(self) -> Tensor:
+        return self._sums[1].real / self.normal.scale
+
+    def lower_energy(self) -> Tensor:
+        return self._squares.matvec(self.ones)
+
+    def fill(self) -> Tensor:
+        """L Lᴴ on the constant vector: what the sweep's M has that N has not."""
+        return self.lower.matvec(self._sums[1]).real / self.normal.scale
+
+    def row_sum(self) -> Tensor:
+        return ((1 + self.lower_sum() + self.upper_sum()).abs() + 1e-4).log() / 4
+
+    def pivot(self) -> Tensor:
+        """The diagonal incomplete factor's pivot, by rounds that need no sequential sweep."""
+        pivot = self.ones
+        for _ in range(_PIVOT_ROUNDS):
+            pivot = (1 - self._squares.matvec(1 / pivot)).clamp_min(0.1)
+        return pivot
+
+
+def _magnitude(normal: Normal) -> Tensor:
+    """N's diagonal against its geometric mean: the one feature that a matrix-free operator has too."""
+    logarithm = normal.scale.log()
+    return logarithm - logarithm.mean(-2, keepdim=True)
+
+
+def features(normal: Normal, names: Sequence[str] = FEATURES) -> Tensor:
+    """The named features, as ``(members, n, len(names))``. Those that need entries are 0 without them."""
+    source = _Features(normal) if isinstance(normal.matrix, Stored) else None
+    columns = [
+        _magnitude(normal) if name == "magnitude" else getattr(source, name)() if source else 0 * normal.scale
+        for name in names
+    ]
+    return torch.cat(columns, -1).asinh()
+
+
+def feature_names(network: NeuroFuzzyNetwork) -> tuple[str, ...]:
+    """The features that a network reads: those that its inputs name, or the first few if they are unnamed."""
+    count = len(network.inputs)
+    if count <= len(FEATURES) and network.inputs == tuple(f"x{j + 1}" for j in range(count)):
+        return FEATURES[:count]
+    if not set(network.inputs) <= set(FEATURES):
+        raise InputError(
+            f"network reads {', '.join(network.inputs)}, but step weights can depend only on "
+            f"{', '.join(FEATURES)} (trust rules go in robust=)"
+        )
+    return network.inputs
+
+
+def step_weights(normal: Normal, network: NeuroFuzzyNetwork | None) -> Tensor:
+    """v > 0 for each unknown, as ``(members, n, 1)``; all 1 without a network."""
+    if network is None:
+        return torch.ones_like(normal.scale)
+    if network.c.device != normal.matrix.device:
+        raise InputError(
+            f"network is on {network.c.device} but A is on {normal.matrix.device}: move one with .to()"
+        )
+    score = network.score(features(normal, feature_names(network))).nan_to_num()
+    return score.clamp(-_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT).exp().unsqueeze(-1)

@@ -1,0 +1,81 @@
+"""Between the user's batch shapes and the solver's ``(members, n, k)`` blocks."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nfnet.errors import InputError
+
+Shape = tuple[int, ...]
+
+
+def broadcast(**shapes: Shape) -> Shape:
+    """The common batch shape of the named arguments."""
+    given = {shape for shape in shapes.values() if shape}
+    if len(given) < 2:
+        return given.pop() if given else ()
+    rank = max(map(len, given))
+    sizes = [
+        set(column) - {1}
+        for column in zip(*((1,) * (rank - len(shape)) + shape for shape in given), strict=True)
+    ]
+    if any(len(size) > 1 for size in sizes):
+        described = " and ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        raise InputError(f"batch shapes do not broadcast: {described}")
+    return tuple(size.pop() if size else 1 for size in sizes)
+
+
+def is_vector(b: Shape, rows: int, matrix_batch: Shape, own_batch: Shape) -> bool:
+    """Whether b is ``(..., m)`` rather than ``(..., m, k)``: as in `torch.linalg.lstsq` wherever that applies."""
+    if len(b) == 1 or b == (*matrix_batch, rows):
+        vector = True
+    elif len(b) > 1 and b[-2] != rows:
+        vector = len(b) <= len(own_batch) + 1
+    else:
+        vector = False
+    if not b or b[-1 if vector else -2] != rows:
+        hint = "; for a batch of vectors pass b[..., None]" if len(b) > 1 and b[-1] == rows else ""
+        raise InputError(
+            f"b must have shape (..., {rows}) or (..., {rows}, k) to match A's {rows} rows, got {b}{hint}"
+        )
+    return vector
+
+
+class Layout:
+    """Batch dimensions along which the matrix varies become members. The others join the columns."""
+
+    def __init__(self, own: Shape, batch: Shape, columns: int | None) -> None:
+        """`columns` is None for vectors."""
+        self.batch, self.vector = batch, columns is None
+        self.columns = 1 if columns is None else columns
+        self.members, rank = math.prod(own), len(batch)
+        self.simple = own == batch
+        padded = (1,) * (rank - len(own)) + own
+        shared = [dim for dim in range(rank) if padded[dim] != batch[dim]]
+        self.order = [*(dim for dim in range(rank) if dim not in shared), rank, *shared, rank + 1]
+        self.width = self.columns * math.prod(batch[dim] for dim in shared)
+
+    def shape(self, size: int) -> Shape:
+        return (*self.batch, size) if self.vector else (*self.batch, size, self.columns)
+
+    def fold(self, v: Tensor, size: int) -> Tensor:
+        v = v.expand(self.shape(size)) if v.shape != self.shape(size) else v
+        if not self.simple:
+            v = (v.unsqueeze(-1) if self.vector else v).permute(self.order)
+        return v.reshape(self.members, size, self.width)
+
+    def unfold(self, block: Tensor) -> Tensor:
+        size = block.shape[1]
+        if not self.simple:
+            sizes = (*self.batch, size, self.columns)
+            block = block.reshape([sizes[dim] for dim in self.order]).permute(
+                [self.order.index(dim) for dim in range(len(sizes))]
+            )
+        return block.reshape(self.shape(size))
+
+    def unfold_scalars(self, block: Tensor) -> Tensor:
+        return self.unfold(block).squeeze(len(self.batch))
+
+    def unfold_history(self, history: Tensor) -> Tensor:
+        return torch.movedim(self.unfold(history.squeeze(2).transpose(0, 1)), len(self.batch), 0)

@@ -1,0 +1,45 @@
+"""Working under torch's modes: autocast, torch.compile, forward-mode AD and the torch.func transforms."""
+
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, wraps
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def transformed() -> bool:
+    """Whether a tensor may carry a derivative or a batch dimension that `requires_grad` does not show."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def concrete(tensor: Tensor) -> Tensor:
+    """The values beneath any torch.func wrappers, for checks that branch on data."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def autocasting(device: torch.device) -> bool:
+    return torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled(device.type)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if autocasting(device) else nullcontext()
+
+
+def uncompiled(function: Function) -> Function:
+    """Make torch.compile call the function as it is, without importing the compiler for those who use none."""
+    disabled = cache(lambda: torch.compiler.disable(function))
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*arguments, **keywords)
+        return (disabled() if "torch._dynamo" in sys.modules else function)(*arguments, **keywords)
+
+    return call  # type: ignore[return-value]

@@ -1,0 +1,69 @@
+"""The options of a solve that are not tensors, checked once."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+from torch import Tensor
+
+from nfnet.errors import InputError
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.solver.features import feature_names
+
+PRECONDITIONERS = ("auto", "none", "diagonal", "sweep", "factor")
+MAX_MEMORY = 2**31
+
+
+def require_choice(name: str, value: Any, choices: tuple[str | None, ...], more: str = "") -> None:
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}{more}, got {value!r}")
+
+
+def require_count(name: str, value: Any, least: int = 0) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+
+
+@dataclass(frozen=True)
+class Options:
+    tol: float | None = None
+    max_iter: int | None = None
+    preconditioner: str | Callable[[Tensor], Tensor] = "auto"
+    network: NeuroFuzzyNetwork | None = None
+    assume: str | None = None
+    on_failure: str = "warn"
+    max_memory: int = MAX_MEMORY
+    #: Takes the shipped rules' place wherever a sweep is used, without obliging "auto" to use one.
+    auto_network: NeuroFuzzyNetwork | None = None
+
+    def __post_init__(self) -> None:
+        tol: Any = self.tol
+        if tol is not None and (
+            isinstance(tol, bool) or not isinstance(tol, Real) or not 0 <= float(tol) < math.inf
+        ):
+            raise InputError(f"tol must be a number of at least 0, or None, got {tol!r}")
+        if self.max_iter is not None:
+            require_count("max_iter", self.max_iter)
+        require_count("max_memory", self.max_memory)
+        if not callable(self.preconditioner):
+            require_choice("preconditioner", self.preconditioner, PRECONDITIONERS, " or a function")
+        require_choice("assume", self.assume, (None, "full_rank", "positive_definite"))
+        require_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
+        if self.network is not None:
+            if not isinstance(self.network, NeuroFuzzyNetwork):
+                raise InputError(
+                    f"network must be a NeuroFuzzyNetwork or None, got {type(self.network).__name__}: "
+                    "read a rule file with NeuroFuzzyNetwork.load(path)"
+                )
+            feature_names(self.network)
+
+    def for_system(self, stored: bool, weighted: bool) -> "Options":
+        """With "auto" obeying a given network, and without an assumption that weights would spoil."""
+        options = self
+        if self.network is not None and self.preconditioner == "auto":
+            options = replace(options, preconditioner="sweep" if stored else "diagonal")
+        if weighted and self.assume == "positive_definite":
+            options = replace(options, assume=None)
+        return options

@@ -1,0 +1,99 @@
+"""Who holds a plan, and for how long."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import Matrix
+from nfnet.solver.options import Options
+from nfnet.solver.plan import Plan, is_flipped, make_plan
+
+Built = TypeVar("Built")
+Builder = Callable[[Matrix, Tensor | None, Options, tuple[int, ...]], Built]
+
+
+def checked_plan(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple[int, ...]) -> Plan:
+    matrix.check(batch)
+    return make_plan(matrix, damp, options, batch)
+
+
+class Cache(Generic[Built]):
+    """Keeps what was last built, on a copy of the matrix, for as long as the values stay the same.
+
+    It compares values, not identities or version counters, which `.data` and NumPy views can get around.
+    """
+
+    def __init__(self) -> None:
+        self._entry: tuple[Any, list[Tensor], Built] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()  # a copy starts empty
+
+    def fetch(
+        self,
+        build: Builder[Built],
+        matrix: Matrix,
+        damp: Tensor | None,
+        options: Options,
+        batch: tuple[int, ...],
+    ) -> Built:
+        networks = [network for network in (options.network, options.auto_network) if network is not None]
+        others = [
+            *([] if damp is None else [damp]),
+            *(t for network in networks for t in network.state_dict().values()),
+        ]
+        key = (type(matrix), matrix.shape, matrix.source, batch, options)
+        tensors, entry = [*matrix.signature(), *others], self._entry
+        if entry and entry[0] == key and len(entry[1]) == len(tensors) and all(map(_same, entry[1], tensors)):
+            return entry[2]
+        self._entry = entry = None  # free the old one first
+        with torch.inference_mode(False), torch.no_grad():
+            snapshot = matrix.snapshot()
+            built = build(snapshot, None if damp is None else damp.clone(), options, batch)
+            held = snapshot.signature() if matrix.source is None else [t.clone() for t in matrix.signature()]
+            self._entry = key, [*held, *(tensor.clone() for tensor in others)], built
+        return built
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return a.dtype == b.dtype and a.device == b.device and torch.equal(a, b)
+
+
+class Setup:
+    """The plan of one call, which its derivatives reuse. Under vmap it has one for each way of batching A."""
+
+    def __init__(
+        self, matrix: Matrix, options: Options, batch: tuple[int, ...], cache: Cache[Plan] | None
+    ) -> None:
+        self.matrix, self.options, self.batch, self.cache = matrix, options, batch, cache
+        self.flipped = is_flipped(matrix, options)
+        self._plan: Plan | None = None
+        self._batched: dict[Any, Setup] = {}
+
+    def plan(self, damp: Tensor | None, parameters: tuple[Tensor, ...]) -> Plan:
+        if self._plan is None:
+            given = self.matrix.with_parameters(parameters), damp, self.options, self.batch
+            self._plan = (
+                checked_plan(*given) if self.cache is None else self.cache.fetch(checked_plan, *given)
+            )
+        return self._plan
+
+    def batched(self, size: int, pattern: tuple[bool, ...]) -> "Setup":
+        if (size, pattern) not in self._batched:
+            self._batched[size, pattern] = Setup(self.matrix, self.options, (size, *self.batch), None)
+        return self._batched[size, pattern]
+
+    @property
+    def _plans(self) -> list[Plan]:
+        own = [] if self._plan is None else [self._plan]
+        return own + [plan for setup in self._batched.values() for plan in setup._plans]
+
+    @property
+    def full_rank(self) -> bool:
+        return all(plan.full_rank for plan in self._plans)
+
+    @property
+    def name(self) -> str:
+        return self._plans[0].name

@@ -1,0 +1,91 @@
+"""What a solve returns, and how it reports a failure."""
+
+import sys
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nfnet.errors import ConvergenceError, ConvergenceWarning
+from nfnet.solver.layout import Layout
+from nfnet.solver.modes import concrete
+from nfnet.solver.status import Status
+
+
+class Solution:
+    """The answer to a solve. Apart from `x` and `trust`, nothing in it is differentiable.
+
+    `converged`, `status`, `iterations` and `residual_norm` have one entry for each batch member and
+    right-hand side: their shape is that of `x` without the unknowns' dimension.
+
+    Attributes:
+        x: the solution.
+        trust: each equation's trust in [0, 1], shaped like b, after a robust solve; else None.
+        preconditioner: the one that finished the solve: "none", "diagonal", "sweep", "factor" or "custom".
+    """
+
+    def __init__(
+        self, x: Tensor, trust: Tensor | None, preconditioner: str, layout: Layout, record: Any
+    ) -> None:
+        self.x, self.trust, self.preconditioner = x, trust, preconditioner
+        self._layout = layout
+        self._status, self._steps = record.status, record.steps
+        self._residual, self._history = record.residual, record.history
+
+    @cached_property
+    def converged(self) -> Tensor:
+        """Whether the true residual, recomputed, passes the test."""
+        return self._layout.unfold_scalars(self._status) == Status.CONVERGED.value
+
+    @cached_property
+    def status(self) -> Any:
+        """A `Status`, or a NumPy array of them for several systems."""
+        return np.array(list(Status))[self._layout.unfold_scalars(self._status).cpu().numpy()]
+
+    @cached_property
+    def iterations(self) -> Tensor:
+        """The steps taken, without those of the set-up."""
+        return self._layout.unfold_scalars(self._steps).long()
+
+    @cached_property
+    def residual_norm(self) -> Tensor:
+        """‖b - A x‖, with each equation times the square root of its weight and trust."""
+        return self._layout.unfold_scalars(self._residual)
+
+    @cached_property
+    def history(self) -> Tensor:
+        """The residual's norm before the first step and after each, with the steps as the first dimension."""
+        return self._layout.unfold_history(self._history)
+
+    def __repr__(self) -> str:
+        if self.converged.ndim == 0:
+            state = f"{self.status.name}, iterations={int(self.iterations)}, residual_norm={float(self.residual_norm):.3g}"
+        else:
+            state = f"{int(self.converged.sum())} of {self.converged.numel()} converged"
+        return f"Solution({state}, preconditioner={self.preconditioner!r}, x={self.x})"
+
+
+def warn_user(message: str, category: type[Warning]) -> None:
+    """A warning that points at the nearest line outside nfnet and torch."""
+    inside = tuple(str(Path(file).parent) + "/" for file in (torch.__file__, Path(__file__).parent))
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and Path(frame.f_code.co_filename).as_posix().startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def report_failures(status: Tensor, on_failure: str, what: str, solution: Solution | None = None) -> None:
+    codes = concrete(status)
+    if on_failure == "ignore" or not codes.any():
+        return
+    failed = codes[codes != 0]
+    count = f" for {len(failed)} of {codes.numel()} right-hand sides" if codes.numel() > 1 else ""
+    reasons = "; and ".join(Status(code).message for code in failed.unique().tolist())
+    message = f"{what} did not converge{count}: {reasons}"
+    if on_failure == "raise":
+        raise ConvergenceError(message, solution)
+    warn_user(message, ConvergenceWarning)
