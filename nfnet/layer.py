@@ -67,7 +67,7 @@ class NeuroFuzzySolver(nn.Module):
                 raise InputError(
                     "steps is a fixed budget with no test: leave out robust, tol and max_iter, or steps"
                 )
-        gather(torch.ones(1, 1, device=getattr(damp, "device", None)), None, _magnitude(damp), None, None)
+        gather(torch.ones(1, 1, device=getattr(damp, "device", None)), [1], _magnitude(damp), None, None)
         if isinstance(damp, Tensor) and not isinstance(damp, nn.Parameter):
             self.register_buffer("damp", damp)
         else:

@@ -1,7 +1,7 @@
 """Compiled twins of the torch recurrence, each running many steps on N x = g.
 
-Both take `state`, whose rows are named below, and fill `log` with ‖g‖² and the fall in the objective, two rows
-a step. A vector stops, and keeps its direction for a later call, for one of the reasons in `stops`.
+Both take `state`, whose rows are named in `stops`, and fill `log` with two rows a step: ‖g‖² and the fall in
+the objective. A vector that stops keeps its direction for a later call.
 """
 
 import numpy as np
@@ -53,8 +53,9 @@ def diagonal_steps(
 ) -> None:
     """Steps with M⁻¹ = diag(inverse), on N = A if `hermitian` and else N = AᴴA + damping.
 
-    One pass over A gives both products. Thread t takes the rows ``bounds[t, 0:2]`` and adds its share of N p,
-    which lies within the columns ``bounds[t, 2:4]``, to its own row of `products`. These start and end as zeros.
+    One pass over A gives both products. Thread t takes the rows ``bounds[t, 0:2]``. It adds its share of
+    N p, which lies within the columns ``bounds[t, 2:4]``, to its own row of `products`, which starts and ends
+    as zeros.
     """
     team, n = len(counters), len(g)
     start, end = np.uint64(n * rank // team), np.uint64(n * (rank + 1) // team)

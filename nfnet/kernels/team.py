@@ -1,8 +1,8 @@
 """Threads that run one kernel together.
 
 Numba's own thread pools either abort in a forked child, or reject two callers at once, or change torch's
-thread count. Plain threads around a kernel that releases the GIL do none of this, and one compiled form serves
-any number of them. They are started for each call, so nothing outlives it.
+thread count. Plain threads around a kernel that releases the GIL do none of this, and one compiled form
+serves any number of them. They are started for each call, so nothing outlives it.
 """
 
 import sys

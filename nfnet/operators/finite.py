@@ -1,6 +1,7 @@
 """The error for NaN and infinity, with the position."""
 
 from collections.abc import Sequence
+from typing import SupportsInt
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from nfnet.errors import InputError
 
 
-def not_finite(name: str, value: object, position: Sequence[int]) -> InputError:
+def not_finite(name: str, value: object, position: Sequence[SupportsInt]) -> InputError:
     place = f"{name}[{', '.join(str(int(index)) for index in position)}]" if len(position) else name
     return InputError(f"{place} is {value}, but {name} must be finite: remove or replace that entry")
 

@@ -202,8 +202,8 @@ class MatrixFree(Matrix):
         if not mismatch <= torch.finfo(self.dtype).eps ** 0.6 * 16 * typical:
             raise InputError(
                 f"A's rmatvec is not the adjoint of its matvec: ⟨y, A x⟩ and ⟨Aᴴy, x⟩ differ by "
-                f"{float(mismatch / typical):.1e} of their size. Check that matvec is linear and that rmatvec "
-                "conjugates and transposes, or leave rmatvec out and autograd will derive it"
+                f"{float(mismatch / typical):.1e} of their size. Check that matvec is linear and that "
+                "rmatvec conjugates and transposes, or leave rmatvec out and autograd will derive it"
             )
 
 
@@ -237,7 +237,9 @@ class _Sensitivity(torch.autograd.Function):
         left, right = (tensor.detach().requires_grad_() for tensor in ctx.saved_tensors)
         with torch.enable_grad():
             partials = _Sensitivity._partials(ctx.matrix, left, right, ctx.parameters, True)
-            inner = sum((c.conj() * p).real.sum() for c, p in zip(cotangents, partials, strict=True))
+            inner = torch.stack(
+                [(c.conj() * p).real.sum() for c, p in zip(cotangents, partials, strict=True)]
+            ).sum()
         return None, *torch.autograd.grad(
             inner, (left, right, *ctx.parameters), retain_graph=True, allow_unused=True
         )

@@ -54,7 +54,7 @@ def stored_values(A: Tensor) -> Tensor:
 
 
 def _raw_values(A: Tensor) -> Tensor:
-    return A.detach()._values() if A.layout == torch.sparse_coo else A.detach().values()
+    return (A.detach()._values() if A.layout == torch.sparse_coo else A.detach().values()).detach()
 
 
 def _keys(A: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ from nfnet.operators.finite import require_finite
 from nfnet.solver.layout import Layout, Shape, broadcast, is_vector
 from nfnet.solver.modes import autocasting, concrete
 
+NO_B = object()  # stands for b where only the set-up is wanted
+
 
 @dataclass
 class Arguments:
@@ -71,10 +73,10 @@ def _expanded(tensor: Tensor, given: Shape, own: Shape) -> Tensor:
 
 def gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, *, vectors: bool = False) -> Arguments:
     """`vectors` reads b as ``(..., m)`` whatever its shape."""
-    right = as_tensor("b", b) if b is not None else None
+    right = None if b is NO_B else as_tensor("b", b)
     matrix, matrix_batch = as_matrix(A, right)
     (m, n), device = matrix.shape, matrix.device
-    if right is None:  # only the set-up is wanted
+    if right is None:
         b = right = torch.zeros(m, dtype=torch.bool, device=device)
     dtype, result = _dtypes(matrix, right)
     right = _checked("b", right if isinstance(b, Tensor) else right.to(device), dtype, device)

@@ -77,7 +77,7 @@ class Choice:
 
     def _iterative(self, normal: Normal, cost: FactorCost | None = None) -> Method:
         null_space = NullSpace() if self._regular(normal) else None
-        method = Iterative(normal, self._preconditioner(normal), null_space, cost and cost.has_come)
+        method = Iterative(normal, self._preconditioner(normal), null_space, cost.has_come if cost else None)
         return Hermitian(method) if normal.hermitian else method
 
     def methods(self) -> Iterator[Method]:

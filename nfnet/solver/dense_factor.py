@@ -1,4 +1,4 @@
-"""Factors of a dense matrix: Cholesky where that is safe, and else QR, with an SVD where the rank is in doubt."""
+"""Factors of a dense matrix: Cholesky where that is safe, else QR, and an SVD where the rank is in doubt."""
 
 import torch
 from torch import Tensor
@@ -17,16 +17,19 @@ _POLISH_UP_TO = 2**20  # entries
 
 
 class DenseFactor(Preconditioner):
-    """M⁻¹ = T Tᴴ, a generalized inverse of N."""
+    """M⁻¹ = T Tᴴ, a generalized inverse of N, and for an ill-conditioned B the orthonormal Q = B T too."""
 
     name = "factor"
     exact = True
 
-    def __init__(self, root: Tensor, wants_polish: bool) -> None:
-        self.root, self.wants_polish = root, wants_polish
+    def __init__(self, root: Tensor, orthonormal: Tensor | None, wants_polish: bool) -> None:
+        self.root, self.orthonormal, self.wants_polish = root, orthonormal, wants_polish
 
     def apply(self, g: Tensor) -> Tensor:
         return self.root @ (self.root.mH @ g)
+
+    def lift(self, g: Tensor) -> Tensor | None:
+        return None if self.orthonormal is None else self.orthonormal @ (self.root.mH @ g)
 
 
 def _inverted(triangle: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,22 +50,26 @@ def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterati
     clear = 1 / (criterion.rank_cut * n**0.5)  # a condition number that leaves no doubt about the rank
     doubtful = (failed > 0) | (condition > min(clear, (_CHOLESKY_ERROR / criterion.eps) ** 0.5))
 
+    orthonormal = None
     if doubtful.any():
+        m, orthonormal = matrix.shape[0], matrix.values @ (root / scale)
         scaled = matrix.values[doubtful] / scale[doubtful].mT
         extra = (
             (~normal.live).to(scale.dtype)
             if normal.damping is None
             else normal.damping.sqrt() / scale + ~normal.live
         )
-        if scaled.shape[1] < n or extra.any():
+        if m < n or extra.any():
             scaled = torch.cat([scaled, torch.diag_embed(extra[doubtful][..., 0]).to(scaled.dtype)], dim=-2)
-        triangle = torch.linalg.qr(scaled, mode="r").R
+        factor, triangle = torch.linalg.qr(scaled)
+        orthonormal[doubtful] = factor[:, :m]
         root[doubtful], condition[doubtful] = _inverted(triangle)
         singular = doubtful & (condition > clear)
         if singular.any():
-            _, values, right = torch.linalg.svd(triangle[singular[doubtful]])
+            left, values, right = torch.linalg.svd(triangle[singular[doubtful]])
             kept = values > criterion.rank_cut * values[:, :1]
             root[singular] = right.mH * torch.where(kept, 1 / values, 0.0)[:, None]
+            orthonormal[singular] = orthonormal[singular] @ (left * kept[:, None])
             vectors, null = torch.zeros_like(root), torch.zeros_like(normal.live[..., 0])
             vectors[singular], null[singular] = right.mH.flip(-1), ~kept.flip(-1)
             null_space = NullSpace.from_scaled(vectors, null, scale, criterion.rank_cut)
@@ -70,5 +77,7 @@ def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterati
     root = null_space.project(root * (normal.live / scale))
     wants_polish = criterion.data == criterion.work and matrix.values.numel() <= _POLISH_UP_TO
     return Iterative(
-        normal, DenseFactor(root, wants_polish and bool((condition > _POLISH_FROM).any())), null_space
+        normal,
+        DenseFactor(root, orthonormal, wants_polish and bool((condition > _POLISH_FROM).any())),
+        null_space,
     )

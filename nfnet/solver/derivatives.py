@@ -4,8 +4,8 @@ A solve is s = K⁺ v for the Hermitian K of `plan`, with s = (u, x). For a cota
 
     v̄ = s',    Ā = -u' xᴴ - u x'ᴴ,
 
-which is one more solve with the same plan. If B may lack full rank, each of the two solves adds a term
-(the long part of K⁺ on the other's short part) times (the part of its own right-hand side in B's null space)ᴴ.
+which is one more solve with the same plan. If B may lack full rank, each of the two solves adds a term: the
+long part of K⁺ on the other's short part, times the part of its own right-hand side in B's null space.
 Together these are the three terms of the derivative of A⁺. The solves are differentiable in the same way, so
 derivatives of any order follow.
 """

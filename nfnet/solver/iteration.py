@@ -36,7 +36,7 @@ class Limits:
 
 @dataclass
 class Outcome:
-    """Scalars are ``(members, 1, k)``. `history` has the steps in front, and repeats a vector's last value."""
+    """Scalars are ``(members, 1, k)``. `history` has the steps in front, and repeats final values."""
 
     z: Tensor
     r: Tensor
@@ -127,10 +127,10 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
         leg = stepper.run(gauge.g, Goal(active, restart, size * reduction.square(), drop, length))
 
         last, last_size = gauge, size
-        gauge = problem.measure(problem.advance(gauge.state, leg.change), criterion)
+        gauge = problem.measure(problem.advance(gauge, leg.change), criterion)
         size = dot(problem.metric, squared(gauge.g))
         curves.append((problem.curve(leg, gauge), leg.steps))
-        best = _choose(gauge.error < best.error, gauge, best)
+        best = _choose(active & (gauge.error < best.error), gauge, best)
         steps = steps + leg.steps
         if (report := progress.get()) is not None:
             report(len(leg.falls), float(best.error.max()))

@@ -27,7 +27,7 @@ def broadcast(**shapes: Shape) -> Shape:
 
 
 def is_vector(b: Shape, rows: int, matrix_batch: Shape, own_batch: Shape) -> bool:
-    """Whether b is ``(..., m)`` rather than ``(..., m, k)``: as in `torch.linalg.lstsq` wherever that applies."""
+    """Whether b is ``(..., m)`` rather than ``(..., m, k)``, agreeing with `torch.linalg.lstsq`."""
     if len(b) == 1 or b == (*matrix_batch, rows):
         vector = True
     elif len(b) > 1 and b[-2] != rows:

@@ -212,11 +212,7 @@ class Iterative(Method):
         return self._unclear(checked.after(outcome), projection)
 
     def _polished(self, b: Tensor, outcome: Outcome, request: Request) -> Outcome:
-        if not (
-            getattr(self.preconditioner, "wants_polish", False)
-            and outcome.settled
-            and request.criterion.tol is None
-        ):
+        if not (self.preconditioner.wants_polish and outcome.settled and request.criterion.tol is None):
             return outcome
         state = polish(self.normal, self.preconditioner, b, State(outcome.z, outcome.r))
         passes = (
@@ -230,7 +226,7 @@ class Iterative(Method):
         if self.normal.hermitian:
             problem = self._direct(c, self._guess(c, request), request.criterion)
         else:
-            problem = LeastNorm(self.normal, c, request.criterion)
+            problem = LeastNorm(self.normal, c, request.criterion, self.preconditioner.lift)
         projecting = self.probed and self.null_space is None and self.name == "factor"
         return self._run(problem, c.shape[-1], request, projecting, wary)
 

@@ -33,7 +33,7 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def uncompiled(function: Function) -> Function:
-    """Make torch.compile call the function as it is, without importing the compiler for those who use none."""
+    """Make torch.compile call the function as it is. Only those who use the compiler import it."""
     disabled = cache(lambda: torch.compiler.disable(function))
 
     @wraps(function)

@@ -71,8 +71,8 @@ def _working_form(matrix: Matrix, options: Options) -> Matrix:
     elif not isinstance(matrix, Stored) and options.preconditioner in ("sweep", "factor"):
         if matrix.sharded or dense_bytes(matrix) > options.max_memory:
             raise InputError(
-                f"preconditioner={options.preconditioner!r} needs A's entries, and this A is sharded or too large to "
-                'form within max_memory: use "auto", "diagonal" or a function'
+                f"preconditioner={options.preconditioner!r} needs A's entries, and this A is sharded or too "
+                'large to form within max_memory: use "auto", "diagonal" or a function'
             )
         matrix = Dense(matrix.dense())
     small = isinstance(matrix, Dense) and entries * matrix.members <= _LARGEST_PROMOTED
@@ -140,7 +140,7 @@ class MethodPlan:
         outcome = self._settle(v, long_side, request)
         r, z = (outcome.r * unit).to(self.dtype), (outcome.z * unit).to(self.dtype)
         u, x = (z, r) if self.flipped else (r, z)
-        if not long_side == self.flipped:
+        if long_side != self.flipped:  # x answers this side
             lost = ~x.abs().amax(-2, keepdim=True).isfinite() & size.isfinite()
             outcome = outcome.failing(Status.OVERFLOW, lost)
         real = self.dtype.to_real()

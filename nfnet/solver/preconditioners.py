@@ -23,10 +23,16 @@ class Preconditioner(ABC):
     keeps_range = False
     #: M is so close to N that a whole step along M⁻¹ g needs no line search.
     exact = False
+    #: M is exact, and the system is small and ill-conditioned enough for `compensated.polish`.
+    wants_polish = False
 
     @abstractmethod
     def apply(self, g: Tensor) -> Tensor:
         """M⁻¹ g."""
+
+    def lift(self, g: Tensor) -> Tensor | None:
+        """B M⁻¹ g, if an exact M has a more accurate way to it than the product."""
+        return None
 
     def for_projection(self) -> "Preconditioner":
         """The best stand-in that keeps the range."""

@@ -60,7 +60,7 @@ class Problem(ABC):
     def start(self) -> State: ...
 
     @abstractmethod
-    def advance(self, state: State, change: Tensor) -> State: ...
+    def advance(self, gauge: Gauge, change: Tensor) -> State: ...
 
     @abstractmethod
     def measure(self, state: State, criterion: Criterion) -> Gauge: ...
@@ -117,8 +117,8 @@ class LeastSquares(Problem):
             return State(self.b.new_zeros(len(self.b), self.normal.size, self.b.shape[-1]), self.b)
         return State(self.guess, self.b - self.matrix.matvec(self.guess))
 
-    def advance(self, state: State, change: Tensor) -> State:
-        return State(state.z + change, state.r - self.matrix.matvec(change))
+    def advance(self, gauge: Gauge, change: Tensor) -> State:
+        return State(gauge.state.z + change, gauge.state.r - self.matrix.matvec(change))
 
     def _descent(self, state: State) -> Tensor:
         g = self.matrix.rmatvec(state.r)
@@ -167,17 +167,22 @@ class _Consistent(Problem):
 class LeastNorm(_Consistent):
     """The r = B z of least norm with Bᴴ r + λ² z = c."""
 
-    def __init__(self, normal: Normal, c: Tensor, criterion: Criterion) -> None:
+    def __init__(
+        self, normal: Normal, c: Tensor, criterion: Criterion, lift: Callable[[Tensor], Tensor | None]
+    ) -> None:
         super().__init__(c, 1 / normal.scale, criterion)
-        self.matrix, self.damping = normal.matrix, normal.damping
+        self.matrix, self.damping, self.lift = normal.matrix, normal.damping, lift
 
     def start(self) -> State:
         return State(
             torch.zeros_like(self.c), self.c.new_zeros(len(self.c), self.matrix.shape[0], self.c.shape[-1])
         )
 
-    def advance(self, state: State, change: Tensor) -> State:
-        return State(state.z + change, state.r + self.matrix.matvec(change))
+    def advance(self, gauge: Gauge, change: Tensor) -> State:
+        lifted = self.lift(gauge.g)
+        return State(
+            gauge.state.z + change, gauge.state.r + (self.matrix.matvec(change) if lifted is None else lifted)
+        )
 
     def rounded(self, state: State, dtype: torch.dtype) -> State:
         return State(state.z, state.r.to(dtype).to(state.r.dtype))
@@ -207,8 +212,8 @@ class Square(_Consistent):
     def start(self) -> State:
         return State(torch.zeros_like(self.c) if self.guess is None else self.guess, self.c[:, :0])
 
-    def advance(self, state: State, change: Tensor) -> State:
-        return State(state.z + change, state.r)
+    def advance(self, gauge: Gauge, change: Tensor) -> State:
+        return State(gauge.state.z + change, gauge.state.r)
 
     def measure(self, state: State, criterion: Criterion) -> Gauge:
         return self._gauge(state, self.c - self.matrix.matvec(state.z), norm(self.scale * state.z), criterion)

@@ -63,7 +63,9 @@ class Solution:
 
     def __repr__(self) -> str:
         if self.converged.ndim == 0:
-            state = f"{self.status.name}, iterations={int(self.iterations)}, residual_norm={float(self.residual_norm):.3g}"
+            state = (
+                f"{self.status.name}, iterations={self.iterations}, residual_norm={self.residual_norm:.3g}"
+            )
         else:
             state = f"{int(self.converged.sum())} of {self.converged.numel()} converged"
         return f"Solution({state}, preconditioner={self.preconditioner!r}, x={self.x})"

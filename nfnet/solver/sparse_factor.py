@@ -63,7 +63,7 @@ class FormedNormal:
         except (RuntimeError, MemoryError):
             return None
         if not len(rows):
-            return solve  # type: ignore[no-any-return]
+            return solve
         spread = solve(rows.conj().T)
         capacitance = lu_factor(np.eye(len(rows)) + rows @ spread, check_finite=False)
 

@@ -87,7 +87,10 @@ class TorchStepper:
 
 
 class WholeStepper:
-    """With an exact factor as M the recurrence has α = 1 and β = 0, and a leg is one step."""
+    """With an exact factor as M the recurrence has α = 1 and β = 0, and a leg is one step.
+
+    A vector that has finished moves too, which does no harm: its best iterate is kept.
+    """
 
     def __init__(self, preconditioner: Preconditioner) -> None:
         self.preconditioner = preconditioner
@@ -95,4 +98,4 @@ class WholeStepper:
     def run(self, g: Tensor, goal: Goal) -> Leg:
         steps = goal.active.to(goal.target.dtype)
         unused = torch.zeros_like(steps)[None]
-        return Leg(self.preconditioner.apply(g) * steps, steps, steps * REACHED, unused, unused)
+        return Leg(self.preconditioner.apply(g), steps, steps * REACHED, unused, unused)

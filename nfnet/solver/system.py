@@ -9,7 +9,7 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.matrix_free import Operator
-from nfnet.solver.arguments import Arguments, gather
+from nfnet.solver.arguments import NO_B, Arguments, gather
 from nfnet.solver.modes import full_precision, uncompiled
 from nfnet.solver.options import MAX_MEMORY, Options
 from nfnet.solver.plan import Plan
@@ -38,8 +38,8 @@ def solve(
 ) -> Solution:
     """Find the x of least norm that minimizes Σ w_i |b - A x|_i² + damp² ‖x‖²; without options, x = A⁺ b.
 
-    x is differentiable in A, b, `damp` and `weights`. Rank is judged with the columns of a tall A, or the rows
-    of a wide one, scaled to equal length.
+    x is differentiable in A, b, `damp` and `weights`. Rank is judged with the columns of a tall A, or the
+    rows of a wide one, scaled to equal length.
 
     Args:
         A: a dense or sparse tensor ``(..., m, n)``, a NumPy array, a SciPy sparse matrix or an `Operator`.
@@ -99,7 +99,7 @@ class System:
         if isinstance(A, Operator) and A.dtype is None:
             return  # b will tell the dtype
         with torch.no_grad():
-            arguments = gather(A, None, damp, weights, None)
+            arguments = gather(A, NO_B, damp, weights, None)
             check_assumption(arguments, options)
             if robust is None:
                 with full_precision(arguments.matrix.device):

@@ -1,0 +1,116 @@
+"""The compiled kernels against the torch form, and in the company of threads and forks."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from systems import error, normal, random_sparse, sparse_shelf
+
+import nfnet
+from nfnet.kernels import team
+from nfnet.operators.convert import as_matrix
+from nfnet.operators.triangular import solve_in_torch
+
+SHELF = sparse_shelf()
+LARGE = random_sparse(30_000, 3_000)
+
+
+def after(steps, A, b, **options):
+    return nfnet.solve(A, b, max_iter=steps, on_failure="ignore", **options)
+
+
+@pytest.mark.parametrize("columns", [1, 11])
+@pytest.mark.parametrize("name", ["none", "diagonal", "sweep"])
+@pytest.mark.parametrize(
+    "case", ["tall", "wide", "complex tall", "complex Hermitian", "positive definite", "empty rows"]
+)
+def test_kernels_take_the_steps_of_the_torch_form(case, name, columns):
+    torch.manual_seed(0)
+    A, b, network = SHELF[case], normal(SHELF[case].shape[0], columns), nfnet.NeuroFuzzyNetwork(8)
+    for damp in (0.0, 0.5):
+        compiled, plain = (
+            after(6, form, b, damp=damp, preconditioner=name, network=network) for form in (A, A.toarray())
+        )
+        torch.testing.assert_close(
+            (compiled.x, compiled.history), (plain.x, plain.history), rtol=1e-9, atol=1e-11
+        )
+
+
+def test_a_sweep_over_columns_equals_a_sweep_on_the_formed_matrix():
+    A = scipy.sparse.vstack([random_sparse(2500, 2100, 2), normal(1, 2100).numpy()]).tocsr()
+    network, b = nfnet.NeuroFuzzyNetwork(["magnitude"]), normal(2501)
+    assert not as_matrix(A, None)[0].gram_lower()[1]
+    torch.testing.assert_close(after(4, A, b, network=network).x, after(4, A.toarray(), b, network=network).x)
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_the_triangular_solve_for_other_devices_equals_the_kernel(adjoint):
+    lower = as_matrix(SHELF["complex Hermitian"] / 50, None)[0].lower()
+    v = normal(1, 150, 2, dtype=torch.complex128)
+    expected = torch.linalg.solve(torch.eye(150) + (lower.dense().mH if adjoint else lower.dense()), v)
+    torch.testing.assert_close(lower.solve_lower(v, adjoint), expected)
+    torch.testing.assert_close(solve_in_torch(lower.pattern, lower.values[0], v[0], adjoint), expected[0])
+
+
+@pytest.fixture
+def large():
+    b = normal(30_000)
+    return b, torch.from_numpy(scipy.sparse.linalg.lsqr(LARGE, b.numpy(), atol=1e-15, btol=1e-15)[0])
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_kernels_use_as_many_threads_as_torch_and_leave_its_setting(threads, large, monkeypatch):
+    sizes, run_each, before = [], team.run_each, torch.get_num_threads()
+    monkeypatch.setattr(
+        team, "run_each", lambda work, size, *rest: sizes.append(size) or run_each(work, size, *rest)
+    )
+    torch.set_num_threads(threads)
+    try:
+        x = nfnet.solve(LARGE, large[0], preconditioner="none").x
+        assert torch.get_num_threads() == threads == max(sizes)
+    finally:
+        torch.set_num_threads(before)
+    assert error(x, large[1]) < 1e-12
+
+
+def test_python_threads_may_solve_at_once(large):
+    b, expected = large
+    system = nfnet.prepare(LARGE, preconditioner="diagonal")
+    with ThreadPoolExecutor(4) as pool:
+        own = pool.map(lambda k: nfnet.solve(LARGE, k * b, preconditioner="none").x / k, range(1, 5))
+        shared = pool.map(lambda k: system.solve(k * b).x / k, range(1, 5))
+        assert max(error(x, expected) for x in (*own, *shared)) < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_may_solve_after_its_parent(large):
+    b, expected = large
+    nfnet.solve(LARGE, b, preconditioner="none")
+    loader = torch.utils.data.DataLoader(
+        [1.0, 2.0],
+        collate_fn=lambda ks: nfnet.solve(LARGE, ks[0] * b, preconditioner="none").x / ks[0],
+        num_workers=1,
+        multiprocessing_context="fork",
+        timeout=120,
+    )
+    np.testing.assert_array_less([error(x, expected) for x in loader], [1e-12] * 2)
+
+
+def test_tiny_systems_load_neither_numba_nor_lightning():
+    code = """
+import sys, torch, nfnet
+A, b = torch.rand(30, 20), torch.rand(30)
+for name in ("auto", "none", "diagonal", "sweep", "factor"):
+    assert nfnet.solve(A, b, preconditioner=name).converged and nfnet.solve(A.to_sparse(), b, preconditioner=name).converged
+nfnet.NeuroFuzzySolver(steps=3)(A.to_sparse(), b)
+print(sorted({"numba", "lightning"} & set(sys.modules)))
+"""
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+        == "[]\n"
+    )
