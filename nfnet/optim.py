@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,8 +11,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from nfnet.errors import InputError
+from nfnet.exact_search import ExactSearch
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.line_search import Point, strong_wolfe
+from nfnet.objective import Objective, column
+from nfnet.solver.options import Options
 from nfnet.solver.recurrence import Direction, dot, next_direction
 
 FEATURES = ("gradient", "curvature", "value", "movement")
@@ -21,11 +25,12 @@ SUFFICIENT_DESCENT = 0.01
 
 
 class StopReason(Enum):
-    """Why a step did not move."""
+    """Why the optimizer has stopped."""
 
-    CONVERGED = "the direction and the gradient are shorter than tol"
+    CONVERGED = "the direction and the gradient, or a system's recomputed residual, are within tol"
     STALLED = "no step lowers the loss at this precision; use float64 or a larger tol, or check the gradient"
     NOT_FINITE = "the loss or its gradient is NaN or infinite; check the closure and the starting point"
+    NOT_POSITIVE_DEFINITE = 'A is not positive definite; drop assume="positive_definite"'
 
 
 class FuzzyPolakRibiere(torch.optim.Optimizer):
@@ -39,13 +44,24 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
     `reason` is None while it runs. The search meets the strong Wolfe conditions, except that it steps to
     the vertex, unchecked, of a parabola that fits the loss across a minimum. On a quadratic that is exact.
 
+    With `system=(A, b)` the loss is ‖A x - b‖² / 2, the one parameter is x, and `step` needs no closure. The
+    line search is exact, the iterates are those of `nfnet.solve`, and only a stall brings a restart. A wide
+    system starts from zero and ends on the solution of least norm. On a square or tall A without full rank,
+    weights lead to a least-squares solution that need not be the shortest; `nfnet.solve` finds that one.
+    A, b and the weights are read once.
+
     Args:
         params: the tensors to optimize, real or complex. Those without a gradient stay as they are.
         network: gives each coordinate the weight exp(score) at each restart; None gives 1. Its inputs may
             be "gradient", "curvature", "value" and "movement" (since the last restart), each read as log₁₀
             of its size over the geometric mean of all coordinates. x1 to x4 read these in order, and
-            further unnamed inputs read 0. The optimizer does not train the network.
-        tol: stop when the direction d and the gradient both have a norm of at most `tol`.
+            further unnamed inputs read 0. The optimizer does not train the network. With `system`
+            it holds step rules, as in `nfnet.solve`.
+        system: A and b, as `nfnet.solve` takes them.
+        preconditioner: for `system`: "none", "diagonal" or "sweep". "auto" is "none" without a network.
+        assume: for `system`, as in `nfnet.solve`.
+        tol: stop when the direction d and the gradient both have a norm of at most `tol`; None is 1e-8.
+            With `system` it is the relative tolerance of `nfnet.solve`.
         as_printed: follow the paper to the letter, for comparison: g = ∇E / v, with the scalar v the
             strength of the strongest rule at x (averaged in blocks to fit the network's inputs). A v that
             varies breaks conjugacy, so this is slower.
@@ -56,20 +72,34 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         params: ParamsT,
         network: NeuroFuzzyNetwork | None = None,
         *,
-        tol: float = 1e-8,
+        system: tuple[Any, Any] | None = None,
+        preconditioner: str = "auto",
+        assume: str | None = None,
+        tol: float | None = None,
         as_printed: bool = False,
     ) -> None:
-        if not isinstance(tol, int | float) or not 0 <= tol < math.inf:
+        if tol is not None and (not isinstance(tol, int | float) or not 0 <= tol < math.inf):
             raise InputError(f"tol is {tol!r}; give a finite number of 0 or more")
         if network is not None and not isinstance(network, NeuroFuzzyNetwork):
             raise InputError(f"network is a {type(network).__name__}; give a NeuroFuzzyNetwork or None")
-        if network is not None and not as_printed:
-            _feature_names(network)
         self.network = network
+        self._search: ExactSearch | None = None
+        if system is not None:
+            options = Options(tol, None, preconditioner, None if as_printed else network, assume)
+            with torch.no_grad():
+                self._search = ExactSearch(
+                    system, options, partial(_strength, network) if as_printed else None
+                )
+        elif preconditioner != "auto" or assume is not None:
+            raise InputError("preconditioner and assume describe a linear system; pass system=(A, b) too")
+        else:
+            tol = 1e-8 if tol is None else tol
+            if network is not None and not as_printed:
+                _feature_names(network)
         super().__init__(params, {"tol": tol, "as_printed": as_printed})
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"network": self.network}
+        return super().__getstate__() | {"network": self.network, "_search": self._search}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. All groups share one line search, so none may have options of its own."""
@@ -77,10 +107,21 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
             if self.param_groups and param_group.get(key, value) != self.param_groups[0][key]:
                 raise InputError(f"parameter groups differ in {key}; set it once, on the optimizer")
         super().add_param_group(param_group)
+        if self._search is not None:
+            x, *others = self._parameters
+            b, shape = self._search.system.b, self._search.shape
+            if others or x.shape != shape or x.device != b.device or x.is_complex() != b.is_complex():
+                raise InputError(
+                    f"the only parameter is x; give one {b.dtype} tensor of shape {shape} on {b.device}"
+                )
+
+    @property
+    def _parameters(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
 
     @property
     def reason(self) -> StopReason | None:
-        """Why the latest step did not move, or None if the method is still running."""
+        """Why the method has stopped, or None if it is still running."""
         name = self._memory.get("reason")
         return StopReason[name] if name else None
 
@@ -92,24 +133,44 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Iterate once and return the loss before it. The closure calls backward and returns the loss."""
+        if self._search is not None:
+            return self._step_on_system(self._search, closure)
         if closure is None:
             raise InputError("step needs a closure; pass a function that calls backward and returns the loss")
-        objective = _Objective([p for group in self.param_groups for p in group["params"]], closure)
+        objective = Objective(self._parameters, closure)
         # Always evaluated afresh: nothing else can tell whether the closure's data have changed.
         loss, descent = objective.evaluate()
         memory = self._iterate(objective, loss, descent)
         self.state["iteration"] = memory  # type: ignore[index]
         return loss
 
-    def _iterate(self, objective: "_Objective", loss: Any, descent: Tensor) -> dict[str, Any]:
+    def _step_on_system(self, search: ExactSearch, closure: Callable[[], Any] | None) -> Any:
+        (x,) = self._parameters
+        if closure is None:
+            loss = search.residual_squares(x) / 2
+        else:
+            with torch.enable_grad():
+                loss = closure()  # Lightning's training step is in here
+        if not x.isfinite().all():
+            self.state["iteration"] = {"reason": StopReason.NOT_FINITE.name}  # type: ignore[index]
+            return loss
+        memory = self._recall(x) or search.start(x)
+        if search.verdict(memory) is None:
+            memory = search.advance(memory)
+        x.copy_(search.position(memory))
+        self.state["iteration"] = memory | {"x": x.clone(), "reason": search.verdict(memory)}  # type: ignore[index]
+        return loss
+
+    def _recall(self, x: Tensor) -> dict[str, Any]:
+        """What the last step left, unless x has been changed since."""
+        memory = {k: v.to(x.device) if isinstance(v, Tensor) else v for k, v in self._memory.items()}
+        return memory if "x" in memory and torch.equal(memory["x"], x) else {}
+
+    def _iterate(self, objective: Objective, loss: Any, descent: Tensor) -> dict[str, Any]:
         x = objective.position()
         if not (math.isfinite(loss) and descent.isfinite().all()):
             return {"reason": StopReason.NOT_FINITE.name}
-        memory: dict[str, Any] = {
-            k: v.to(x.device) if isinstance(v, Tensor) else v for k, v in self._memory.items()
-        }
-        if "x" not in memory or not torch.equal(memory["x"], x):
-            memory = {"steps": 0}
+        memory = self._recall(x) or {"steps": 0}
         live, epsilon = objective.live, objective.epsilon(loss)
         direction = self._direction(x, descent, memory, live)
         p = direction.p
@@ -137,9 +198,8 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
     def _direction(self, x: Tensor, descent: Tensor, memory: dict[str, Any], live: Tensor) -> Direction:
         """The next direction. A restart renews the weights and the count of steps in `memory`."""
         printed = self.param_groups[0]["as_printed"]
-        if printed and self.network is not None:
-            pooled = torch.nn.functional.adaptive_avg_pool1d(x.mT, len(self.network.inputs))
-            descent = descent / self.network.strengths(pooled.to(self.network.c.device)).max().to(x)
+        if printed:
+            descent = descent / _strength(self.network, x)
         if 0 < memory["steps"] < int(live.sum()):
             last = Direction(memory["p"], memory["descent"], memory["gamma"])
             direction = next_direction(descent, descent * memory.get("weights", 1.0), last)
@@ -154,7 +214,7 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
 
     def _step_length(
         self,
-        objective: "_Objective",
+        objective: Objective,
         x: Tensor,
         p: Tensor,
         start: Point,
@@ -185,57 +245,13 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
             raise
 
 
-class _Objective:
-    """The closure as a function of one real column that holds all the parameters."""
-
-    def __init__(self, params: list[Tensor], closure: Callable[[], Any]) -> None:
-        if len({p.device for p in params}) > 1:
-            raise InputError("the parameters lie on several devices; move them to one")
-        self.params, self.closure = params, closure
-        self.views = [_real(p) for p in params]
-
-    def position(self) -> Tensor:
-        return _column(self.views)
-
-    def move(self, x: Tensor) -> None:
-        for view, part in zip(self.views, x.split([view.numel() for view in self.views]), strict=True):
-            view.copy_(part.view(view.shape))
-
-    def evaluate(self) -> tuple[Any, Tensor]:
-        """The loss and minus its gradient."""
-        for p in self.params:
-            p.grad = None
-        with torch.enable_grad():
-            loss = self.closure()
-        if not isinstance(loss, int | float) and not (isinstance(loss, Tensor) and loss.numel() == 1):
-            raise InputError("the closure did not return one number; make it return the loss")
-        if all(p.grad is None for p in self.params):
-            raise InputError("the closure left no gradient on any parameter; call loss.backward() in it")
-        gradients = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.params]
-        descent = -_column([_real(gradient.resolve_conj()) for gradient in gradients])
-        return loss.detach() if isinstance(loss, Tensor) else loss, descent
-
-    @property
-    def live(self) -> Tensor:
-        """Which coordinates had a gradient in the latest evaluation."""
-        pairs = zip(self.params, self.views, strict=True)
-        return torch.cat([v.new_full((v.numel(), 1), p.grad is not None, dtype=torch.bool) for p, v in pairs])
-
-    def epsilon(self, loss: Any) -> float:
-        """The precision of the coarsest of the loss and the parameters that it depends on."""
-        tensors = [p for p in self.params if p.grad is not None] + (
-            [loss] if isinstance(loss, Tensor) else []
-        )
-        return max(torch.finfo(tensor.dtype).eps for tensor in tensors)
-
-
-def _real(tensor: Tensor) -> Tensor:
-    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
-
-
-def _column(tensors: list[Tensor]) -> Tensor:
-    column = torch.cat([tensor.reshape(-1, 1) for tensor in tensors])
-    return column.to(torch.promote_types(column.dtype, torch.float32))
+def _strength(network: NeuroFuzzyNetwork | None, x: Tensor) -> Tensor:
+    """The paper's scalar v: the strength of the strongest rule at x."""
+    x = column([torch.view_as_real(x.resolve_conj()) if x.is_complex() else x])
+    if network is None:
+        return x.new_ones(())
+    pooled = torch.nn.functional.adaptive_avg_pool1d(x.mT, len(network.inputs))
+    return network.strengths(pooled.to(network.c.device)).max().to(x)
 
 
 def _feature_names(network: NeuroFuzzyNetwork) -> list[str | None]:

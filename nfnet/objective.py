@@ -1,0 +1,62 @@
+"""An optimizer's closure, seen as a function of one vector."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nfnet.errors import InputError
+
+
+class Objective:
+    """The closure as a function of one real column that holds all the parameters."""
+
+    def __init__(self, params: list[Tensor], closure: Callable[[], Any]) -> None:
+        if len({p.device for p in params}) > 1:
+            raise InputError("the parameters lie on several devices; move them to one")
+        self.params, self.closure = params, closure
+        self.views = [_real(p) for p in params]
+
+    def position(self) -> Tensor:
+        return column(self.views)
+
+    def move(self, x: Tensor) -> None:
+        for view, part in zip(self.views, x.split([view.numel() for view in self.views]), strict=True):
+            view.copy_(part.view(view.shape))
+
+    def evaluate(self) -> tuple[Any, Tensor]:
+        """The loss and minus its gradient."""
+        for p in self.params:
+            p.grad = None
+        with torch.enable_grad():
+            loss = self.closure()
+        if not isinstance(loss, int | float) and not (isinstance(loss, Tensor) and loss.numel() == 1):
+            raise InputError("the closure did not return one number; make it return the loss")
+        if all(p.grad is None for p in self.params):
+            raise InputError("the closure left no gradient on any parameter; call loss.backward() in it")
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self.params]
+        descent = -column([_real(gradient.resolve_conj()) for gradient in gradients])
+        return loss.detach() if isinstance(loss, Tensor) else loss, descent
+
+    @property
+    def live(self) -> Tensor:
+        """Which coordinates had a gradient in the latest evaluation."""
+        pairs = zip(self.params, self.views, strict=True)
+        return torch.cat([v.new_full((v.numel(), 1), p.grad is not None, dtype=torch.bool) for p, v in pairs])
+
+    def epsilon(self, loss: Any) -> float:
+        """The precision of the coarsest of the loss and the parameters that it depends on."""
+        tensors = [p for p in self.params if p.grad is not None] + (
+            [loss] if isinstance(loss, Tensor) else []
+        )
+        return max(torch.finfo(tensor.dtype).eps for tensor in tensors)
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+
+
+def column(tensors: list[Tensor]) -> Tensor:
+    column = torch.cat([tensor.reshape(-1, 1) for tensor in tensors])
+    return column.to(torch.promote_types(column.dtype, torch.float32))
