@@ -88,13 +88,14 @@ class ExactSearch:
             name = "none" if general and self.wide else self.name
             form = form_of(system.matrix, None, name, False) if general else system.form(name)
             normal = form.normal
+            preconditioner = weighted(name, normal, self.network)
             problem: Problem = LeastSquares(normal, system.b)
             if normal.hermitian:
                 problem = Square(normal.matrix, system.b, (1 / normal.scale, normal.scale), criterion, None)
             elif form.flipped:
-                problem = LeastNorm(normal, form.descent(system.b), criterion)
+                problem = LeastNorm(normal, form.descent(system.b), criterion, preconditioner.lift)
             size = problem.measure(problem.start(), criterion).size
-            self._stages[general] = _Stage(form, weighted(name, normal, self.network), problem, size)
+            self._stages[general] = _Stage(form, preconditioner, problem, size)
         return self._stages[general]
 
     def _block(self, x: Tensor) -> Tensor:
@@ -114,12 +115,12 @@ class ExactSearch:
     def start(self, x: Tensor, general: bool = False) -> Memory:
         """Begin at x, or at zero on a wide system, where any other start spoils the least norm."""
         general = general or self.strength is not None
-        stage = self._stage(general)
-        state = stage.problem.start()
+        problem, criterion = self._stage(general).problem, self.system.criterion
+        gauge = problem.measure(problem.start(), criterion)
         if not self.wide:
             # No relative test passes on the way to the solution of b = 0.
-            state = stage.problem.advance(state, self._block(x) * self.system.b.any(-2, keepdim=True))
-        gauge = stage.problem.measure(state, self.system.criterion)
+            guess = self._block(x) * self.system.b.any(-2, keepdim=True)
+            gauge = problem.measure(problem.advance(gauge, guess), criterion)
         zero = torch.zeros_like(gauge.error)
         best = {"best_z": gauge.state.z, "best_r": gauge.state.r, "best_error": gauge.error}
         counts = {"steps": 0, "mark": gauge.error, "waited": zero, "strikes": zero}
@@ -140,17 +141,15 @@ class ExactSearch:
     def advance(self, memory: Memory) -> Memory:
         """One step, with the exact line search, for each right-hand side that is still going."""
         stage, criterion, active = self._stage(memory["general"]), self.system.criterion, self._active(memory)
-        normal, descent = stage.form.normal, memory["descent"]
+        normal, descent = stage.form.normal, memory["g"]
         last = Direction(memory["p"], memory["last_descent"], memory["gamma"])
         if self.strength is not None:
             descent = descent / self.strength(self.position(memory))
             last = last._replace(gamma=last.gamma * (memory["steps"] % normal.size != 0))
         direction = next_direction(descent, stage.preconditioner.apply(descent), last)
         curvature = normal.product(direction.p)[1]
-        change = active * exact_step(direction._replace(descent=memory["descent"]), curvature) * direction.p
-        gauge = stage.problem.measure(
-            stage.problem.advance(State(memory["z"], memory["r"]), change), criterion
-        )
+        change = active * exact_step(direction._replace(descent=memory["g"]), curvature) * direction.p
+        gauge = stage.problem.measure(stage.problem.advance(_gauge(memory), change), criterion)
 
         if not isinstance(stage.problem, LeastSquares):
             # These forms need b in N's range. Outside it z grows until rounding passes for a solution.
@@ -192,4 +191,9 @@ class ExactSearch:
 
 
 def _seen(gauge: Gauge) -> Memory:
-    return {"z": gauge.state.z, "r": gauge.state.r, "descent": gauge.g, "error": gauge.error}
+    """The gauge as plain tensors, which a checkpoint can load without running code."""
+    return gauge.state._asdict() | {name: getattr(gauge, name) for name in Gauge._fields[1:]}
+
+
+def _gauge(memory: Memory) -> Gauge:
+    return Gauge(State(memory["z"], memory["r"]), *(memory[name] for name in Gauge._fields[1:]))

@@ -1,0 +1,57 @@
+"""The `nfnet` command. Nothing here loads torch before it is needed."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NoReturn
+
+from nfnet import __version__
+from nfnet.errors import InputError
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+#: Each is a module of this package with a `run(arguments, logs)` that returns the exit code.
+COMMANDS = {"train": "train the network on a system, solve it, and log the run for TensorBoard"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def say(kind: str, message: object) -> None:
+    """One line on standard error."""
+    print(f"nfnet: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say("warning", message)
+
+
+def main(argv: Sequence[str] | None = None, logs: Path = Path("logs")) -> int:
+    """Run a command and return its exit code. `logs` is where runs go by default."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    parser = _Parser(
+        prog="nfnet",
+        description="A neuro-fuzzy solver for linear systems.",
+        epilog=f"Exit codes: 0 done, {BAD_INPUT} bad input, {NOT_CONVERGED} not converged.",
+    )
+    parser.add_argument("--version", action="version", version=f"nfnet {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # a legacy code page has no σ
+    try:
+        command = parser.parse_args(arguments[:1]).command
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return import_module(f"nfnet.cli.{command}").run(arguments[1:], logs)
+    except InputError as error:
+        say("error", error)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        say("error", "interrupted")
+        return INTERRUPTED

@@ -1,0 +1,66 @@
+"""`nfnet train`."""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from nfnet.cli import NOT_CONVERGED, say
+from nfnet.errors import InputError
+from nfnet.training.config_file import load_config, schema
+
+
+def _options(arguments: list[str]) -> dict[str, str]:
+    """Each `--key value` or `--key=value`. A value may start with a dash."""
+    options, words = {}, iter(arguments)
+    for word in words:
+        if not word.startswith("--"):
+            raise InputError(f"unexpected {word!r}; give --config FILE, and other keys as --key VALUE")
+        key, equals, attached = word[2:].partition("=")
+        value = attached if equals else next(words, None)
+        if value is None:
+            raise InputError(f"--{key} has no value; give it as --{key} VALUE")
+        options[key] = value
+    return options
+
+
+def _print_help() -> None:
+    parser = schema(
+        prog="nfnet train",
+        usage="%(prog)s --config FILE [--KEY VALUE ...]",
+        description="Train the network on a system, solve it, and log the run. Options override the config.",
+    )
+    for action in parser._actions:  # jsonargparse also offers whole sections as files, and KEY+ to append
+        action.option_strings = [option for option in action.option_strings if not option.endswith("+")]
+        if action.metavar == "CONFIG":
+            action.help = argparse.SUPPRESS
+    parser.add_argument("--config", metavar="FILE", help="A YAML file, or a bare name such as example3.yaml.")
+    parser.print_help()
+
+
+def _shown(path: Path) -> str:
+    return shlex.quote(str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path))
+
+
+def run(arguments: list[str], logs: Path) -> int:
+    if {"-h", "--help"} & set(arguments):
+        _print_help()
+        return 0
+    overrides = _options(arguments)
+    if "config" not in overrides:
+        raise InputError("no config is given; try --config example3.yaml, or see nfnet train --help")
+    config = load_config(overrides.pop("config"), overrides)
+
+    from nfnet.training.given import load_system
+
+    system = load_system(config.system)
+    for note in system.notes:
+        say("note", note)
+
+    from nfnet.training.run import run_system  # loads Lightning, which a bad input need not wait for
+
+    report = run_system(config, system, logs)
+    print(report.summary())
+    print(f"\nLogs      {_shown(report.folder)}")
+    print(f"View      tensorboard --logdir {_shown(report.folder)}")
+    print("          then open http://localhost:6006/?smoothing=0")
+    return 0 if report.converged else NOT_CONVERGED

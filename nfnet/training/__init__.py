@@ -1,0 +1,1 @@
+"""Training the network under Lightning, and the record of a run."""

@@ -1,0 +1,130 @@
+"""A run on one system: train the rules, solve, compare, and record it all."""
+
+import copy
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from nfnet.errors import InputError
+from nfnet.exact_search import ScaledSystem
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.io import write
+from nfnet.solver.options import Options
+from nfnet.solver.status import Status
+from nfnet.training import board
+from nfnet.training.answer import Answer, cost_of, reach_answer
+from nfnet.training.comparison import compare, counted, curve_of
+from nfnet.training.config import Config
+from nfnet.training.config_file import save_config
+from nfnet.training.given import GivenSystem, length
+from nfnet.training.metrics import FLOOR
+from nfnet.training.report import Report
+from nfnet.training.solving import solve_given
+from nfnet.training.step_weights import KeepBest, Sample, StepWeights, starting_network
+from nfnet.training.trainer import run_module
+
+
+def run_system(config: Config, system: GivenSystem, logs: Path) -> Report:
+    """`logs` holds the run, unless the config names another folder."""
+    solver = config.solver
+    scaled = ScaledSystem(system.A, system.b, Options(assume=solver.assume))
+    form = scaled.form(solver.preconditioner)
+    sample = Sample(form.normal, form.descent(scaled.b))
+    untrained = starting_network(config.network, [sample], config.seed)
+    config = _resolved(config, system, untrained)
+    logger = _new_logger(Path(config.logs or logs), str(config.name))
+    folder = Path(logger.log_dir)
+    save_config(config, folder / "config.yaml")
+
+    network = copy.deepcopy(untrained)
+    training = _train(network, sample, config, logger)
+    network.save(folder / "rules.json")
+    before = solve_given(system, solver, "Solving, untrained", network=untrained)
+    after = solve_given(system, solver, "Solving, trained", network=network)
+    if cost_of(after) > cost_of(before):
+        training += "; the whole solve was no better for it, so the untrained rules are kept"
+        network = untrained
+        network.save(folder / "rules.json")
+    answer = reach_answer(system, network, solver, before if network is untrained else after)
+    converged = answer.status is Status.CONVERGED
+    if answer.x.isfinite().all():
+        write(folder / ("solution.csv" if converged else "unconverged.csv"), answer.x)
+
+    curves = {
+        "trained network": curve_of(system, after) if network is untrained else answer.curve,
+        "untrained network": curve_of(system, before),
+    }
+    residual = length(system.residual(answer.x)) / system.b_norm
+    comparison = compare(
+        system, solver, network, curves, residual if _misfits(system, config, answer) else 0.0
+    )
+    report = Report(system, training, answer, comparison, folder)
+    board.log_comparison(logger, comparison)
+    board.log_rules(logger, network)
+    board.log_text(logger, "summary", report.summary())
+    results = {
+        "steps": answer.steps,
+        "log10 residual": np.log10(max(residual, FLOOR)),
+        "converged": converged,
+    }
+    board.log_hyperparameters(logger, config, results)
+    logger.finalize("success")
+    return report
+
+
+def _misfits(system: GivenSystem, config: Config, answer: Answer) -> bool:
+    """Whether the answer is a least-squares one, with a residual that neither tol nor rounding explains."""
+    rounding = 1e-12 * length(abs(system.A) @ answer.x.abs().numpy())
+    allowed = rounding + max(config.solver.tol or 0.0, 1e-12) * system.b_norm
+    return answer.status is Status.CONVERGED and length(system.residual(answer.x)) > allowed
+
+
+def _resolved(config: Config, system: GivenSystem, network: NeuroFuzzyNetwork) -> Config:
+    """With the choices that depend on the system, or on this release, written out."""
+    # Any weights finish in as many steps as A's shorter side, so there is something to learn only in fewer.
+    steps = config.training.steps or min(20, max(1, min(system.A.shape) - 1))
+    epochs = config.training.epochs
+    if epochs is None:
+        epochs = int(np.clip(1200 / steps / (1 + system.entries / 1e5), 20, 150))
+    return replace(
+        config,
+        network=replace(config.network, inputs=list(network.inputs)),
+        training=replace(config.training, steps=steps, epochs=epochs),
+    )
+
+
+def _new_logger(logs: Path, name: str) -> TensorBoardLogger:
+    """Claims the next version's folder by making it, so that runs started together get one each."""
+    parent = logs / name
+    try:
+        parent.mkdir(parents=True, exist_ok=True)
+        taken = [re.fullmatch("version_([0-9]+)", path.name) for path in parent.iterdir()]
+        version = max((int(match[1]) + 1 for match in taken if match), default=0)
+        while True:
+            try:
+                (parent / f"version_{version}").mkdir()
+                return TensorBoardLogger(logs.absolute(), name, version, default_hp_metric=False)
+            except FileExistsError:
+                version += 1
+    except OSError as error:
+        raise InputError(
+            f"{parent}: cannot be written ({error.strerror}); choose a folder with --logs"
+        ) from None
+
+
+def _train(network: NeuroFuzzyNetwork, sample: Sample, config: Config, logger: TensorBoardLogger) -> str:
+    """Train in place, and say how it went."""
+    epochs, steps = config.training.epochs, config.training.steps
+    if not epochs or not steps:
+        return "none"
+    best = KeepBest(network)
+    module = StepWeights(network, config.solver.preconditioner, steps, config.training)
+    run_module(module, [sample], epochs, "Training", logger, [best, board.TrainingLog(logger)])
+    done = len(best.losses)
+    board.log_parameters(logger, network, done)
+    story = f"{done} epoch{'' if done == 1 else 's'} through {counted(steps)}"
+    story += f" took the loss from {best.losses[0]:.2f} to {best.best:.2f}"
+    return story + ("; it then became NaN, so lower the learning rates" if best.broke_down else "")

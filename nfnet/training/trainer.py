@@ -1,0 +1,71 @@
+"""Running a Lightning module quietly, with one progress bar."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+
+def progress_bar(description: str, total: int | None = None) -> tqdm:
+    """Shown only on a terminal, and only once the work has lasted a moment."""
+    return tqdm(desc=description, total=total, unit=" steps", leave=False, disable=None, delay=0.3)
+
+
+class _Progress(Callback):
+    def __init__(self, bar: tqdm) -> None:
+        self.bar = bar
+
+    def on_train_batch_end(self, *_: Any) -> None:  # type: ignore[override]
+        self.bar.update()
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide Lightning's notices about devices, workers and its own products."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def run_module(
+    module: LightningModule,
+    batches: Any,
+    epochs: int,
+    description: str,
+    logger: Logger | None,
+    callbacks: Sequence[Callback] = (),
+) -> None:
+    """Pass `epochs` times over the sequence `batches`, in this process and on the CPU."""
+    with _quiet(), progress_bar(description, epochs * len(batches)) as bar:
+        trainer = Trainer(
+            accelerator="cpu",
+            devices=1,
+            max_epochs=epochs,
+            logger=logger or False,
+            callbacks=[*callbacks, _Progress(bar)],
+            plugins=[LightningEnvironment()],  # not that of a cluster job which the run happens to be in
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        try:
+            trainer.fit(module, DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch))
+        except SystemExit:
+            if trainer.interrupted:  # Lightning turns Ctrl-C into an exit
+                raise KeyboardInterrupt from None
+            raise
