@@ -106,7 +106,7 @@ def test_tiny_systems_load_neither_numba_nor_lightning():
 import sys, torch, nfnet
 A, b = torch.rand(30, 20), torch.rand(30)
 for name in ("auto", "none", "diagonal", "sweep", "factor"):
-    assert nfnet.solve(A, b, preconditioner=name).converged and nfnet.solve(A.to_sparse(), b, preconditioner=name).converged
+    assert all(nfnet.solve(form, b, preconditioner=name).converged for form in (A, A.to_sparse()))
 nfnet.NeuroFuzzySolver(steps=3)(A.to_sparse(), b)
 print(sorted({"numba", "lightning"} & set(sys.modules)))
 """

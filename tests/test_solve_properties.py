@@ -6,7 +6,7 @@ import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from systems import PRECONDITIONERS, as_layout, by_svd, error, normal, sparse_shelf, with_rank
+from systems import PRECONDITIONERS, as_layout, by_svd, error, normal, random_sparse, sparse_shelf, with_rank
 
 import nfnet
 
@@ -122,3 +122,26 @@ def test_a_users_preconditioner_is_obeyed(case):
     solution = nfnet.solve(A, b, preconditioner=lambda g: inverse @ g)
     assert solution.preconditioner == "custom" and solution.iterations < 30
     assert error(solution.x, by_svd(A, b)) < 1e-11
+
+
+@pytest.mark.parametrize("name", ["none", "diagonal", "sweep"])
+@pytest.mark.parametrize("hermitian", [False, True])
+def test_steps_on_rounding_noise_do_not_wander_along_the_null_space(name, hermitian):
+    for seed in range(25):  # of rank 1, so that the first step leaves nothing but rounding
+        A = with_rank(24, 24, 1, seed=seed) * 10 ** normal(24, seed=seed).tanh()
+        A = A.T @ A if hermitian else A
+        b = A @ normal(24, seed=seed + 1) + 1e-6 * normal(24, seed=seed + 2)
+        assert error(nfnet.solve(A, b, preconditioner=name).x, by_svd(A, b, 1)) < 1e-11
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_factor_does_not_invert_the_rounding_of_single_precision_data(seed):
+    A = random_sparse(200, 180, 3, seed) @ random_sparse(183, 180, 2, seed + 9).T
+    b = A @ normal(183).numpy()
+    assert error(nfnet.solve(A.astype(np.float32), b, preconditioner="factor").x, by_svd(A, b)) < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(34, 11), (7, 7)])
+def test_an_inconsistent_system_near_the_limit_of_precision_converges(shape):
+    A, b = with_rank(*shape, 6, condition=1e10), normal(shape[0], seed=7)
+    assert error(nfnet.solve(A, b).x, by_svd(A, b, 6)) < 1e-4

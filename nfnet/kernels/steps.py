@@ -8,7 +8,7 @@ import numpy as np
 
 from nfnet.kernels.compile import inlined, kernel
 from nfnet.kernels.lanes import any_positive, inner, load, store, where_above, zero
-from nfnet.kernels.stops import BETA, DROP, FLAT, GREW, GROWTH, REACHED, STEPS, STOP, TARGET
+from nfnet.kernels.stops import BETA, DROP, FLAT, GREW, GROWTH, LEAST, REACHED, STEPS, STOP, TARGET
 from nfnet.kernels.team import barrier
 
 Array = np.ndarray
@@ -17,7 +17,7 @@ Array = np.ndarray
 @inlined
 def _verdict(curvature: float, size: float, least: float, fallen: float, state: Array) -> float:
     """Why to stop after a step, or 0 to go on."""
-    stop = where_above(size, GROWTH * least, GREW, 0.0)
+    stop = where_above(size, load(state, GROWTH) * least, GREW, 0.0)
     stop = where_above(size, load(state, TARGET), stop, REACHED)
     stop = where_above(fallen, load(state, DROP), REACHED, stop)
     return where_above(curvature, 0.0, stop, FLAT)
@@ -61,7 +61,7 @@ def diagonal_steps(
     start, end = np.uint64(n * rank // team), np.uint64(n * (rank + 1) // team)
     own = products[0 if hermitian else rank]
     product = products[0]
-    beta, least, fallen, stop, steps = state[BETA], np.inf, 0.0, 0.0, 0
+    beta, least, fallen, stop, steps = state[BETA], state[LEAST], 0.0, 0.0, 0
     gamma = 0.0
     while stop == 0.0 and 2 * steps < len(log):
         slope = length = gamma = 0.0
@@ -164,7 +164,7 @@ def sweep_steps(
         store(u, i, solved)
         gamma += inner(solved, solved)
     beta, stop = load(state, BETA), load(state, STOP)
-    steps, fallen, least = zero(state), zero(state), zero(state) + np.inf
+    steps, fallen, least = zero(state), zero(state), load(state, LEAST)
     for step in range(len(log) // 2):
         active = where_above(stop, 0.0, 0.0, 1.0)
         if not any_positive(active):

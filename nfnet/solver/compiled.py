@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nfnet.kernels.lanes import WIDTH
 from nfnet.kernels.steps import diagonal_steps, sweep_steps
-from nfnet.kernels.stops import BETA, DROP, IDLE, STEPS, STOP, TARGET
+from nfnet.kernels.stops import BETA, DROP, GROWTH, IDLE, LEAST, STEPS, STOP, TARGET
 from nfnet.kernels.team import run_each, run_together
 from nfnet.operators.sparse import Sparse, as_array
 from nfnet.solver.normal import Normal
@@ -33,6 +33,7 @@ def _states(goal: Goal, beta: np.ndarray) -> np.ndarray:
     states = np.zeros((len(beta), STEPS + 1))
     states[:, BETA] = np.where(_flat(goal.restart), 0.0, beta)
     states[:, TARGET], states[:, DROP] = _flat(goal.target), _flat(goal.drop)
+    states[:, GROWTH], states[:, LEAST] = _flat(goal.growth), _flat(goal.size)
     states[:, STOP] = np.where(_flat(goal.active), 0.0, IDLE)
     return states
 

@@ -19,6 +19,9 @@ from nfnet.solver.steppers import Goal, Stepper
 progress: ContextVar[Callable[[int, float], None] | None] = ContextVar("progress", default=None)
 
 _STRIKES = 3  # legs that end without the progress that they reported
+# If N is singular, steps on a g that is mere rounding move z along the null space, by about g's growth times
+# that rounding. So a vector that already passes is allowed very little.
+_GROWTH, _GROWTH_AT_THE_END = 1e8, 1e2
 
 
 @dataclass
@@ -28,6 +31,8 @@ class Limits:
     patience: int
     #: Steps in one leg, so that Ctrl-C and progress bars get their turn.
     leg: int
+    #: Try to go from passing to rounding level.
+    polish: bool = True
     #: Stop if g grows, as it does when the problem has no solution.
     wary: bool = False
     #: Given the steps just taken and the number that seem to remain, says whether to hand over to a factor.
@@ -44,6 +49,8 @@ class Outcome:
     steps: Tensor
     residual: Tensor
     history: Tensor
+    #: g grew at some time, so z may have moved along a null space, where no residual shows it.
+    strayed: bool = False
 
     def has(self, *statuses: Status) -> bool:
         return any(bool((self.status == status.value).any()) for status in statuses)
@@ -100,11 +107,11 @@ def _choose(mask: Tensor, new: Gauge, old: Gauge) -> Gauge:
 
 def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Limits) -> Outcome:
     """Each vector stops on its own. One that passes `accept` gets one more short leg to reach `aim`."""
-    accept, aim = criterion.accept, criterion.aim
+    accept, aim = criterion.accept, criterion.aim if limits.polish else criterion.accept
     deepest = criterion.eps**0.25  # a leg ends here, before the recurrence drifts from the true residual
     floor = torch.finfo(criterion.data).eps / 4
     best = gauge = problem.measure(problem.start(), criterion)
-    first, curves = gauge.objective, []
+    first, curves, strayed = gauge.objective, [], False
     active, mark = gauge.error > aim, gauge.error
     steps = strikes = marked_at = torch.zeros_like(mark)
     status = torch.full_like(mark, Status.STAGNATED.value, dtype=torch.int8)
@@ -124,13 +131,18 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
             if problem.monotone
             else size + torch.inf
         )
-        leg = stepper.run(gauge.g, Goal(active, restart, size * reduction.square(), drop, length))
+        growth = torch.full_like(mark, _GROWTH).masked_fill_(passing, _GROWTH_AT_THE_END)
+        leg = stepper.run(
+            gauge.g, Goal(active, restart, size, size * reduction.square(), growth, drop, length)
+        )
 
         last, last_size = gauge, size
         gauge = problem.measure(problem.advance(gauge, leg.change), criterion)
         size = dot(problem.metric, squared(gauge.g))
         curves.append((problem.curve(leg, gauge), leg.steps))
-        best = _choose(active & (gauge.error < best.error), gauge, best)
+        wild = (leg.stop == GREW) | (leg.stop == FLAT)
+        strayed = strayed or bool((wild & ~passing).any())
+        best = _choose(active & (gauge.error < best.error) & ~(wild & passing), gauge, best)
         steps = steps + leg.steps
         if (report := progress.get()) is not None:
             report(len(leg.falls), float(best.error.max()))
@@ -145,6 +157,8 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
         if gauge.restart is not None:
             restart = restart | gauge.restart
         strikes = (strikes + restart) * ~improved
+        # After a leg that finished the job outright, g is rounding and owes nothing to the last direction.
+        restart = restart | (size < criterion.eps * last_size)
         stuck = (strikes >= _STRIKES) | (steps - marked_at >= limits.patience) | ~size.isfinite()
         if isinstance(problem, Square):
             indefinite = active & (leg.stop == FLAT)
@@ -165,7 +179,9 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
         status[active] = Status.MAX_ITER.value
     cut_short = (status == Status.MAX_ITER.value) & (best.error > accept) & gauge.error.isfinite()
     best = _choose(cut_short, gauge, best) if cut_short.any() else best
-    return _judge(problem, best, criterion, status, steps, join_history(first, curves))
+    outcome = _judge(problem, best, criterion, status, steps, join_history(first, curves))
+    outcome.strayed = strayed
+    return outcome
 
 
 def _judge(

@@ -18,12 +18,13 @@ from nfnet.solver.compensated import polish
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.iteration import Limits, Outcome, iterate
 from nfnet.solver.normal import Normal
-from nfnet.solver.null_space import NullSpace, find_null_space, vanishing_length
+from nfnet.solver.null_space import Deflated, NullSpace, find_null_space, vanishing_length
 from nfnet.solver.preconditioners import Diagonal, Identity, Preconditioner, Sweep
 from nfnet.solver.problems import LeastNorm, LeastSquares, Problem, Square, State, norm
 from nfnet.solver.status import Status
 from nfnet.solver.steppers import Stepper, TorchStepper, WholeStepper
 
+_PATIENCE_WITH_A_FACTOR = 40
 _WORK_PER_LEG = 2**28  # matrix entries times steps: a few tenths of a second
 
 
@@ -124,11 +125,16 @@ class Iterative(Method):
             problem.deflate = self.null_space.deflate
         limits = limits_for(self.matrix, request, columns)
         limits.wary = wary
+        # In double precision, a probe that went on could resolve the rounding of single-precision data.
+        limits.polish = problem.vanishes is None or request.criterion.data == request.criterion.work
+        if self.name == "factor":
+            limits.patience = _PATIENCE_WITH_A_FACTOR
         if self.abandoned:
             limits.steps = 0
         elif self.abandon is not None:
             limits.abandon = self._give_up
         preconditioner = self._projector if projecting else self.preconditioner
+        problem.lift = preconditioner.lift
         return iterate(problem, self._stepper(preconditioner, problem.metric), request.criterion, limits)
 
     @cached_property
@@ -150,6 +156,9 @@ class Iterative(Method):
         request = Request(replace(criterion, tol=None))
 
         def relax(start: Tensor) -> Tensor | None:
+            for _ in range(4 if self.name == "factor" else 0):
+                # Whole steps leave what lies under the factor's shift alone, as the recurrence would not.
+                start = start - self.preconditioner.apply(self.normal.product(start)[0])
             zero = start.new_zeros(len(start), self.matrix.shape[0], start.shape[-1])
             problem = self._direct(zero, start, request.criterion)
             problem.vanishes = vanishing_length(start.dtype)
@@ -168,6 +177,8 @@ class Iterative(Method):
         )
         self.null_space = find_null_space(self.normal, relax, widest, criterion.rank_cut)
         self.probed = True
+        if self.name == "factor" and self.null_space is not None and self.null_space.basis is not None:
+            self.preconditioner = Deflated(self.preconditioner, self.null_space, self.normal)
         return self.null_space
 
     def _project(self, v: Tensor, request: Request) -> tuple[Tensor, Outcome | None]:
@@ -196,7 +207,7 @@ class Iterative(Method):
         if self.probed and self.null_space is None and self.name == "factor":
             return self._run(LeastSquares(self.normal, b), columns, request, projecting=True)
         outcome = self._run(LeastSquares(self.normal, b, guess), columns, request)
-        if (self.preconditioner.keeps_range and guess is None) or not (
+        if (self.preconditioner.keeps_range and guess is None and not outcome.strayed) or not (
             self.probed or outcome.has(Status.CONVERGED, Status.TOLERANCE_UNREACHABLE)
         ):
             return outcome
@@ -226,7 +237,7 @@ class Iterative(Method):
         if self.normal.hermitian:
             problem = self._direct(c, self._guess(c, request), request.criterion)
         else:
-            problem = LeastNorm(self.normal, c, request.criterion, self.preconditioner.lift)
+            problem = LeastNorm(self.normal, c, request.criterion)
         projecting = self.probed and self.null_space is None and self.name == "factor"
         return self._run(problem, c.shape[-1], request, projecting, wary)
 

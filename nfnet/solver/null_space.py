@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nfnet.operators.base import column_squares, seeded_normal
 from nfnet.solver.normal import Normal
+from nfnet.solver.preconditioners import Preconditioner
 
 
 @dataclass
@@ -47,6 +48,21 @@ class NullSpace:
             return g
         vectors, scale = self.scaled
         return g - scale * (vectors @ (vectors.mH @ (g / scale)))
+
+
+class Deflated(Preconditioner):
+    """A shifted factor with the null space, which it would amplify, taken out on both sides."""
+
+    def __init__(self, inner: Preconditioner, null_space: NullSpace, normal: Normal) -> None:
+        self.inner, self.name, self.deflate, self.diagonal = (
+            inner,
+            inner.name,
+            null_space.deflate,
+            normal.diagonal,
+        )
+
+    def apply(self, g: Tensor) -> Tensor:
+        return self.deflate(self.diagonal * self.inner.apply(self.deflate(g))) / self.diagonal
 
 
 def probe_vectors(normal: Normal, count: int) -> Tensor:

@@ -55,6 +55,8 @@ class Problem(ABC):
     vanishes: float | None = None
     #: Removes from g what rounding has left in the null space.
     deflate: Callable[[Tensor], Tensor] | None = None
+    #: See `Preconditioner.lift`.
+    lift: Callable[[Tensor], Tensor | None] | None = None
 
     @abstractmethod
     def start(self) -> State: ...
@@ -91,6 +93,11 @@ class Problem(ABC):
             error if self.vanishes is None else torch.minimum(error, length * (criterion.aim / self.vanishes))
         )
 
+    def _image(self, matrix: Matrix, gauge: Gauge, change: Tensor) -> Tensor:
+        """B times the change that a leg made from this gauge."""
+        lifted = None if self.lift is None else self.lift(gauge.g)
+        return matrix.matvec(change) if lifted is None else lifted
+
     def _deflated(self, g: Tensor) -> Tensor:
         return g if self.deflate is None else self.deflate(g)
 
@@ -118,7 +125,7 @@ class LeastSquares(Problem):
         return State(self.guess, self.b - self.matrix.matvec(self.guess))
 
     def advance(self, gauge: Gauge, change: Tensor) -> State:
-        return State(gauge.state.z + change, gauge.state.r - self.matrix.matvec(change))
+        return State(gauge.state.z + change, gauge.state.r - self._image(self.matrix, gauge, change))
 
     def _descent(self, state: State) -> Tensor:
         g = self.matrix.rmatvec(state.r)
@@ -167,11 +174,9 @@ class _Consistent(Problem):
 class LeastNorm(_Consistent):
     """The r = B z of least norm with Bᴴ r + λ² z = c."""
 
-    def __init__(
-        self, normal: Normal, c: Tensor, criterion: Criterion, lift: Callable[[Tensor], Tensor | None]
-    ) -> None:
+    def __init__(self, normal: Normal, c: Tensor, criterion: Criterion) -> None:
         super().__init__(c, 1 / normal.scale, criterion)
-        self.matrix, self.damping, self.lift = normal.matrix, normal.damping, lift
+        self.matrix, self.damping = normal.matrix, normal.damping
 
     def start(self) -> State:
         return State(
@@ -179,10 +184,7 @@ class LeastNorm(_Consistent):
         )
 
     def advance(self, gauge: Gauge, change: Tensor) -> State:
-        lifted = self.lift(gauge.g)
-        return State(
-            gauge.state.z + change, gauge.state.r + (self.matrix.matvec(change) if lifted is None else lifted)
-        )
+        return State(gauge.state.z + change, gauge.state.r + self._image(self.matrix, gauge, change))
 
     def rounded(self, state: State, dtype: torch.dtype) -> State:
         return State(state.z, state.r.to(dtype).to(state.r.dtype))

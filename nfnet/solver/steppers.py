@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from nfnet.kernels.stops import FLAT, GREW, GROWTH, IDLE, REACHED
+from nfnet.kernels.stops import FLAT, GREW, IDLE, REACHED
 from nfnet.operators.base import column_squares, squared
 from nfnet.solver.normal import Normal
 from nfnet.solver.preconditioners import Preconditioner
@@ -17,7 +17,9 @@ class Goal(NamedTuple):
 
     active: Tensor
     restart: Tensor  # forget the last direction
-    target: Tensor  # for Σ metric |g|²
+    size: Tensor  # Σ metric |g|² at the start
+    target: Tensor  # for the size
+    growth: Tensor  # how far the size may rise above its least
     drop: Tensor  # for the fall in the objective
     steps: int
 
@@ -50,7 +52,7 @@ class TorchStepper:
         steps, fallen, least = (
             torch.zeros_like(stop),
             torch.zeros_like(stop),
-            torch.full_like(stop, torch.inf),
+            goal.size,
         )
         squares, falls = [], []
         running = int(active.sum())
@@ -72,7 +74,7 @@ class TorchStepper:
             steps += active
             fallen += falls[-1]
             reached = ~(size > goal.target) | (fallen > goal.drop)
-            ending = active & (reached | (size > GROWTH * least) | ~(curvature > 0))
+            ending = active & (reached | (size > goal.growth * least) | ~(curvature > 0))
             least = torch.minimum(least, size)
             if ending.any():
                 stop = torch.where(
