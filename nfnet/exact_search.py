@@ -93,7 +93,7 @@ class ExactSearch:
             if normal.hermitian:
                 problem = Square(normal.matrix, system.b, (1 / normal.scale, normal.scale), criterion, None)
             elif form.flipped:
-                problem = LeastNorm(normal, form.descent(system.b), criterion, preconditioner.lift)
+                problem = LeastNorm(normal, form.descent(system.b), criterion)
             size = problem.measure(problem.start(), criterion).size
             self._stages[general] = _Stage(form, preconditioner, problem, size)
         return self._stages[general]

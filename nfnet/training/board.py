@@ -1,5 +1,6 @@
 """What a run shows in TensorBoard, which sorts tags and runs by name and opens the first two groups."""
 
+import textwrap
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,8 @@ def log_parameters(logger: TensorBoardLogger, network: NeuroFuzzyNetwork, epoch:
 
 def log_rules(logger: TensorBoardLogger, network: NeuroFuzzyNetwork) -> None:
     _log_figure(logger, "3 rules/membership functions", membership_figure(network))
-    log_text(logger, "rules", network.describe())
+    rules = (textwrap.fill(rule, 100, subsequent_indent="   ") for rule in network.describe().splitlines())
+    log_text(logger, "rules", "\n\n".join(rules))
 
 
 def log_text(logger: TensorBoardLogger, tag: str, text: str) -> None:
@@ -61,7 +63,7 @@ def log_comparison(logger: TensorBoardLogger, comparison: Comparison) -> None:
     for number, (name, curve) in enumerate(comparison.curves.items(), 1):
         charts = {"log10 residual by step": curve}
         if comparison.least:
-            charts["log10 residual beyond the least"] = comparison.excess(name)
+            charts["log10 residual, excess only"] = comparison.excess(name)
         steps = np.unique(np.linspace(0, len(curve) - 1, _POINTS).round().astype(int))
         with SummaryWriter(str(Path(logger.log_dir) / f"{number} {name}")) as writer:
             for tag, values in charts.items():
@@ -70,7 +72,7 @@ def log_comparison(logger: TensorBoardLogger, comparison: Comparison) -> None:
 
 
 def log_hyperparameters(logger: TensorBoardLogger, config: Config, results: dict[str, float]) -> None:
-    values = {"name": config.name, "seed": config.seed}
+    values: dict[str, Any] = {"name": config.name, "seed": config.seed}
     for section in ("network", "training", "solver"):
         for key, value in asdict(getattr(config, section)).items():
             values[f"{section}.{key}"] = value if isinstance(value, int | float) else str(value)

@@ -19,8 +19,8 @@ _STYLES = (
 
 
 def convergence_figure(comparison: Comparison) -> Figure:
-    """Large type in a small figure, since TensorBoard shrinks it to a card."""
-    figure = Figure(figsize=(4.4, 4.0), dpi=220, layout="constrained")
+    """Large type in a small figure, since TensorBoard shrinks it to a card of about 400 by 200 pixels."""
+    figure = Figure(figsize=(5.0, 2.56), dpi=162, layout="constrained")
     axes = figure.add_subplot()
     lengths = [len(curve) - 1 for curve in comparison.curves.values()]
     # A slow method must not squeeze the first three, which are the ones to tell apart.
@@ -30,23 +30,18 @@ def convergence_figure(comparison: Comparison) -> Figure:
             np.maximum(comparison.excess(name), FLOOR),
             color=color,
             linestyle=dashes,
-            linewidth=1.5 if i else 2.5,
+            linewidth=2 if i else 3,
             marker="o" if last <= 30 else None,
-            markersize=3 if i else 5,
+            markersize=3.5 if i else 6,
             zorder=3 if i else 2,
-            label=f"{name}: {comparison.outcome(name)}",
+            label=f"{name}\n{comparison.outcome(name)}",
         )
-    axes.axhline(comparison.goal, color="0.55", linewidth=1, zorder=1)
+    axes.axhline(comparison.goal, color="0.55", linewidth=1.5, zorder=1)
     axes.set(xlim=(0, last * 1.02), xlabel="step")
-    axes.set_ylabel("residual beyond the least, over ‖b‖" if comparison.least else "residual ‖b − Ax‖ / ‖b‖")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set_ylabel("excess residual / ‖b‖" if comparison.least else "residual / ‖b‖")
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
     axes.grid(color="0.92")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(
-        loc="outside lower center",
-        title=comparison.heading,
-        title_fontproperties={"weight": "bold"},
-        frameon=False,
-        labelspacing=0.2,
-    )
+    axes.set_title("Steps are counted to the grey line", fontsize=10)
+    figure.legend(loc="outside right center", frameon=False, labelspacing=0.3, borderpad=0, borderaxespad=0.2)
     return figure

@@ -90,7 +90,7 @@ def _parts(config: SystemConfig) -> tuple[Any, np.ndarray, list[str]]:
         for key, value in (("system.matrix", matrix), ("system.rhs", rhs))
     )
     A = A[:, None] if A.ndim == 1 and isinstance(matrix, str) else A
-    return A, b.toarray() if sparse.issparse(b) else b, []
+    return A, sparse.csr_array(b).toarray() if sparse.issparse(b) else b, []
 
 
 def _inline(key: str, rows: list) -> np.ndarray:

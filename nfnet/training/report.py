@@ -27,7 +27,7 @@ class Report:
 
     def summary(self) -> str:
         answer, comparison, system = self.answer, self.comparison, self.system
-        steps = f"{answer.steps:,}"
+        steps = f"{answer.steps:,}" + (" to the tolerance" if self.converged else "")
         if answer.four_decimals is not None:
             steps += f" (four decimals after {counted(answer.four_decimals)})"
         residual = length(system.residual(answer.x))

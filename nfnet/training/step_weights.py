@@ -95,7 +95,7 @@ class KeepBest(Callback):
         if self.losses[-1] < self.best:
             self.best, self.rules = self.losses[-1], copy.deepcopy(self.network.state_dict())
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         finite = all(parameter.isfinite().all() for parameter in self.network.parameters())
         self.broke_down = not (finite and math.isfinite(self.losses[-1]))
         trainer.should_stop = self.broke_down or self.best < SOLVED

@@ -8,7 +8,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import Generator
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
@@ -22,7 +23,7 @@ class _Progress(Callback):
     def __init__(self, bar: tqdm) -> None:
         self.bar = bar
 
-    def on_train_batch_end(self, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, *_: Any) -> None:
         self.bar.update()
 
 
@@ -63,8 +64,10 @@ def run_module(
             enable_progress_bar=False,
             enable_model_summary=False,
         )
+        # Without a generator of its own, the loader would draw from the user's.
+        loader = DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch, generator=Generator())
         try:
-            trainer.fit(module, DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch))
+            trainer.fit(module, loader)
         except SystemExit:
             if trainer.interrupted:  # Lightning turns Ctrl-C into an exit
                 raise KeyboardInterrupt from None
