@@ -38,8 +38,7 @@ def test_small_systems_match_the_svd(
     rows, columns = (
         2 ** (spread * normal(k, seed=seed + k).tanh() * (1 if eps < 1e-10 else 0.3)).round() for k in (m, n)
     )
-    A = rows[:, None] * A * columns
-    A = (A @ A.mH if hermitian and m == n else A).to(dtype)
+    A = (rows[:, None] * (A @ A.mH) * rows if hermitian and m == n else rows[:, None] * A * columns).to(dtype)
     b, weights = (
         normal(m, 2, dtype=dtype, seed=seed + 2),
         0.5 + normal(m, seed=seed).abs() if weighted else None,

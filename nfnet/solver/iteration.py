@@ -10,7 +10,7 @@ from torch import Tensor
 from nfnet.kernels.stops import FLAT, GREW
 from nfnet.operators.base import squared
 from nfnet.solver.criterion import Criterion
-from nfnet.solver.problems import Gauge, Problem, Square, State
+from nfnet.solver.problems import Gauge, Problem, Square, State, norm
 from nfnet.solver.recurrence import dot
 from nfnet.solver.status import Status
 from nfnet.solver.steppers import Goal, Stepper
@@ -21,7 +21,7 @@ progress: ContextVar[Callable[[int, float], None] | None] = ContextVar("progress
 _STRIKES = 3  # legs that end without the progress that they reported
 # If N is singular, steps on a g that is mere rounding move z along the null space, by about g's growth times
 # that rounding. So a vector that already passes is allowed very little.
-_GROWTH, _GROWTH_AT_THE_END = 1e8, 1e2
+_GROWTH, _GROWTH_AT_THE_END, _LAST_CHANGE = 1e8, 1e2, 1e-2
 
 
 @dataclass
@@ -142,7 +142,10 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
         curves.append((problem.curve(leg, gauge), leg.steps))
         wild = (leg.stop == GREW) | (leg.stop == FLAT)
         strayed = strayed or bool((wild & ~passing).any())
-        best = _choose(active & (gauge.error < best.error) & ~(wild & passing), gauge, best)
+        better = active & (gauge.error < best.error)
+        if passing.any():
+            better &= ~(passing & (wild | (norm(leg.change) > _LAST_CHANGE * norm(last.state.z))))
+        best = _choose(better, gauge, best)
         steps = steps + leg.steps
         if (report := progress.get()) is not None:
             report(len(leg.falls), float(best.error.max()))
