@@ -1,0 +1,128 @@
+"""A first fit that bad equations do not reach, even where they form a cluster far from the others.
+
+Nothing here is differentiated. What leaves it is a weight for each equation from a discrete set, which a small
+change in A or b leaves as it is, so the derivatives of what follows are those of the whole.
+"""
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import squared
+
+EPS, TINY = torch.finfo(torch.float64).eps, 1e-300
+RIDGE = 1e-13  # on the Gram matrix of an orthonormal basis
+AGREEMENT = 3.5  # median residuals, or 2.4 standard deviations
+_DIRECTIONS, _TURNS = 24, 6
+_MEDIAN_STEPS, _REJECTING_STEPS = 6, 3
+_OUTSIDE = 2.0**-7  # the most weight that an equation outside the core starts with
+
+
+def median(values: Tensor, among: Tensor) -> Tensor:
+    """Over the rows of ``(members, m, k)`` that are `among`; zero if there are none."""
+    rows = torch.where(among, values, torch.nan).mT.contiguous()
+    return rows.nanmedian(-1, keepdim=True).values.mT.nan_to_num(0.0)
+
+
+def majority(values: Tensor, active: Tensor, rank: Tensor) -> Tensor:
+    """The largest of the (m + rank + 1) / 2 smallest values: the most that any fit can hold out for."""
+    count = active.sum(1, keepdim=True)
+    place = torch.minimum((count + rank + 1) // 2, count).clamp_min(1) - 1
+    return torch.where(active, values, torch.inf).sort(1).values.gather(1, place).nan_to_num(posinf=0.0)
+
+
+def whitening(rows: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+    """T for which `rows` @ T has orthonormal columns, then zero ones; and the rank, at a precision of eps."""
+    largest = rows.abs().amax(1, keepdim=True)
+    unit = torch.where(largest > 0, largest, 1.0)
+    rows = rows / unit
+    if rows.shape[1] < rows.shape[2]:
+        rows = torch.nn.functional.pad(rows, (0, 0, 0, rows.shape[2] - rows.shape[1]))
+    _, values, right = torch.linalg.svd(torch.linalg.qr(rows, mode="r").R)
+    kept = (values > (16 * eps + 256 * EPS) * values[:, :1])[:, None]
+    return right.mH * torch.where(kept, 1 / values[:, None], 0.0) / unit.mT, kept.sum(2, keepdim=True)
+
+
+def inverse_gram(basis: Tensor, weights: Tensor | float) -> Tensor:
+    """(Qᴴ W Q)⁻¹, kept finite where the weights leave a direction without an equation."""
+    gram = basis.mH @ (basis * weights)
+    ridge = RIDGE * (1 + gram.diagonal(dim1=1, dim2=2).real.detach())
+    return torch.linalg.inv_ex(gram + torch.diag_embed(ridge)).inverse
+
+
+def _projections(points: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    """The whitened points along directions in which they are far from normal, and the most two-humped one.
+
+    The directions start at points of all lengths. FastICA's iteration, with a contrast set off centre to
+    favour unequal humps, turns them onto a cluster's axis even where the cluster masks itself.
+    """
+    count = active.sum(1, keepdim=True).clamp_min(1)
+    points = (points - points.sum(1, keepdim=True) / count) * active * count.double().sqrt()
+    order = torch.where(active, squared(points).sum(2, keepdim=True), -1.0).argsort(1, descending=True)
+    shares = torch.arange(_DIRECTIONS, device=points.device)[:, None] / _DIRECTIONS
+    directions = points.gather(1, order.gather(1, (shares * count).long()).expand(-1, -1, points.shape[2]))
+    present = active.mT.double()
+    for turn in range(_TURNS + 1):
+        directions = directions / (directions.norm(dim=2, keepdim=True) + TINY)
+        along = directions @ points.mT
+        shifted = 1.5 * along - 0.6
+        if turn < _TURNS:
+            g = shifted.tanh()
+            turned = g @ points - directions * (1.5 * (1 - g * g) @ present.mT)
+            directions = turned.copysign(turned * (turned * directions).sum(2, keepdim=True))
+    contrast = torch.logaddexp(shifted, -shifted) @ present.mT
+    return along.mT, contrast.argmax(1, keepdim=True)
+
+
+def _outlyingness(points: Tensor, active: Tensor) -> Tensor:
+    """Each point's largest distance from the median, in MADs, over the projections (Stahel and Donoho)."""
+    along, split = _projections(points, active)
+    size = (along - median(along, active)).abs()
+    far = size / (median(size, active) + 1e-9)
+    # A tight cluster shrinks the MAD in the directions that do not expose it, so the one that does counts more.
+    return torch.maximum(far.amax(2, keepdim=True), 2 * far.gather(2, split.expand(-1, far.shape[1], 1)))
+
+
+def _prior(A: Tensor, b: Tensor, active: Tensor, eps: float) -> Tensor:
+    """1 for the majority of rows of [A b] that lie closest together, and a small power of 2 for the rest."""
+    joint = torch.cat([A, b], 2)
+    if joint.is_complex():
+        joint = torch.view_as_real(joint).flatten(2)
+    joint = torch.cat([joint, active.to(joint.dtype)], 2)  # with a constant, directions need no centre
+    turn, rank = whitening(joint, eps)
+    far = _outlyingness(joint @ turn, active)
+    core = active & (far <= majority(far, active, rank) * (1 + 1e-6))
+    # Directions that the core lacks, such as a rare dummy column's, add nothing to the distance.
+    distance = squared(joint @ whitening(joint * core, eps)[0]).sum(2, keepdim=True)
+    excess = (distance / (median(distance, core) + TINY)).clamp(1.0, 1e200)
+    return torch.where(core, 1.0, _OUTSIDE * (-excess.log2().round()).exp2()) * active
+
+
+def reweighting(size: Tensor, typical: Tensor, step: int) -> Tensor:
+    """Weights that lead towards the least absolute residuals, and in the last steps reject large ones."""
+    z = (size / (typical + TINY)).clamp_max(1e100)
+    return 1 / z.clamp_min(0.5) if step < _MEDIAN_STEPS else (1 + (z / AGREEMENT).square()).pow(-3)
+
+
+STEPS = _MEDIAN_STEPS + _REJECTING_STEPS
+
+
+def rounding(size: Tensor, active: Tensor, eps: float) -> Tensor:
+    """The residual that rounding alone can leave in equations whose terms have this size."""
+    return (2 * eps + 64 * EPS) * (size + median(size, active)) + TINY
+
+
+def first_fit(A: Tensor, b: Tensor, active: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The weights to start from, their fit x, and the `whitening` of the weighted A with its rank."""
+    prior = _prior(A, b, active, eps)
+    turn, rank = whitening(A * prior.sqrt(), eps)
+    basis, core = A @ turn, prior == 1
+    y = basis.mH @ (prior * b)
+    for step in range(STEPS):
+        r = b - basis @ y
+        size = r.abs()
+        weights = prior * reweighting(size, median(size, core), step)
+        y = y + inverse_gram(basis, weights) @ (basis.mH @ (weights * r))
+    x = turn @ y
+    size = (b - A @ x).abs()
+    limit = AGREEMENT * majority(size, active, rank) + rounding(A.abs() @ x.abs(), active, eps)
+    return prior * (size <= limit), x, turn, rank

@@ -1,0 +1,147 @@
+"""Learning trust rules by backpropagation through the rounds of a robust solve, on generated problems."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.loggers import Logger
+from torch import Tensor
+
+from nfnet.errors import InputError
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.solver.options import require_count
+from nfnet.solver.trust_evidence import RowEvidence
+from nfnet.solver.trust_rounds import CAP, FEATURES, judge_by, run_rounds
+from nfnet.training.trainer import run_module
+from nfnet.training.trust_problems import SHAPES, Problems, generate
+
+TERMS = {
+    "residual": {"small": (0, 2), "medium": (3, 2), "large": (6, 2), "huge": (CAP, 2)},
+    "leverage": {"low": (1, 3), "high": (5, 3), "extreme": (CAP, 5)},
+    "shared": {"small": (0, 2), "medium": (2, 2), "large": (4, 2)},
+    "contamination": {"low": (0, 0.2), "high": (0.3, 0.2)},
+    "scarcity": {"low": (0, 0.2), "high": (0.25, 0.2)},
+}
+PRIOR_RULES = """
+IF residual is small AND leverage is low THEN trust is 0.99
+IF residual is small AND leverage is high AND shared is small THEN trust is 0.99
+IF residual is small AND leverage is extreme AND shared is small THEN trust is 0.99
+IF residual is medium AND contamination is low AND scarcity is low THEN trust is 0.7
+IF residual is medium AND contamination is low AND scarcity is high THEN trust is 0.7
+IF residual is medium AND contamination is high THEN trust is 0.2
+IF residual is medium AND leverage is high AND shared is medium THEN trust is 0.02
+IF residual is medium AND leverage is high AND shared is large THEN trust is 0.02
+IF residual is medium AND leverage is extreme AND shared is medium THEN trust is 0.02
+IF residual is large AND leverage is low AND contamination is low THEN trust is 0.02
+IF residual is large AND contamination is high THEN trust is 0.02
+IF residual is large AND leverage is high THEN trust is 0.02
+IF residual is huge THEN trust is 0 [frozen]
+"""
+_NO_TRUST = -1000.0  # a score whose sigmoid is exactly 0, as it must be to silence an outlier of any size
+_CONCLUSION_RATE = 5.0  # scores range more widely than features
+
+
+@dataclass
+class TrustConfig:
+    """Training trust rules on generated problems. The defaults give the shipped rules.
+
+    Args:
+        seed: Fixes the problems and their order.
+        batches: The number of batches to generate.
+        batch_size: The number of problems in each.
+        epochs: Passes over the batches.
+        learning_rate: Adam's, at the start.
+    """
+
+    seed: int = 0
+    batches: int = 160
+    batch_size: int = 48
+    epochs: int = 5
+    learning_rate: float = 0.02
+
+    def __post_init__(self) -> None:
+        require_count("seed", self.seed)
+        for name in ("batches", "batch_size", "epochs"):
+            require_count(name, getattr(self, name), least=1)
+        if not 0 < self.learning_rate < math.inf:
+            raise InputError(f"learning_rate is {self.learning_rate!r}; give a positive number")
+
+
+def prior_rules() -> NeuroFuzzyNetwork:
+    """The rules that training starts from."""
+    network = NeuroFuzzyNetwork.from_rules(PRIOR_RULES, FEATURES, link="sigmoid", terms=TERMS)  # type: ignore[arg-type]
+    with torch.no_grad():
+        network.c[network.frozen] = _NO_TRUST
+    return network
+
+
+class Batch:
+    """Problems with their high-breakdown start, which does not depend on the rules and so is made once."""
+
+    def __init__(self, problems: Problems) -> None:
+        self.evidence, self.b, self.good = RowEvidence(problems.A, problems.b), problems.b, problems.good
+        self.least = self.error(self.good.double())
+
+    def error(self, trust: Tensor) -> Tensor:
+        """‖A x‖² over the good equations, for the fit x with this trust: the true x is zero."""
+        return ((self.b - self.evidence.fit(trust)[0]) * self.good).square().sum((1, 2))
+
+
+class TrustRules(LightningModule):
+    """The loss is the mean log of a fit's squared error over that of a fit to the good equations alone."""
+
+    def __init__(self, network: NeuroFuzzyNetwork, config: TrustConfig) -> None:
+        super().__init__()
+        self.network, self.config = network, config
+
+    def loss(self, batch: Batch) -> Tensor:
+        error = batch.error(run_rounds(batch.evidence, judge_by(self.network)))
+        # The good equations' fit has an expected error of `rank`. Adding it keeps lucky fits from counting.
+        rank = batch.evidence.rank.flatten()
+        return ((error + rank) / (batch.least + rank)).log().mean()
+
+    def training_step(self, batch: Batch) -> Tensor:
+        loss = self.loss(batch)
+        if not loss.isfinite():
+            raise FloatingPointError("the trust rules' loss is not finite: lower learning_rate")
+        self.log("loss", loss, batch_size=len(batch.b), logger=self.logger is not None)
+        return loss
+
+    def configure_optimizers(self) -> Any:
+        network, rate = self.network, self.config.learning_rate
+        groups = [
+            {"params": [network.m, network.sigma]},
+            {
+                "params": [p for p in (network.c, network.slopes) if p is not None],
+                "lr": _CONCLUSION_RATE * rate,
+            },
+        ]
+        optimizer = torch.optim.Adam(groups, rate)
+        steps = self.config.epochs * self.config.batches
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def configure_gradient_clipping(self, *_: Any, **__: Any) -> None:
+        # A cluster on the edge of being let in has a gradient that would drown all the others.
+        torch.nn.utils.clip_grad_norm_(self.network.parameters(), 0.1)
+
+
+def train_trust(
+    config: TrustConfig,
+    network: NeuroFuzzyNetwork | None = None,
+    logger: Logger | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> NeuroFuzzyNetwork:
+    """Train `network` in place, or else the prior rules, and return it."""
+    network = prior_rules() if network is None else network
+    random = np.random.default_rng(config.seed)
+    batches = [
+        Batch(generate(random, config.batch_size, *SHAPES[index % len(SHAPES)]))
+        for index in range(config.batches)
+    ]
+    run_module(TrustRules(network, config), batches, config.epochs, "trust rules", logger, callbacks)
+    return network

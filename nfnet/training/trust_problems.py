@@ -1,0 +1,81 @@
+"""Generated regressions with known bad equations, to train trust rules on."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+#: Rows and columns. Small systems teach caution, since their noise level is itself uncertain.
+SHAPES = ((200, 5), (100, 3), (30, 3), (200, 6), (60, 6), (300, 16), (150, 2), (24, 5))
+KINDS = ("clean", "heavy tails", "scattered", "one-sided", "cluster", "far rows")
+_CHANCES = (0.3, 0.06, 0.12, 0.12, 0.3, 0.1)
+
+
+class Problems(NamedTuple):
+    """The true x is zero and the noise has unit variance. Trust depends on neither."""
+
+    A: Tensor  # (members, m, n)
+    b: Tensor  # (members, m, 1)
+    good: Tensor  # (members, m, 1)
+
+
+def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+    return math.exp(random.uniform(math.log(low), math.log(high)))
+
+
+def _design(random: np.random.Generator, m: int, n: int) -> np.ndarray:
+    """Most are normal. The others have good rows of high leverage, which the rules must learn to keep."""
+    A = random.standard_normal((m, n))
+    kind = random.random()
+    if kind < 0.1:
+        A = random.uniform(-1.7, 1.7, (m, n))
+    elif kind < 0.2:
+        A = random.standard_t(3, (m, n))
+    elif kind < 0.28:
+        A = np.exp(A) / 2
+    elif kind < 0.35:
+        A[:, -1] = np.arange(m) >= m - max(4, int(m * random.uniform(0.03, 0.4)))
+    elif kind < 0.4:
+        A[-max(1, int(m * random.uniform(0, 0.2))) :] += _log_uniform(random, 3, 30) * _unit(random, n)
+    return A
+
+
+def _unit(random: np.random.Generator, n: int) -> np.ndarray:
+    direction = random.standard_normal(n)
+    return direction / np.linalg.norm(direction)
+
+
+def _problem(random: np.random.Generator, m: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    A, b, good = _design(random, m, n), random.standard_normal(m), np.ones(m, dtype=bool)
+    kind = random.choice(KINDS, p=_CHANCES)
+    count = max(1, int((m - n) * random.uniform(0, 0.36)))
+    size = _log_uniform(random, 4, 12) if random.random() < 0.7 else _log_uniform(random, 12, 1000)
+    good[:count] = kind in ("clean", "heavy tails")
+    if kind == "heavy tails":
+        b = random.standard_t(random.uniform(1.5, 5), m)
+    elif kind == "scattered":
+        b[:count] += size * (
+            random.standard_normal(count) if random.random() < 0.5 else random.choice([-1, 1], count)
+        )
+    elif kind == "one-sided":
+        b[:count] += size * (1 + random.choice([0, 0.3, 1]) * random.exponential(size=count))
+    elif kind == "cluster":
+        spread = _log_uniform(random, 0.05, 1.5)
+        A[:count] = _log_uniform(random, 2, 40) * _unit(random, n) + spread * random.standard_normal(
+            (count, n)
+        )
+        b[:count] = size + random.choice([spread, 1.0]) * b[:count]
+    elif kind == "far rows":
+        reach = _log_uniform(random, 3, 100)
+        A[:count] = reach * random.standard_normal((count, n))
+        b[:count] += A[:count] @ _unit(random, n) * _log_uniform(random, 0.5, 10)
+    if random.random() < 0.5:
+        A[:, 0] = 1
+    return A, b[:, None], good[:, None]
+
+
+def generate(random: np.random.Generator, members: int, m: int, n: int) -> Problems:
+    parts = zip(*(_problem(random, m, n) for _ in range(members)), strict=True)
+    return Problems(*(torch.from_numpy(np.stack(part)) for part in parts))
