@@ -80,7 +80,7 @@ class TrainingConfig:
         eta_sigma: The paper's learning rate for the widths σ.
         learning_rate: Adam's learning rate.
         epochs: The most passes of training. By default 150, or fewer on a large system.
-        steps: The solver's steps to unroll. By default one fewer than A's shorter side, and at most 20.
+        steps: The solver's steps to unroll. By default one fewer than A's shorter side, and 20 at most.
     """
 
     optimizer: Literal["backpropagation", "adam"] = "backpropagation"

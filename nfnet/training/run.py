@@ -34,7 +34,7 @@ def run_system(config: Config, system: GivenSystem, logs: Path) -> Report:
     form = scaled.form(solver.preconditioner)
     sample = Sample(form.normal, form.descent(scaled.b))
     untrained = starting_network(config.network, [sample], config.seed)
-    config = _resolved(config, system, untrained)
+    config = _resolved(config, system, sample, untrained)
     logger = _new_logger(Path(config.logs or logs), str(config.name))
     folder = Path(logger.log_dir)
     save_config(config, folder / "config.yaml")
@@ -82,13 +82,14 @@ def _misfits(system: GivenSystem, config: Config, answer: Answer) -> bool:
     return answer.status is Status.CONVERGED and length(system.residual(answer.x)) > allowed
 
 
-def _resolved(config: Config, system: GivenSystem, network: NeuroFuzzyNetwork) -> Config:
+def _resolved(config: Config, system: GivenSystem, sample: Sample, network: NeuroFuzzyNetwork) -> Config:
     """With the choices that depend on the system, or on this release, written out."""
+    work = system.entries + sample.normal.triangle[0].values.numel()  # AᴴA can be far fuller than A
     # Any weights finish in as many steps as A's shorter side, so there is something to learn only in fewer.
-    steps = config.training.steps or min(20, max(1, min(system.A.shape) - 1))
+    steps = config.training.steps or min(20 if work < 1e6 else 5, max(1, min(system.A.shape) - 1))
     epochs = config.training.epochs
     if epochs is None:
-        epochs = int(np.clip(1200 / steps / (1 + system.entries / 1e5), 20, 150))
+        epochs = int(np.clip(1200 / steps / (1 + work / 1e5), 8, 150))
     return replace(
         config,
         network=replace(config.network, inputs=list(network.inputs)),
