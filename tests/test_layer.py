@@ -1,7 +1,11 @@
 """`NeuroFuzzySolver` as a part of a larger model."""
 
 import copy
+import os
 import pickle
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -19,7 +23,7 @@ class Model(nn.Module):
     def __init__(self, **options):
         super().__init__()
         torch.manual_seed(0)
-        self.encoder, self.A = nn.Linear(4, 7), nn.Parameter(torch.randn(7, 5))
+        self.encoder, self.A = nn.Linear(4, 17), nn.Parameter(torch.randn(17, 5))
         self.solver = nfnet.NeuroFuzzySolver(damp=nn.Parameter(torch.tensor(0.3)), **options)
 
     def forward(self, inputs):
@@ -72,22 +76,30 @@ def test_under_autocast_the_solve_keeps_single_precision(options):
     torch.testing.assert_close(x, model.solver(model.A, b.float()))
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"steps": 2}, {"network": nfnet.NeuroFuzzyNetwork()}, {"steps": 2, "preconditioner": "none"}],
-)
-def test_distributed_training_finds_no_unused_parameter(options, tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    torch.distributed.init_process_group(
-        "gloo", init_method=(tmp_path / "store").as_uri(), rank=0, world_size=1
-    )
-    try:
+def train_in_parallel(store):
+    torch.distributed.init_process_group("gloo", init_method=store, rank=0, world_size=1)
+    given = nfnet.NeuroFuzzyNetwork()
+    for options in [
+        {},
+        {"steps": 2},
+        {"network": given},
+        {"steps": 2, "preconditioner": "none"},
+        {"robust": True},
+    ]:
         model = nn.parallel.DistributedDataParallel(Model(**options))
         for _ in range(2):
             model(INPUTS).sum().backward()
-        assert all(p.grad is not None for p in model.parameters() if p.requires_grad)
-    finally:
-        torch.distributed.destroy_process_group()
+        print(all(p.grad is not None for p in model.parameters() if p.requires_grad), flush=True)
+    os._exit(0)  # destroying a gloo group can deadlock on the interpreter's lock
+
+
+def test_distributed_training_finds_no_unused_parameter(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    code = f"import test_layer; test_layer.train_in_parallel({(tmp_path / 'store').as_uri()!r})"
+    run = subprocess.run(
+        [sys.executable, "-c", code], cwd=Path(__file__).parent, capture_output=True, text=True, timeout=120
+    )
+    assert run.stdout.split() == ["True"] * 5, run.stderr
 
 
 @pytest.mark.parametrize("name", ["none", "diagonal", "sweep"])

@@ -8,3 +8,6 @@ REACHED = 1.0  # Σ metric |g|² fell to TARGET, or the objective fell by DROP
 GREW = 2.0  # Σ metric |g|² rose GROWTH times above its least, as it does when N x = g has no solution
 FLAT = 3.0  # pᴴNp was not positive
 IDLE = 4.0  # the caller did not ask for it
+
+# The quick solvers for small dense systems leave to a safer method whatever needs more steps than this.
+QUICK_STEPS = 4

@@ -1,12 +1,13 @@
 """Which methods to try on a matrix, and in what order."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored
+from nfnet.operators.base import Matrix
 from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.criterion import Criterion
@@ -99,7 +100,7 @@ class Choice:
             cost = FactorCost(normal, self.options.max_memory)
             if name == "auto" and not cost.at_once():
                 yield self._iterative(normal, cost)
-            if cost.cost < float("inf"):
+            if cost.is_within(math.inf):
                 yield from self._factors(cost)
                 if cost.formed is None:
                     return
@@ -116,13 +117,17 @@ class Choice:
         if cost.formed is None:
             yield from self._dense_factors(Dense(B.dense()))
             return
-        square = self.damping is None and B.shape[0] == B.shape[1] and isinstance(B, Stored)
-        if square and self.hermitian is None and (inverse := lu_factor(B, self.criterion)):  # type: ignore[arg-type]
+        sparse = cost.formed.matrix
+        square = self.damping is None and B.shape[0] == B.shape[1]
+        # An LU factor with row exchanges fits within twice the Cholesky factor of AᴴA in the same order.
+        if (
+            square
+            and not normal.hermitian
+            and (inverse := lu_factor(sparse, self.criterion, cost.formed.order))
+        ):
             yield inverse
         if method := sparse_factor(cost.formed, self.criterion, self._regular(normal)):
             yield Hermitian(method) if normal.hermitian else method
-        if normal.hermitian and (inverse := lu_factor(B, self.criterion)):  # type: ignore[arg-type]
-            yield inverse
 
     def _dense_factors(self, B: Dense) -> Iterator[Method]:
         if self.damping is None and B.shape[0] == B.shape[1] and (inverse := lu_factor(B, self.criterion)):

@@ -1,13 +1,12 @@
 """Steppers on the Numba kernels, for a sparse matrix on the CPU."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.kernels.lanes import WIDTH
+from nfnet.kernels.lanes import WIDTH, aligned_zeros
 from nfnet.kernels.steps import diagonal_steps, sweep_steps
 from nfnet.kernels.stops import BETA, DROP, GROWTH, IDLE, LEAST, STEPS, STOP, TARGET
 from nfnet.kernels.team import run_each, run_together
@@ -105,14 +104,6 @@ class DiagonalStepper:
         return _leg(change, states, logs)
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line, so that no row of lanes straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
 class SweepStepper:
     """A sweep is sequential, so threads take different vectors, eight at a time where there are many."""
 
@@ -135,11 +126,11 @@ class SweepStepper:
         threads = min(len(groups), _threads(len(self.triangles[0][2]) * goal.steps * len(groups) * 2))
 
         def work(thread: int) -> None:
-            u, x, p, t = (_aligned((n, width), vectors.dtype) for _ in range(4))
+            u, x, p, t = (aligned_zeros((n, width), vectors.dtype) for _ in range(4))
             for first in groups[thread::threads]:
                 group, used = slice(first, first + width), min(width, count - first)
                 if first not in self.directions:
-                    self.directions[first] = _aligned((n, width), vectors.dtype)
+                    self.directions[first] = aligned_zeros((n, width), vectors.dtype)
                 state, log = np.zeros((STEPS + 1, width)), np.zeros((2 * goal.steps, width))
                 state[STOP] = IDLE
                 state[:, :used], x[:] = states[group].T, 0

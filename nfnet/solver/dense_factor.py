@@ -12,7 +12,7 @@ from nfnet.solver.null_space import NullSpace
 from nfnet.solver.preconditioners import Preconditioner
 
 _CHOLESKY_ERROR = 1e-3  # eps times N's condition number, up to which each refinement gains two digits or more
-_POLISH_FROM = 1e2  # condition number
+POLISH_FROM = 300.0  # condition number
 _POLISH_UP_TO = 2**20  # entries
 
 
@@ -78,6 +78,6 @@ def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterati
     wants_polish = criterion.data == criterion.work and matrix.values.numel() <= _POLISH_UP_TO
     return Iterative(
         normal,
-        DenseFactor(root, orthonormal, wants_polish and bool((condition > _POLISH_FROM).any())),
+        DenseFactor(root, orthonormal, wants_polish and bool((condition > POLISH_FROM).any())),
         null_space,
     )

@@ -1,6 +1,6 @@
 """Implicit derivatives of a solve, written once for every matrix and method.
 
-A solve is s = K⁺ v for the Hermitian K of `plan`, with s = (u, x). For a cotangent s̄ and s' = K⁺ s̄,
+A solve is s = K⁺ v for the Hermitian K of `answer`, with s = (u, x). For a cotangent s̄ and s' = K⁺ s̄,
 
     v̄ = s',    Ā = -u' xᴴ - u x'ᴴ,
 
@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import Matrix, needs_gradient
+from nfnet.solver.answer import empty_answer
 from nfnet.solver.modes import full_precision, transformed
-from nfnet.solver.plan import empty_answer
 from nfnet.solver.recurrence import dot
 from nfnet.solver.setup import Setup
 from nfnet.solver.solution import report_failures

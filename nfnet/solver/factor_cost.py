@@ -1,8 +1,6 @@
 """When to stop iterating and factor. Costs are in nanoseconds of a CPU core, and only their ratios matter."""
 
-from functools import cached_property
-
-import numpy as np
+import math
 
 from nfnet.operators.base import Matrix
 from nfnet.operators.dense import Dense
@@ -11,9 +9,12 @@ from nfnet.solver.normal import Normal
 from nfnet.solver.sparse_factor import FormedNormal
 
 _DENSE_FLOP = 0.02
-_SPARSE_FLOP = 0.4
-_SPARSE_ENTRY = 40.0  # ordering, forming and storing one entry of a factor
+_SPARSE_FLOP = 0.1
+_SPARSE_ENTRY = 30.0  # analysing, storing and solving with one entry of a factor
+_SURVEY_ENTRY = 100.0  # ordering, for one entry of N
 _FEW_STEPS = 40  # hardly any system is solved to full accuracy in fewer
+_NEGLIGIBLE = 3e6  # what starting to iterate costs
+_OUTLOOK = 8  # a forecast is trusted this many times as far as the steps that it rests on
 
 
 def dense_bytes(matrix: Matrix) -> int:
@@ -25,47 +26,44 @@ def dense_bytes(matrix: Matrix) -> int:
 
 
 class FactorCost:
+    """`cost` is a lower bound until a survey makes it `known`. It is infinite if the factor does not fit."""
+
     def __init__(self, normal: Normal, max_memory: int) -> None:
-        self.normal, self.matrix, self.max_memory = normal, normal.matrix, max_memory
-        self.spent = 0
-        m, n = self.matrix.shape
+        self.normal, self.max_memory, self.spent = normal, max_memory, 0
+        matrix, (m, n) = normal.matrix, normal.matrix.shape
         self.formed = None
-        if isinstance(self.matrix, Sparse) and self.matrix.device.type == "cpu":
-            self.formed = FormedNormal(normal, self.matrix)
-            self.step = 1.5 * self.matrix.pattern.size + 4 * n
-            self.least = 5 * self.formed.products + _SPARSE_ENTRY * 10 * n
+        if isinstance(matrix, Sparse) and matrix.device.type == "cpu":
+            self.formed = FormedNormal(normal, matrix)
+            products, entry_bytes = self.formed.products, matrix.dtype.itemsize + 4
+            self.step = (3 if normal.hermitian else 1.2) * matrix.pattern.size + 3 * n
+            self.known, self.cost = False, 4 * products + _SURVEY_ENTRY * min(products, n * n / 4)
+            # N is held three times over while it is formed and ordered.
+            self.room = (max_memory - 3 * min(products, n * n) * entry_bytes) / (1.25 * matrix.dtype.itemsize)
+            self.room -= 2 * n * self.formed.long.sum()
+            fits = self.room > 0
         else:
-            self.step = 1e5 + self.matrix.members * (
-                0.5 * m * n if isinstance(self.matrix, Dense) else 10 * (m + n)
-            )
-            self.least = self.matrix.members * _DENSE_FLOP * (m * n * n + n**3)
-            if not isinstance(self.matrix, Dense | Sparse):
-                self.least += n * self.step / 2  # one product for each column
+            self.step = 1e5 + matrix.members * (0.5 * m * n if isinstance(matrix, Dense) else 10 * (m + n))
+            self.known, self.cost = True, matrix.members * _DENSE_FLOP * (m * n * n + n**3)
+            if not isinstance(matrix, Dense | Sparse):
+                self.cost += n * self.step / 2  # one product for each column
+            fits = dense_bytes(matrix) <= max_memory
+        if not fits:
+            self.known, self.cost = True, math.inf
 
-    @cached_property
-    def cost(self) -> float:
-        """Infinite for a factor that does not fit in memory."""
-        if self.formed is None:
-            return self.least if dense_bytes(self.matrix) <= self.max_memory else np.inf
-        n, entry_bytes = self.normal.size, 2 * (self.matrix.dtype.itemsize + 4)
-        if min(self.formed.products, n * n) * entry_bytes > self.max_memory:
-            return np.inf
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-        sparse = self.formed.parts[0]
-        place = np.argsort(reverse_cuthill_mckee(sparse, symmetric_mode=True))
-        first = place.copy()
-        np.minimum.at(first, np.repeat(np.arange(n), np.diff(sparse.indptr)), place[sparse.indices])
-        widths = place - first + 1.0
-        if widths.sum() * entry_bytes > self.max_memory:
-            return np.inf
-        return float(self.least + _SPARSE_ENTRY * widths.sum() + _SPARSE_FLOP * (widths @ widths))
+    def is_within(self, budget: float) -> bool:
+        """Whether the factor fits in memory and costs no more than this."""
+        if self.formed is not None and not self.known and self.cost <= budget:
+            entries, flops = self.formed.survey(self.room, 8 * budget / _SPARSE_FLOP)
+            self.known = self.formed.order is not None or entries > self.room
+            self.cost = _SPARSE_ENTRY * entries + _SPARSE_FLOP * flops if entries <= self.room else math.inf
+        return self.cost <= budget and self.cost < math.inf
 
     def at_once(self) -> bool:
-        return self.least <= _FEW_STEPS * self.step + 1e6 and self.cost <= _FEW_STEPS * self.step + 3e6
+        return self.is_within(_FEW_STEPS * self.step + _NEGLIGIBLE)
 
     def has_come(self, steps: int, remaining: float) -> bool:
         """Whether the iteration has cost what a factor would, or clearly will."""
         self.spent += steps
-        outlook = self.step * max(self.spent, min(remaining, 8 * self.spent))
-        return outlook >= self.least and outlook >= self.cost
+        return self.is_within(
+            self.step * max(self.spent, min(remaining, _OUTLOOK * self.spent)) + _NEGLIGIBLE
+        )

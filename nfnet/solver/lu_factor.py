@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,7 +34,7 @@ def _dense_lu(matrix: Stored) -> Solve:
     return lambda v, adjoint: torch.linalg.lu_solve(factor, pivots, v, adjoint=adjoint)
 
 
-def _sparse_lu(matrix: Sparse) -> Solve | None:
+def _sparse_lu(matrix: Sparse, order: np.ndarray) -> Solve | None:
     from scipy.sparse.csgraph import structural_rank
     from scipy.sparse.linalg import splu
 
@@ -41,13 +42,21 @@ def _sparse_lu(matrix: Sparse) -> Solve | None:
     if not matrix.csr.diagonal().all() and structural_rank(matrix.csr) < matrix.shape[0]:
         return None
     try:
-        factor = splu(matrix.csr.tocsc())
+        factor = splu(matrix.csr.tocsc()[:, order], "NATURAL")
     except (RuntimeError, MemoryError):  # exactly singular, or too large after all
         return None
-    return lambda v, adjoint: torch.from_numpy(factor.solve(as_array(v)[0], "H" if adjoint else "N"))[None]
+    place = np.argsort(order)
+
+    def solve(v: Tensor, adjoint: bool) -> Tensor:
+        vectors = as_array(v)[0]
+        return torch.from_numpy(
+            factor.solve(vectors[order], "H") if adjoint else factor.solve(vectors)[place]
+        )[None]
+
+    return solve
 
 
-def lu_factor(matrix: Stored, criterion: Criterion) -> Inverse | None:
+def lu_factor(matrix: Stored, criterion: Criterion, order: np.ndarray | None = None) -> Inverse | None:
     """None if any member is singular, or nearly so, after its rows and columns have been scaled."""
     squares = matrix.with_values(squared(matrix.values))
     rows = columns = torch.ones(matrix.members, matrix.shape[0], 1, dtype=squares.dtype, device=matrix.device)
@@ -58,7 +67,9 @@ def lu_factor(matrix: Stored, criterion: Criterion) -> Inverse | None:
         return None
     rows, columns = rows.sqrt(), columns.sqrt()
     scaled = matrix.scaled(rows, columns)
-    solve = _sparse_lu(scaled) if isinstance(scaled, Sparse) else _dense_lu(scaled)
+    solve = (
+        _sparse_lu(scaled, order) if isinstance(scaled, Sparse) and order is not None else _dense_lu(scaled)
+    )
     if solve is None:
         return None
     # One round of inverse iteration estimates 1 / σ_min.

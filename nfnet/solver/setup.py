@@ -7,16 +7,12 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import Matrix
+from nfnet.solver.answer import Plan, is_flipped
+from nfnet.solver.dispatch import make_plan
 from nfnet.solver.options import Options
-from nfnet.solver.plan import Plan, is_flipped, make_plan
 
 Built = TypeVar("Built")
 Builder = Callable[[Matrix, Tensor | None, Options, tuple[int, ...]], Built]
-
-
-def checked_plan(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple[int, ...]) -> Plan:
-    matrix.check(batch)
-    return make_plan(matrix, damp, options, batch)
 
 
 class Cache(Generic[Built]):
@@ -75,9 +71,7 @@ class Setup:
     def plan(self, damp: Tensor | None, parameters: tuple[Tensor, ...]) -> Plan:
         if self._plan is None:
             given = self.matrix.with_parameters(parameters), damp, self.options, self.batch
-            self._plan = (
-                checked_plan(*given) if self.cache is None else self.cache.fetch(checked_plan, *given)
-            )
+            self._plan = make_plan(*given) if self.cache is None else self.cache.fetch(make_plan, *given)
         return self._plan
 
     def batched(self, size: int, pattern: tuple[bool, ...]) -> "Setup":

@@ -20,6 +20,7 @@ Solve = Callable[[np.ndarray], np.ndarray]
 
 _SHIFT = 1e-13  # of the diagonal
 _SHIFT_WITH_LONG_ROWS = 1e-10  # Woodbury's formula cancels about eps / shift
+_LARGEST_SHIFT = 1e-9
 _FILTER_SHIFT = 1e-8  # of the largest diagonal entry; a filter's rounding is about eps / shift²
 
 
@@ -32,6 +33,7 @@ class FormedNormal:
         self.long = self.lengths > max(256, 10 * n**0.5)
         if normal.hermitian or self.long.sum() > min(500, n // 4):
             self.long[:] = False
+        self.order: np.ndarray | None = None
 
     @property
     def products(self) -> float:
@@ -42,25 +44,41 @@ class FormedNormal:
     @cached_property
     def parts(self) -> tuple[Any, np.ndarray]:
         """The sparse part of N without its damping, and the long rows as a dense array."""
-        inverse = 1 / self.normal.scale
-        csr = self.matrix.scaled(inverse if self.normal.hermitian else None, inverse).csr
-        rows = np.zeros((0, csr.shape[1]))
+        from nfnet.solver.sparse_cholesky import hermitian
+
+        csr, inverse = self.matrix.csr, 1 / as_array(self.normal.scale).ravel()
+        rows = np.zeros((0, len(inverse)))
         if self.long.any():
-            csr, rows = csr[~self.long], csr[self.long].toarray()
-        return csr if self.normal.hermitian else csr.T.tocsr().conj(copy=False) @ csr, rows
+            csr, rows = csr[~self.long], csr[self.long].toarray() * inverse
+        return hermitian(
+            csr if self.normal.hermitian else csr.T.tocsr().conj(copy=False) @ csr, inverse
+        ), rows
 
-    def factor(self, shift: Tensor) -> Solve | None:
-        """Solves with the scaled N plus diag(shift), or None if the factor breaks down."""
+    def survey(self, entries: float, flops: float) -> tuple[float, float]:
+        """Order N, unless the factor passes a limit. Returns its entries and flops, or lower bounds."""
+        from nfnet.solver.sparse_cholesky import order_within
+
+        self.order, self.blocks, entries, flops = order_within(self.parts[0], entries, flops)
+        return entries, flops
+
+    @cached_property
+    def analysis(self) -> Any:
+        from nfnet.solver.sparse_cholesky import Analysis
+
+        if self.order is None:
+            raise RuntimeError("a factor needs a survey that ran to its end")
+        return Analysis(self.parts[0], self.order, self.blocks)
+
+    def factor(self, shift: Tensor | float) -> Solve | None:
+        """Solves with the scaled N plus diag(shift), or None if that is not positive definite."""
         from scipy.linalg import lu_factor, lu_solve
-        from scipy.sparse import diags_array
-        from scipy.sparse.linalg import splu
 
-        normal, (sparse, rows) = self.normal, self.parts
-        added = shift + ~normal.live + (0 if normal.damping is None else normal.damping / normal.diagonal)
-        shifted = (sparse + diags_array(as_array(added).reshape(-1))).tocsc()
-        try:
-            solve = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-        except (RuntimeError, MemoryError):
+        normal, rows = self.normal, self.parts[1]
+        added = shift + (~normal.live).double()
+        if normal.damping is not None:
+            added += normal.damping / normal.diagonal
+        solve: Solve | None = self.analysis.factor(as_array(added).ravel())
+        if solve is None:
             return None
         if not len(rows):
             return solve
@@ -111,7 +129,8 @@ def sparse_factor(formed: FormedNormal, criterion: Criterion, assumed: bool) -> 
         _SHIFT_WITH_LONG_ROWS if formed.long.any() else _SHIFT,
         0 if assumed else criterion.rank_cut ** (1 if normal.hermitian else 2),
     )
-    solve = formed.factor(torch.full_like(normal.scale, shift))
+    # Where N is singular, the rounding of earlier pivots can outweigh a small shift.
+    solve = formed.factor(shift) or formed.factor(max(4 * shift, _LARGEST_SHIFT))
     if solve is None:
         return None
     factor = SparseFactor(formed, solve)

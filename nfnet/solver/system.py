@@ -9,10 +9,10 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.matrix_free import Operator
+from nfnet.solver.answer import Plan
 from nfnet.solver.arguments import NO_B, Arguments, gather
 from nfnet.solver.modes import full_precision, uncompiled
 from nfnet.solver.options import MAX_MEMORY, Options
-from nfnet.solver.plan import Plan
 from nfnet.solver.setup import Cache
 from nfnet.solver.solution import Solution, report_failures
 from nfnet.solver.trust import solve_robust, trust_network

@@ -11,10 +11,10 @@ from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.arguments import Arguments
 from nfnet.solver.compensated import power_of_two
+from nfnet.solver.dispatch import TINY
 from nfnet.solver.modes import transformed
 from nfnet.solver.normal import Normal
 from nfnet.solver.options import Options
-from nfnet.solver.plan import TINY
 from nfnet.solver.preconditioners import Preconditioner, weighted
 from nfnet.solver.recurrence import Direction, exact_step, next_direction
 from nfnet.solver.setup import Cache

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import Matrix, needs_gradient
+from nfnet.solver.answer import Plan
 from nfnet.solver.arguments import Arguments
 from nfnet.solver.derivatives import Solved, solve_pair
 from nfnet.solver.modes import concrete, transformed
 from nfnet.solver.options import Options
-from nfnet.solver.plan import Plan
 from nfnet.solver.setup import Cache, Setup
 
 

@@ -1,0 +1,198 @@
+"""A left-looking supernodal Cholesky factor.
+
+Block s has the columns ``blocks[s]:blocks[s + 1]`` of L and the sorted rows
+``rows[starts[s]:starts[s + 1]]``, its own first. Its entries are a row-major panel at ``offsets[s]``, with
+each diagonal entry inverted.
+"""
+
+import numpy as np
+
+from nfnet.kernels.compile import inlined, kernel
+from nfnet.kernels.lanes import load, store, zero
+
+Array = np.ndarray
+_SMALLEST_BLAS_CALL = 1500  # multiplications
+_U = np.uint64
+
+
+@kernel
+def find_rows(
+    pointers: Array,
+    indices: Array,
+    order: Array,
+    place: Array,
+    blocks: Array,
+    owner: Array,
+    work: Array,
+    starts: Array,
+    rows: Array,
+) -> None:
+    """Count each block's rows into ``starts[1:]`` if `rows` is empty, and else write them from `starts` on.
+
+    Row i is in the blocks on the paths from its entries up the elimination tree, so rows arrive sorted.
+    """
+    parent, seen, filled = work[0], work[1], work[2]
+    for s in range(len(parent)):
+        parent[s], seen[s], filled[s] = -1, -1, 0
+    for i in range(len(order)):
+        own, k, last = owner[i], pointers[order[i]], pointers[order[i] + 1]
+        s = own
+        while True:
+            if seen[s] != i:
+                if len(rows):
+                    rows[starts[s] + filled[s]] = i
+                seen[s] = i
+                filled[s] += 1
+                if s != own:
+                    if parent[s] < 0:
+                        parent[s] = own
+                    s = parent[s]
+            elif k < last:
+                s, k = min(owner[place[indices[k]]], own), k + 1
+            else:
+                break
+    if not len(rows):
+        for s in range(len(parent)):
+            starts[s + 1] = starts[s] + filled[s]
+
+
+@inlined
+def _row_product(panels: Array, a: int, b: int, width: int) -> float:
+    total = zero(panels)
+    for t in range(_U(width)):
+        total += panels[_U(a) + t] * np.conj(panels[_U(b) + t])
+    return total
+
+
+@kernel
+def factorize(
+    matrix: tuple[Array, Array, Array],
+    shift: Array,
+    order: Array,
+    place: Array,
+    structure: tuple[Array, Array, Array, Array],
+    owner: Array,
+    work: Array,
+    local: Array,
+    scratch: Array,
+    panels: Array,
+) -> bool:
+    """Fill the zeroed `panels` with the factor of matrix + diag(shift). False if a pivot is not positive."""
+    pointers, indices, values = matrix
+    blocks, starts, rows, offsets = structure
+    # A finished block waits, with a cursor into its rows, in the list of the next block that it updates.
+    head, following, cursor = work[0], work[1], work[2]
+    for s in range(len(head)):
+        head[s] = -1
+    for s in range(len(head)):
+        first, end, base = blocks[s], blocks[s + 1], offsets[s]
+        width, height = end - first, starts[s + 1] - starts[s]
+        for r in range(height):
+            local[rows[starts[s] + r]] = base + r * width - first
+        for j in range(first, end):
+            panels[local[j] + j] = shift[order[j]]
+            for k in range(pointers[order[j]], pointers[order[j] + 1]):
+                i = place[indices[k]]
+                if i >= j:
+                    panels[local[i] + j] += np.conj(values[k])
+
+        d = head[s]
+        while d >= 0:
+            after, inner = following[d], blocks[d + 1] - blocks[d]
+            low, last = cursor[d], starts[d + 1]
+            high = low + 1
+            while high < last and rows[high] < end:
+                high += 1
+            source, tall, wide = offsets[d] + (low - starts[d]) * inner, last - low, high - low
+            if tall * wide * inner >= _SMALLEST_BLAS_CALL and inner > 1:
+                turned = scratch[: inner * wide]
+                for c in range(wide):
+                    for t in range(inner):
+                        turned[t * wide + c] = np.conj(panels[source + c * inner + t])
+                product = scratch[inner * wide : (inner + tall) * wide]
+                left = panels[source : source + tall * inner].reshape(tall, inner)
+                np.dot(left, turned.reshape(inner, wide), product.reshape(tall, wide))
+                for r in range(tall):
+                    target = local[rows[low + r]]
+                    for c in range(_U(min(r + 1, wide))):
+                        panels[_U(target + rows[_U(low) + c])] -= product[_U(r * wide) + c]
+            elif inner == 1:
+                for c in range(wide):
+                    column, known = rows[low + c], np.conj(panels[source + c])
+                    for r in range(_U(c), _U(tall)):
+                        panels[_U(local[rows[_U(low) + r]] + column)] -= panels[_U(source) + r] * known
+            else:
+                for c in range(wide):
+                    column = rows[low + c]
+                    for r in range(c, tall):
+                        update = _row_product(panels, source + r * inner, source + c * inner, inner)
+                        panels[_U(local[rows[_U(low + r)]] + column)] -= update
+            if high < last:
+                cursor[d], following[d], head[owner[rows[high]]] = high, head[owner[rows[high]]], d
+            d = after
+
+        for c in range(width):
+            diagonal = base + c * width
+            pivot = (panels[diagonal + c] - _row_product(panels, diagonal, diagonal, c)).real
+            if not pivot > 0:
+                return False
+            inverse = 1 / np.sqrt(pivot)
+            panels[diagonal + c] = inverse
+            for r in range(c + 1, height):
+                row = base + r * width
+                panels[_U(row + c)] = (panels[_U(row + c)] - _row_product(panels, row, diagonal, c)) * inverse
+        if height > width:
+            target = owner[rows[starts[s] + width]]
+            cursor[s], following[s], head[target] = starts[s] + width, head[target], s
+    return True
+
+
+@kernel
+def substitute(structure: tuple[Array, Array, Array, Array], panels: Array, x: Array) -> None:
+    """Overwrite x, which may be eight lanes wide, with (L Lᴴ)⁻¹ x."""
+    blocks, starts, rows, offsets = structure
+    for s in range(len(blocks) - 1):
+        first, width, top = _U(blocks[s]), _U(blocks[s + 1] - blocks[s]), _U(starts[s])
+        for r in range(_U(starts[s + 1]) - top):
+            row, i = _U(offsets[s]) + r * width, rows[top + r]
+            total = load(x, i)
+            for c in range(min(r, width)):
+                total -= panels[row + c] * load(x, first + c)
+            store(x, i, panels[row + r] * total if r < width else total)
+    for s in range(len(blocks) - 2, -1, -1):
+        first, width, top = _U(blocks[s]), _U(blocks[s + 1] - blocks[s]), _U(starts[s])
+        for back in range(starts[s + 1] - starts[s] - 1, -1, -1):
+            r = _U(back)
+            row, i = _U(offsets[s]) + r * width, rows[top + r]
+            known = load(x, i)
+            if r < width:
+                known = panels[row + r] * known
+                store(x, i, known)
+            for c in range(min(r, width)):
+                store(x, first + c, load(x, first + c) - np.conj(panels[row + c]) * known)
+
+
+@kernel
+def mirror(matrix: tuple[Array, Array, Array], scale: Array, mirrored: tuple[Array, Array, Array]) -> None:
+    """Write S H S, where H is the Hermitian matrix with this one's lower triangle, into zeroed arrays.
+
+    The other kernels index by symmetry, so it must hold in the pattern, whatever was stored above.
+    """
+    pointers, indices, values = matrix
+    ends, columns, entries = mirrored  # `ends` is two longer than n, and leaves with the pointers in front
+    for i in range(len(scale)):
+        for k in range(pointers[i], pointers[i + 1]):
+            ends[i + 2] += indices[k] <= i
+            ends[indices[k] + 2] += indices[k] < i
+    for i in range(len(scale)):
+        ends[i + 2] += ends[i + 1]
+    for i in range(len(scale)):
+        for k in range(pointers[i], pointers[i + 1]):
+            j = indices[k]
+            if j <= i:
+                value = values[k] * scale[i] * scale[j]
+                columns[ends[i + 1]], entries[ends[i + 1]] = j, value
+                ends[i + 1] += 1
+                if j < i:
+                    columns[ends[j + 1]], entries[ends[j + 1]] = i, np.conj(value)
+                    ends[j + 1] += 1

@@ -1,0 +1,99 @@
+"""A sparse Cholesky factor whose time and memory are known before it is computed."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nfnet.kernels.cholesky import factorize, find_rows, mirror, substitute
+from nfnet.kernels.lanes import WIDTH, aligned_zeros
+from nfnet.kernels.ordering import minimum_degree, workspace
+
+Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]  # compressed rows, from `hermitian`
+_WIDEST_BLOCK = 48  # wider ones are split, so that BLAS does most of their work
+
+
+class Ordering(NamedTuple):
+    """`order` is None if the factor passed a limit; the counts are then lower bounds."""
+
+    order: np.ndarray | None
+    blocks: np.ndarray
+    entries: float
+    flops: float
+
+
+def hermitian(csr: Any, scale: np.ndarray) -> Matrix:
+    """diag(scale) H diag(scale), where H is the Hermitian matrix with this one's lower triangle."""
+    ends = np.zeros(len(scale) + 2, np.int64)
+    mirrored = ends, np.empty(2 * csr.nnz, np.uint32), np.empty(2 * csr.nnz, csr.dtype)
+    mirror(
+        (csr.indptr.astype(np.int64), csr.indices.astype(np.int32, copy=False).view(np.uint32), csr.data),
+        scale,
+        mirrored,
+    )
+    return ends[:-1], mirrored[1][: ends[-2]], mirrored[2][: ends[-2]]
+
+
+def order_within(matrix: Matrix, entries: float, flops: float) -> Ordering:
+    """A fill-reducing order for a matrix with a symmetric pattern."""
+    n = len(matrix[0]) - 1
+    order, blocks = np.empty(n, np.int64), np.empty(n + 1, np.int64)
+    count, entries, flops = minimum_degree(
+        *matrix[:2], *workspace(n, len(matrix[1])), order, blocks, float(entries), float(flops)
+    )
+    return Ordering(order if count >= 0 else None, blocks[: count + 1], entries, flops)
+
+
+class Analysis:
+    """The structure of the factor of a Hermitian matrix in a given order."""
+
+    def __init__(self, matrix: Matrix, order: np.ndarray, blocks: np.ndarray) -> None:
+        self.matrix, self.order = matrix, order
+        self.place = np.empty_like(order)
+        self.place[order] = np.arange(len(order))
+        wide = np.flatnonzero(blocks[1:] - blocks[:-1] > _WIDEST_BLOCK)
+        if len(wide):
+            cuts = [np.arange(blocks[s] + _WIDEST_BLOCK, blocks[s + 1], _WIDEST_BLOCK) for s in wide]
+            blocks = np.sort(np.concatenate([blocks, *cuts]))
+        widths = blocks[1:] - blocks[:-1]
+        self.owner = np.repeat(np.arange(len(widths)), widths)
+        starts, offsets = np.zeros_like(blocks), np.zeros_like(blocks)
+        given = (
+            *self.matrix[:2],
+            order,
+            self.place,
+            blocks,
+            self.owner,
+            np.empty((3, len(widths)), np.int64),
+            starts,
+        )
+        find_rows(*given, np.empty(0, np.uint32))
+        rows = np.empty(starts[-1], np.uint32)
+        find_rows(*given, rows)
+        heights = starts[1:] - starts[:-1]
+        np.cumsum(heights * widths, out=offsets[1:])
+        self.structure, self.scratch = (
+            (blocks, starts, rows, offsets),
+            (heights.max() + _WIDEST_BLOCK) * _WIDEST_BLOCK,
+        )
+
+    def factor(self, shift: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Solves with the matrix plus diag(shift), or None if that is not positive definite."""
+        structure, order, place, dtype = self.structure, self.order, self.place, self.matrix[2].dtype
+        panels, work = np.zeros(structure[3][-1], dtype), np.empty((3, len(structure[0]) - 1), np.int64)
+        spaces = work, np.empty_like(order), np.empty(self.scratch, dtype)
+        if not factorize(self.matrix, shift, order, place, structure, self.owner, *spaces, panels):
+            return None
+
+        def solve(vectors: np.ndarray) -> np.ndarray:
+            n, count = vectors.shape
+            width = WIDTH if count > 2 and dtype.kind != "c" else 1
+            x, result = aligned_zeros((n, width), dtype), np.empty((n, count), dtype)
+            for first in range(0, count, width):
+                used = min(width, count - first)
+                x[:, :used] = vectors[:, first : first + used].take(order, axis=0)
+                substitute(structure, panels, x if width > 1 else x[:, 0])
+                result[:, first : first + used] = x[:, :used].take(place, axis=0)
+            return result
+
+        return solve

@@ -1,0 +1,47 @@
+"""The sparse Cholesky factor against NumPy's dense one."""
+
+import numpy as np
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from systems import differences
+
+from nfnet.solver.sparse_cholesky import Analysis, hermitian, order_within
+
+
+@settings(max_examples=150)
+@given(
+    n=st.integers(1, 220),
+    per_row=st.sampled_from([0.0, 0.5, 2, 8, 60]),
+    full_rows=st.integers(0, 2),
+    repeat=st.integers(1, 2),
+    is_complex=st.booleans(),
+    columns=st.sampled_from([1, 2, 11]),
+    seed=st.integers(0, 999),
+)
+def test_it_solves_and_its_price_is_an_upper_bound(n, per_row, full_rows, repeat, is_complex, columns, seed):
+    rng = np.random.default_rng(seed)
+    pattern = rng.uniform(size=(n, n)) < per_row / n
+    pattern[rng.integers(n, size=full_rows)] = True
+    pattern = np.kron(pattern, np.ones((repeat, repeat)))
+    stored = pattern * (rng.standard_normal((*pattern.shape, 2)) @ [1, 1j if is_complex else 0])
+    np.fill_diagonal(stored, 0)
+    H = np.tril(stored) + np.tril(stored).conj().T  # what is stored above the diagonal must not matter
+    shift, b = np.abs(H).sum(1) + 1, rng.standard_normal((len(H), columns)).astype(H.dtype)
+
+    matrix = hermitian(scipy.sparse.csr_array(stored), np.ones(len(H)))
+    order, blocks, entries, _ = order_within(matrix, np.inf, np.inf)
+    analysis, H = Analysis(matrix, order, blocks), H + np.diag(shift)
+    assert sorted(order) == list(range(len(H)))
+    assert np.count_nonzero(np.linalg.cholesky(H[order][:, order])) <= entries
+    np.testing.assert_allclose(analysis.factor(shift)(b), np.linalg.solve(H, b), atol=1e-12)
+    assert analysis.factor(0 * shift) is None
+
+
+def test_the_order_beats_a_band_and_gives_up_at_a_limit():
+    G = differences(100)
+    matrix = hermitian((G.T @ G).tocsr(), np.ones(10_000))
+    _, _, entries, flops = order_within(matrix, np.inf, np.inf)
+    assert entries < 100 * 10_000 / 4
+    assert order_within(matrix, entries / 2, np.inf).order is None
+    assert order_within(matrix, np.inf, flops / 2).order is None

@@ -1,0 +1,72 @@
+"""The shortcuts for small dense systems, against the SVD and the general plan."""
+
+import pytest
+import torch
+from systems import by_svd, error, normal, with_rank
+
+import nfnet
+
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
+MEMBERS = 1003  # enough for the kernel, and not a whole number of its groups
+
+
+def by_pinv(A, b, damp):
+    if damp is None:
+        return torch.linalg.pinv(A, rtol=1e-12) @ b
+    return torch.linalg.solve(A.mT @ A + damp[:, None, None] ** 2 * torch.eye(A.shape[-1]), A.mT @ b)
+
+
+@pytest.mark.parametrize("shape", [(6, 7), (6, 6), (13, 5), (1, 40), (40, 1)])
+@pytest.mark.parametrize("damped", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_large_batch_and_its_gradients_match_pinv(shape, damped, dtype):
+    A = normal(MEMBERS, *shape, dtype=dtype) + 4 * torch.eye(*shape)
+    b, cotangent = normal(MEMBERS, shape[0], 2, dtype=dtype, seed=1), normal(MEMBERS, shape[1], 2, seed=2)
+    A[5, -1], A[6, :, -1], A[7], b[8, :, 0] = A[5, 0], A[6, :, 0], 0, 0
+    inputs = [t.requires_grad_() for t in (A, b, *([0.5 + normal(MEMBERS).abs()] if damped else []))]
+    solution = nfnet.solve(*inputs)
+    expected = by_pinv(A.double(), b.double(), inputs[2] if damped else None)
+    assert solution.converged.all() and solution.iterations[8, 0] == 0
+    found, wanted = ([x, *torch.autograd.grad((x * cotangent).sum(), inputs)] for x in (solution.x, expected))
+    for pair in zip(found, wanted, strict=True):
+        assert error(*pair) < 1e4 * torch.finfo(dtype).eps
+    residual = (b.double() - A.double() @ expected).norm(dim=-2).detach()
+    torch.testing.assert_close(
+        solution.residual_norm, residual.to(dtype), atol=1e3 * torch.finfo(dtype).eps, rtol=1e-4
+    )
+    torch.testing.assert_close(solution.history[0], b.detach().norm(dim=-2))
+
+
+@pytest.mark.parametrize("shape", [(6, 7), (9, 6)])
+def test_hard_members_of_a_batch_are_as_accurate_as_alone(shape):
+    A, b = normal(MEMBERS, *shape), normal(MEMBERS, shape[0], seed=1)
+    for k in range(12):
+        A[k] = with_rank(*shape, 6, seed=k, condition=10.0**k)
+    A[12], A[13], A[14], b[14], b[15] = (
+        A[12] * 1e150,
+        A[13] * 1e-150,
+        A[14] * 1e25,
+        b[14] * 1e-170,
+        b[15] * 1e170,
+    )
+    x = nfnet.solve(A, b).x
+    for k in range(16):
+        expected = by_svd(A[k], b[k], 6)
+        size = expected.abs().max()
+        assert error(x[k] / size, expected / size) < 1e-14 * torch.linalg.cond(A[k])
+
+
+@pytest.mark.parametrize("members", [(), (MEMBERS,)])
+@pytest.mark.parametrize("size", [1e-25, 1e25])
+def test_a_derivative_that_leaves_the_shortcut_matches_the_solve_that_took_it(members, size):
+    A, b = normal(*members, 8, 5).requires_grad_(), normal(*members, 8, 1, seed=1)
+    (found,) = torch.autograd.grad(nfnet.solve(A * size, b).x.sum() * 1e100, A)
+    (wanted,) = torch.autograd.grad(by_pinv(A, b, None).sum(), A)
+    assert error(found * size / 1e100, wanted) < 1e-12
+
+
+def test_nan_in_a_large_batch_is_located():
+    A = normal(17, 59, 6, 7)
+    A[3, 4, 5, 6] = torch.nan
+    with pytest.raises(nfnet.InputError, match=r"A\[3, 4, 5, 6\] is nan"):
+        nfnet.solve(A, normal(17, 59, 6))
