@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from nfnet.fuzzy import NeuroFuzzyNetwork
     from nfnet.layer import NeuroFuzzySolver
     from nfnet.operators.matrix_free import Operator
+    from nfnet.operators.sharded import Sharded
     from nfnet.optim import FuzzyPolakRibiere
     from nfnet.solver.solution import Solution
     from nfnet.solver.status import Status
@@ -23,6 +24,7 @@ __all__ = [
     "NeuroFuzzyNetwork",
     "NeuroFuzzySolver",
     "Operator",
+    "Sharded",
     "Solution",
     "Status",
     "System",
@@ -41,6 +43,7 @@ _HOMES = {
     "NeuroFuzzyNetwork": "fuzzy",
     "NeuroFuzzySolver": "layer",
     "Operator": "operators.matrix_free",
+    "Sharded": "operators.sharded",
     "Solution": "solver.solution",
     "Status": "solver.status",
     "System": "solver.system",

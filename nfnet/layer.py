@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.solver.agreement import agree_on_options
 from nfnet.solver.arguments import Arguments, gather
 from nfnet.solver.modes import full_precision, uncompiled
 from nfnet.solver.options import MAX_MEMORY, Options, require_choice, require_count
@@ -101,6 +102,7 @@ class NeuroFuzzySolver(nn.Module):
             x = self.solve(A, b, weights, x0).x
         else:
             arguments, options = self._gather(A, b, weights, x0)
+            agree_on_options(arguments.matrix, options, steps=True)
             check_assumption(arguments, options)
             with full_precision(arguments.matrix.device):
                 x = arguments.layout.unfold(

@@ -38,15 +38,20 @@ class Matrix(ABC):
     device: torch.device
     #: The tensors that gradients flow to.
     parameters: tuple[Tensor, ...]
-    #: Other processes hold more rows; see `total`.
+    #: Other processes hold some of the rows, which `shape` counts too; see `height` and `total`.
     sharded = False
-    #: The user's functions, for a matrix that has no stored entries.
+    #: The user's functions, or the other processes, for a matrix whose entries are not all stored here.
     source: object = None
 
     @property
     def longest(self) -> int:
         """The longer side."""
         return max(self.shape)
+
+    @property
+    def height(self) -> int:
+        """The rows that this process holds, which is the length of A x."""
+        return self.shape[0]
 
     @abstractmethod
     def matvec(self, x: Tensor) -> Tensor:
@@ -125,6 +130,10 @@ class Matrix(ABC):
     def total(self, partial: Tensor, maximum: bool = False) -> Tensor:
         """Complete a sum or maximum over the rows. Only a sharded matrix has more to add."""
         return partial
+
+    def anywhere(self, condition: bool) -> bool:
+        """Whether a condition on the rows holds in any of the processes that have some."""
+        return condition
 
 
 class Stored(Matrix):

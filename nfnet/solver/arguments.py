@@ -11,6 +11,8 @@ from nfnet.errors import InputError
 from nfnet.operators.base import Matrix
 from nfnet.operators.convert import as_matrix, as_tensor
 from nfnet.operators.finite import require_finite
+from nfnet.operators.sharded import Sharded
+from nfnet.solver.agreement import gather_sharded
 from nfnet.solver.layout import Layout, Shape, broadcast, is_vector
 from nfnet.solver.modes import autocasting, concrete
 
@@ -73,6 +75,8 @@ def _expanded(tensor: Tensor, given: Shape, own: Shape) -> Tensor:
 
 def gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, *, vectors: bool = False) -> Arguments:
     """`vectors` reads b as ``(..., m)`` whatever its shape."""
+    if isinstance(A, Sharded):
+        return gather_sharded(A, lambda rows: gather(rows, b, damp, weights, x0, vectors=vectors))
     right = None if b is NO_B else as_tensor("b", b)
     matrix, matrix_batch = as_matrix(A, right)
     (m, n), device = matrix.shape, matrix.device

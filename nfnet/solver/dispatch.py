@@ -41,8 +41,10 @@ class MemberPlans:
             answers.append(plan.solve(f_i, h_i, guess_i, both, uncoupled))
         longest = max(len(answer.history) for answer in answers)
         history = torch.cat([extend_history(answer.history, longest) for answer in answers], dim=1)
-        fields = ("u", "x", "status", "steps", "residual")
-        return Answer(*(torch.cat([getattr(answer, name) for answer in answers]) for name in fields), history)  # type: ignore[call-arg]
+        names = ("u", "x", "status", "steps", "residual")
+        return Answer(
+            history=history, **{name: torch.cat([getattr(a, name) for a in answers]) for name in names}
+        )
 
 
 class EmptyPlan:
@@ -62,7 +64,7 @@ class EmptyPlan:
 
 def make_plan(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple[int, ...]) -> Plan:
     """Raises `InputError` for a matrix that cannot be used."""
-    if matrix.members == 0 or (0 in matrix.shape and not matrix.sharded):
+    if matrix.members == 0 or 0 in matrix.shape:
         return EmptyPlan(matrix)
     if isinstance(matrix, Sparse) and matrix.shape[0] * matrix.shape[1] <= TINY:
         matrix = Dense(matrix.dense())

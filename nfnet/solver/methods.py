@@ -159,7 +159,7 @@ class Iterative(Method):
             for _ in range(4 if self.name == "factor" else 0):
                 # Whole steps leave what lies under the factor's shift alone, as the recurrence would not.
                 start = start - self.preconditioner.apply(self.normal.product(start)[0])
-            zero = start.new_zeros(len(start), self.matrix.shape[0], start.shape[-1])
+            zero = start.new_zeros(len(start), self.matrix.height, start.shape[-1])
             problem = self._direct(zero, start, request.criterion)
             problem.vanishes = vanishing_length(start.dtype)
             outcome = self._run(problem, start.shape[-1], request)

@@ -9,6 +9,7 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.dense import Dense
+from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.answer import Answer, is_flipped
 from nfnet.solver.choice import Choice
@@ -18,6 +19,7 @@ from nfnet.solver.factor_cost import dense_bytes
 from nfnet.solver.iteration import Outcome
 from nfnet.solver.methods import Method, Request
 from nfnet.solver.options import Options
+from nfnet.solver.sharded_choice import ShardedChoice
 from nfnet.solver.status import Status
 
 _LARGEST_PROMOTED = 2**22  # entries of a single-precision dense matrix that is solved in double
@@ -25,10 +27,13 @@ _LARGEST_PROMOTED = 2**22  # entries of a single-precision dense matrix that is 
 
 def _working_form(matrix: Matrix, options: Options) -> Matrix:
     entries = matrix.shape[0] * matrix.shape[1]
+    if isinstance(matrix, ShardedMatrix):
+        promoted = matrix.device.type == "cpu" and (matrix.sparse or matrix.load <= _LARGEST_PROMOTED)
+        return matrix.to(torch.promote_types(matrix.dtype, torch.float64)) if promoted else matrix
     if not isinstance(matrix, Stored) and options.preconditioner in ("sweep", "factor"):
-        if matrix.sharded or dense_bytes(matrix) > options.max_memory:
+        if dense_bytes(matrix) > options.max_memory:
             raise InputError(
-                f"preconditioner={options.preconditioner!r} needs A's entries, and this A is sharded or too "
+                f"preconditioner={options.preconditioner!r} needs A's entries, and this A is too "
                 'large to form within max_memory: use "auto", "diagonal" or a function'
             )
         matrix = Dense(matrix.dense())
@@ -66,7 +71,8 @@ class MethodPlan:
             matrix = matrix.scaled(1 / self.alpha)
         damping = None if damp is None else (damp / self.alpha).square()
         B = matrix.adjoint() if self.flipped else matrix
-        self._methods = Choice(B, damping, options, self.criterion, batch).methods()
+        choice = ShardedChoice if B.sharded else Choice
+        self._methods = choice(B, damping, options, self.criterion, batch).methods()
         self.method = next(self._methods)
 
     @property

@@ -180,7 +180,7 @@ class LeastNorm(_Consistent):
 
     def start(self) -> State:
         return State(
-            torch.zeros_like(self.c), self.c.new_zeros(len(self.c), self.matrix.shape[0], self.c.shape[-1])
+            torch.zeros_like(self.c), self.c.new_zeros(len(self.c), self.matrix.height, self.c.shape[-1])
         )
 
     def advance(self, gauge: Gauge, change: Tensor) -> State:

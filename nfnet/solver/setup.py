@@ -42,13 +42,17 @@ class Cache(Generic[Built]):
         ]
         key = (type(matrix), matrix.shape, matrix.source, batch, options)
         tensors, entry = [*matrix.signature(), *others], self._entry
-        if entry and entry[0] == key and len(entry[1]) == len(tensors) and all(map(_same, entry[1], tensors)):
+        kept = (
+            entry and entry[0] == key and len(entry[1]) == len(tensors) and all(map(_same, entry[1], tensors))
+        )
+        if not matrix.anywhere(not kept) and entry:
             return entry[2]
         self._entry = entry = None  # free the old one first
         with torch.inference_mode(False), torch.no_grad():
             snapshot = matrix.snapshot()
             built = build(snapshot, None if damp is None else damp.clone(), options, batch)
-            held = snapshot.signature() if matrix.source is None else [t.clone() for t in matrix.signature()]
+            stored = matrix.source is None or matrix.sharded
+            held = snapshot.signature() if stored else [t.clone() for t in matrix.signature()]
             self._entry = key, [*held, *(tensor.clone() for tensor in others)], built
         return built
 

@@ -42,7 +42,8 @@ def solve(
     rows of a wide one, scaled to equal length.
 
     Args:
-        A: a dense or sparse tensor ``(..., m, n)``, a NumPy array, a SciPy sparse matrix or an `Operator`.
+        A: a dense or sparse tensor ``(..., m, n)``, a NumPy array, a SciPy sparse matrix, an `Operator`,
+            or this process's rows of a `Sharded` matrix.
         b: ``(..., m)`` or ``(..., m, k)``, told apart and broadcast as in `torch.linalg.lstsq`.
         damp: a number, or a tensor with one for each batch member.
         weights: ``(..., m)``, none negative.
@@ -72,6 +73,7 @@ def check_assumption(arguments: Arguments, options: Options) -> None:
 def run(
     arguments: Arguments, options: Options, robust: NeuroFuzzyNetwork | None, cache: Cache[Plan] | None
 ) -> Solution:
+    agree_on_options(arguments.matrix, options, robust is not None)
     check_assumption(arguments, options)
     layout, trust = arguments.layout, None
     with full_precision(arguments.matrix.device):
@@ -100,6 +102,7 @@ class System:
             return  # b will tell the dtype
         with torch.no_grad():
             arguments = gather(A, NO_B, damp, weights, None)
+            agree_on_options(arguments.matrix, options, robust is not None)
             check_assumption(arguments, options)
             if robust is None:
                 with full_precision(arguments.matrix.device):

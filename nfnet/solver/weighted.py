@@ -38,8 +38,14 @@ def solve_weighted(
     setup = set_up(arguments, matrix, options, cache)
     solved = solve_pair(setup, b, None, arguments.damp, matrix.parameters, arguments.guess)
     weights = arguments.weights
-    if weights is not None and (needs_gradient(weights) or transformed()) and (concrete(weights) == 0).any():
+    if (
+        weights is not None
+        and (needs_gradient(weights) or transformed())
+        and matrix.anywhere(bool((concrete(weights) == 0).any()))
+    ):
         solved = solved._replace(x=_with_zero_weights(arguments, weights * (weights == 0), setup, solved))
+    if isinstance(matrix, ShardedMatrix):
+        solved = solved._replace(x=matrix.peers.released(solved.x))
     return solved, setup.name
 
 
@@ -49,12 +55,11 @@ def _with_zero_weights(arguments: Arguments, zeros: Tensor, setup: Setup, solved
     Their equations add N⁻¹ Aᴴ w (b - A x) to x, which is zero. Each round makes one more order right.
     """
     matrix, damp, x = arguments.matrix, arguments.damp, solved.x
-    if not setup.flipped:
-        factor = -1 / solved.alpha
-    elif damp is not None:
-        factor = solved.alpha * (damp > 0) / torch.where(damp > 0, damp, 1.0).square()
-    else:
+    if damp is None and matrix.shape[0] < matrix.shape[1]:
         return x  # a new equation would move an underdetermined x by a jump, which has no derivative
+    factor = -1 / solved.alpha
+    if setup.flipped and damp is not None:
+        factor = solved.alpha * (damp > 0) / torch.where(damp > 0, damp, 1.0).square()
     for _ in range(2):
         pull = matrix.rmatvec(zeros * (arguments.b - matrix.matvec(x)))
         x = solved.x + factor * solve_pair(setup, None, pull, damp, setup.matrix.parameters).x
