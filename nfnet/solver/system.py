@@ -9,6 +9,7 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.matrix_free import Operator
+from nfnet.solver.agreement import agree_on_options
 from nfnet.solver.answer import Plan
 from nfnet.solver.arguments import NO_B, Arguments, gather
 from nfnet.solver.modes import full_precision, uncompiled

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import Matrix, needs_gradient
+from nfnet.operators.sharded import ShardedMatrix
 from nfnet.solver.answer import Plan
 from nfnet.solver.arguments import Arguments
 from nfnet.solver.derivatives import Solved, solve_pair
