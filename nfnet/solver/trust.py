@@ -54,6 +54,8 @@ def solve_robust(
 
     matrix.check(arguments.batch)
     separate = _columns_as_members(arguments)
+    if k > 1 and callable(function := options.preconditioner):
+        options = replace(options, preconditioner=lambda g: torch.stack([*map(function, g.unbind(-2))], -2))
     evidence = _evidence(separate, options)
     trust = run_rounds(evidence, judge_by(network))
     if not concrete(trust).isfinite().all():

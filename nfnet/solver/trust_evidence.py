@@ -13,6 +13,7 @@ from nfnet.solver.arguments import Arguments
 from nfnet.solver.options import Options
 from nfnet.solver.weighted import apply_weights, solve_weighted
 
+_MOST_LEVERAGE = 1e3  # that a row has in the rounds' fits; more would drown the others in rounding
 _LEAST_FREEDOM = 1e-10  # 1 - h for an equation that alone fixes an unknown
 
 
@@ -33,7 +34,7 @@ class Evidence(ABC):
 
     @abstractmethod
     def shared(self, z: Tensor) -> Tensor:
-        """The size of the part of z that a change in x could explain."""
+        """What similar rows predict for each z: its projection on A's range, less the row's own part."""
 
 
 def _studentized(r: Tensor, trust: Tensor, h: Tensor) -> Tensor:
@@ -57,11 +58,12 @@ class RowEvidence(Evidence):
         A, b = _double(A), _double(b)
         self.active = (A != 0).any(2, keepdim=True) | (b != 0)
         self.start, x, turn, self.rank = start.first_fit(A.detach(), b.detach(), self.active, eps)
-        self.floor = start.rounding(A.detach().abs() @ x.abs(), self.active, eps)
         self.basis, self.r = A @ turn, b - A @ x
         self._whole = A @ start.whitening(A.detach(), eps)[0]
-        self._whole_inverse = start.inverse_gram(self._whole, 1.0)
+        self._reach = self._whole @ start.inverse_gram(self._whole, 1.0)
+        self._own = (self._reach * self._whole.conj()).real.sum(2, keepdim=True)
         h = self.fit(self.start)[1]
+        self.floor = start.rounding((A.abs() @ x.abs() / (1 + h).sqrt()).detach(), self.active, eps)
         typical = start.median(h, h > 0)
         self.leverage = (h / torch.where(typical > 0, typical, 1.0) + start.EPS).sqrt()
 
@@ -72,11 +74,12 @@ class RowEvidence(Evidence):
         return self.r - reach @ (self.basis.mH @ (trust * self.r)), h
 
     def residuals(self, trust: Tensor) -> Tensor:
+        trust = trust / (1 + (self.leverage / _MOST_LEVERAGE).square())
         r, h = self.fit(trust)
         return _studentized(r, trust, h)
 
     def shared(self, z: Tensor) -> Tensor:
-        return (self._whole @ (self._whole_inverse @ (self._whole.mH @ z))).abs()
+        return self._reach @ (self._whole.mH @ z) - self._own * z
 
 
 class _Product(torch.autograd.Function):
@@ -138,7 +141,7 @@ class ResidualEvidence(Evidence):
         return _studentized(self._fit(trust), trust, mean_h)
 
     def shared(self, z: Tensor) -> Tensor:
-        return torch.zeros_like(self.leverage)
+        return torch.zeros_like(z)
 
 
 def trusted(arguments: Arguments, trust: Tensor) -> Arguments:

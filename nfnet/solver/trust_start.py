@@ -1,7 +1,7 @@
 """A first fit that bad equations do not reach, even where they form a cluster far from the others.
 
-Nothing here is differentiated. What leaves it is a weight for each equation from a discrete set, which a small
-change in A or b leaves as it is, so the derivatives of what follows are those of the whole.
+Nothing here is differentiated. It gives each equation a weight from a discrete set, which a small change in
+A or b leaves as it is, so the derivatives of what follows are those of the whole.
 """
 
 import torch
@@ -12,7 +12,8 @@ from nfnet.operators.base import squared
 EPS, TINY = torch.finfo(torch.float64).eps, 1e-300
 RIDGE = 1e-13  # on the Gram matrix of an orthonormal basis
 AGREEMENT = 3.5  # median residuals, or 2.4 standard deviations
-_DIRECTIONS, _TURNS = 24, 6
+_DIRECTIONS, _AXES, _TURNS = 24, 3, 6
+_FEW_COLUMNS = 12  # of [A b 1]
 _MEDIAN_STEPS, _REJECTING_STEPS = 6, 3
 _OUTSIDE = 2.0**-7  # the most weight that an equation outside the core starts with
 
@@ -49,17 +50,34 @@ def inverse_gram(basis: Tensor, weights: Tensor | float) -> Tensor:
     return torch.linalg.inv_ex(gram + torch.diag_embed(ridge)).inverse
 
 
-def _projections(points: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
-    """The whitened points along directions in which they are far from normal, and the most two-humped one.
+def _centred(values: Tensor, active: Tensor) -> Tensor:
+    return (values - values.sum(1, keepdim=True) / active.sum(1, keepdim=True).clamp_min(1)) * active
 
-    The directions start at points of all lengths. FastICA's iteration, with a contrast set off centre to
-    favour unequal humps, turns them onto a cluster's axis even where the cluster masks itself.
-    """
-    count = active.sum(1, keepdim=True).clamp_min(1)
-    points = (points - points.sum(1, keepdim=True) / count) * active * count.double().sqrt()
+
+def _seeds(joint: Tensor, points: Tensor, active: Tensor) -> Tensor:
+    """Directions to search from: those of points of all lengths."""
     order = torch.where(active, squared(points).sum(2, keepdim=True), -1.0).argsort(1, descending=True)
     shares = torch.arange(_DIRECTIONS, device=points.device)[:, None] / _DIRECTIONS
-    directions = points.gather(1, order.gather(1, (shares * count).long()).expand(-1, -1, points.shape[2]))
+    places = order.gather(1, (shares * active.sum(1, keepdim=True)).long())
+    seeds = points.gather(1, places.expand(-1, -1, points.shape[2]))
+    if points.shape[2] <= _FEW_COLUMNS:
+        return seeds
+    # Among many columns no point lies near a cluster's axis, but a principal axis of the correlations does.
+    scaled = _centred(joint / (joint.abs().amax(1, keepdim=True) + TINY), active)
+    scaled = scaled / (scaled.norm(dim=1, keepdim=True) + 1e-8)
+    axes = torch.linalg.eigh(scaled.mT @ scaled).eigenvectors[..., -_AXES:]
+    leading = (scaled @ axes).mT @ points
+    return torch.cat([seeds, leading, -leading], 1)
+
+
+def _projections(joint: Tensor, whitened: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows along directions in which they are far from normal, and which of these is most two-humped.
+
+    FastICA's iteration, with a contrast set off centre to favour unequal humps, turns a direction onto a
+    cluster's axis even where the cluster masks itself.
+    """
+    points = _centred(whitened, active) * active.sum(1, keepdim=True).double().sqrt()
+    directions = _seeds(joint, points, active)
     present = active.mT.double()
     for turn in range(_TURNS + 1):
         directions = directions / (directions.norm(dim=2, keepdim=True) + TINY)
@@ -73,12 +91,11 @@ def _projections(points: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     return along.mT, contrast.argmax(1, keepdim=True)
 
 
-def _outlyingness(points: Tensor, active: Tensor) -> Tensor:
+def _outlyingness(along: Tensor, split: Tensor, active: Tensor) -> Tensor:
     """Each point's largest distance from the median, in MADs, over the projections (Stahel and Donoho)."""
-    along, split = _projections(points, active)
     size = (along - median(along, active)).abs()
     far = size / (median(size, active) + 1e-9)
-    # A tight cluster shrinks the MAD in the directions that do not expose it, so the one that does counts more.
+    # A tight cluster shrinks the MAD in directions that do not expose it, so the one that does counts more.
     return torch.maximum(far.amax(2, keepdim=True), 2 * far.gather(2, split.expand(-1, far.shape[1], 1)))
 
 
@@ -89,7 +106,7 @@ def _prior(A: Tensor, b: Tensor, active: Tensor, eps: float) -> Tensor:
         joint = torch.view_as_real(joint).flatten(2)
     joint = torch.cat([joint, active.to(joint.dtype)], 2)  # with a constant, directions need no centre
     turn, rank = whitening(joint, eps)
-    far = _outlyingness(joint @ turn, active)
+    far = _outlyingness(*_projections(joint, joint @ turn, active), active)
     core = active & (far <= majority(far, active, rank) * (1 + 1e-6))
     # Directions that the core lacks, such as a rare dummy column's, add nothing to the distance.
     distance = squared(joint @ whitening(joint * core, eps)[0]).sum(2, keepdim=True)
@@ -114,6 +131,10 @@ def rounding(size: Tensor, active: Tensor, eps: float) -> Tensor:
 def first_fit(A: Tensor, b: Tensor, active: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The weights to start from, their fit x, and the `whitening` of the weighted A with its rank."""
     prior = _prior(A, b, active, eps)
+    # Rows that have a say in spite of their small weight are the only ones to fix some unknown: let them in.
+    rows = A * prior.sqrt()
+    say = squared(rows @ whitening(rows, eps)[0]).sum(2, keepdim=True)
+    prior = torch.where(say > 8 * _OUTSIDE * median(say, (prior == 1) & (say > 0)), 1.0, prior)
     turn, rank = whitening(A * prior.sqrt(), eps)
     basis, core = A @ turn, prior == 1
     y = basis.mH @ (prior * b)

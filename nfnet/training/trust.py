@@ -10,38 +10,46 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.loggers import Logger
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.solver.options import require_count
 from nfnet.solver.trust_evidence import RowEvidence
-from nfnet.solver.trust_rounds import CAP, FEATURES, judge_by, run_rounds
+from nfnet.solver.trust_rounds import CAP, FEATURES, feature_names, run_rounds
 from nfnet.training.trainer import run_module
 from nfnet.training.trust_problems import SHAPES, Problems, generate
 
 TERMS = {
-    "residual": {"small": (0, 2), "medium": (3, 2), "large": (6, 2), "huge": (CAP, 2)},
-    "leverage": {"low": (1, 3), "high": (5, 3), "extreme": (CAP, 5)},
-    "shared": {"small": (0, 2), "medium": (2, 2), "large": (4, 2)},
+    "residual": {"small": (0, 1.5), "medium": (2.5, 1.5), "large": (5, 1.5), "huge": (CAP, 2)},
+    "leverage": {"low": (1, 2), "high": (4, 2), "very high": (7, 2), "extreme": (CAP, 2)},
+    "shared": {"small": (0, 1.5), "medium": (2, 1.5), "large": (4, 1.5)},
     "contamination": {"low": (0, 0.2), "high": (0.3, 0.2)},
     "scarcity": {"low": (0, 0.2), "high": (0.25, 0.2)},
 }
 PRIOR_RULES = """
 IF residual is small AND leverage is low THEN trust is 0.99
 IF residual is small AND leverage is high AND shared is small THEN trust is 0.99
-IF residual is small AND leverage is extreme AND shared is small THEN trust is 0.99
-IF residual is medium AND contamination is low AND scarcity is low THEN trust is 0.7
-IF residual is medium AND contamination is low AND scarcity is high THEN trust is 0.7
-IF residual is medium AND contamination is high THEN trust is 0.2
+IF residual is small AND leverage is very high AND shared is small THEN trust is 0.99
+IF residual is small AND leverage is extreme THEN trust is 0.99
+IF residual is small AND leverage is high AND shared is medium THEN trust is 0.02
+IF residual is medium AND shared is small AND contamination is low AND scarcity is low THEN trust is 0.7
+IF residual is medium AND shared is small AND contamination is low AND scarcity is high THEN trust is 0.7
+IF residual is medium AND shared is small AND contamination is high THEN trust is 0.3
+IF residual is medium AND leverage is low AND shared is medium THEN trust is 0.02
 IF residual is medium AND leverage is high AND shared is medium THEN trust is 0.02
-IF residual is medium AND leverage is high AND shared is large THEN trust is 0.02
-IF residual is medium AND leverage is extreme AND shared is medium THEN trust is 0.02
+IF residual is medium AND leverage is very high AND shared is medium THEN trust is 0.02
+IF residual is medium AND shared is large THEN trust is 0.02
 IF residual is large AND leverage is low AND contamination is low THEN trust is 0.02
-IF residual is large AND contamination is high THEN trust is 0.02
+IF residual is large AND leverage is low AND contamination is high THEN trust is 0.02
 IF residual is large AND leverage is high THEN trust is 0.02
+IF residual is large AND leverage is very high THEN trust is 1e-4
+IF residual is large AND leverage is extreme THEN trust is 1e-100 [frozen]
 IF residual is huge THEN trust is 0 [frozen]
 """
 _NO_TRUST = -1000.0  # a score whose sigmoid is exactly 0, as it must be to silence an outlier of any size
+_UNITS = (1.0, 1.0, 1.0, 0.1, 0.1)  # of FEATURES
+_COST_OF_TRUSTING = 6.0  # a bad equation, if that of distrusting a good one is 1
 _CONCLUSION_RATE = 5.0  # scores range more widely than features
 
 
@@ -58,9 +66,9 @@ class TrustConfig:
     """
 
     seed: int = 0
-    batches: int = 160
+    batches: int = 192
     batch_size: int = 48
-    epochs: int = 5
+    epochs: int = 3
     learning_rate: float = 0.02
 
     def __post_init__(self) -> None:
@@ -75,7 +83,7 @@ def prior_rules() -> NeuroFuzzyNetwork:
     """The rules that training starts from."""
     network = NeuroFuzzyNetwork.from_rules(PRIOR_RULES, FEATURES, link="sigmoid", terms=TERMS)  # type: ignore[arg-type]
     with torch.no_grad():
-        network.c[network.frozen] = _NO_TRUST
+        network.c[-1] = _NO_TRUST
     return network
 
 
@@ -85,6 +93,9 @@ class Batch:
     def __init__(self, problems: Problems) -> None:
         self.evidence, self.b, self.good = RowEvidence(problems.A, problems.b), problems.b, problems.good
         self.least = self.error(self.good.double())
+        # A bad equation that looks good even beside the true fit has nothing to teach, nor has the reverse.
+        z = self.evidence.residuals(self.good.double()).abs()
+        self.cost = torch.where(self.good, (z < 3.5).double(), _COST_OF_TRUSTING * (z > 2.5))
 
     def error(self, trust: Tensor) -> Tensor:
         """‖A x‖² over the good equations, for the fit x with this trust: the true x is zero."""
@@ -92,17 +103,41 @@ class Batch:
 
 
 class TrustRules(LightningModule):
-    """The loss is the mean log of a fit's squared error over that of a fit to the good equations alone."""
+    """The loss is the log of a fit's squared error over that of a fit to the good equations alone.
+
+    To this is added the cross-entropy of each round's trust against which equations are good.
+    """
 
     def __init__(self, network: NeuroFuzzyNetwork, config: TrustConfig) -> None:
         super().__init__()
         self.network, self.config = network, config
+        self.places = [FEATURES.index(name) for name in feature_names(network)]
 
     def loss(self, batch: Batch) -> Tensor:
-        error = batch.error(run_rounds(batch.evidence, judge_by(self.network)))
+        scores = []
+
+        def judge(features: Tensor) -> Tensor:
+            scores.append(self.network.score(features[..., self.places]).unsqueeze(2))
+            return scores[-1].squeeze(2).sigmoid()
+
+        error = batch.error(run_rounds(batch.evidence, judge))
         # The good equations' fit has an expected error of `rank`. Adding it keeps lucky fits from counting.
         rank = batch.evidence.rank.flatten()
-        return ((error + rank) / (batch.least + rank)).log().mean()
+        excess = ((error + rank) / (batch.least + rank)).log()
+        # Once a cluster has captured the fit, the error no longer responds to the rules, but this does.
+        margins = torch.stack(scores) * torch.where(batch.good, 1.0, -1.0)
+        mistakes = softplus(-margins.clamp_min(-10)) * batch.cost
+        return excess.mean() + mistakes.mean()
+
+    def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
+        """Adam's steps are of one size, so shorten those for the features that are shares of 1."""
+        shapes = (self.network.m, self.network.sigma)
+        before = [shape.detach().clone() for shape in shapes]
+        super().optimizer_step(*arguments, **keywords)
+        units = torch.tensor(_UNITS)[self.places].to(self.network.m)
+        with torch.no_grad():
+            for shape, old in zip(shapes, before, strict=True):
+                shape.copy_(old + units * (shape - old))
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.loss(batch)

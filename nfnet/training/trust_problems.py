@@ -10,7 +10,7 @@ from torch import Tensor
 #: Rows and columns. Small systems teach caution, since their noise level is itself uncertain.
 SHAPES = ((200, 5), (100, 3), (30, 3), (200, 6), (60, 6), (300, 16), (150, 2), (24, 5))
 KINDS = ("clean", "heavy tails", "scattered", "one-sided", "cluster", "far rows")
-_CHANCES = (0.3, 0.06, 0.12, 0.12, 0.3, 0.1)
+_CHANCES = (0.26, 0.04, 0.2, 0.2, 0.22, 0.08)
 
 
 class Problems(NamedTuple):
@@ -36,9 +36,11 @@ def _design(random: np.random.Generator, m: int, n: int) -> np.ndarray:
     elif kind < 0.28:
         A = np.exp(A) / 2
     elif kind < 0.35:
-        A[:, -1] = np.arange(m) >= m - max(4, int(m * random.uniform(0.03, 0.4)))
+        A[:, -1] = np.arange(m) >= m - int(_log_uniform(random, 1, 0.4 * m))
     elif kind < 0.4:
         A[-max(1, int(m * random.uniform(0, 0.2))) :] += _log_uniform(random, 3, 30) * _unit(random, n)
+    elif kind < 0.5:
+        A[-max(1, int(m * random.uniform(0, 0.06))) :] *= _log_uniform(random, 3, 1e4)
     return A
 
 
@@ -50,17 +52,17 @@ def _unit(random: np.random.Generator, n: int) -> np.ndarray:
 def _problem(random: np.random.Generator, m: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     A, b, good = _design(random, m, n), random.standard_normal(m), np.ones(m, dtype=bool)
     kind = random.choice(KINDS, p=_CHANCES)
-    count = max(1, int((m - n) * random.uniform(0, 0.36)))
-    size = _log_uniform(random, 4, 12) if random.random() < 0.7 else _log_uniform(random, 12, 1000)
+    count = max(1, int((m - n) * random.triangular(0, 0.33, 0.36)))
+    size = _log_uniform(random, 4, 8) if random.random() < 0.7 else _log_uniform(random, 8, 1000)
     good[:count] = kind in ("clean", "heavy tails")
     if kind == "heavy tails":
         b = random.standard_t(random.uniform(1.5, 5), m)
     elif kind == "scattered":
         b[:count] += size * (
-            random.standard_normal(count) if random.random() < 0.5 else random.choice([-1, 1], count)
+            random.standard_normal(count) if random.random() < 0.25 else random.choice([-1, 1], count)
         )
     elif kind == "one-sided":
-        b[:count] += size * (1 + random.choice([0, 0.3, 1]) * random.exponential(size=count))
+        b[:count] += size * (1 + random.choice([0, 0, 0.3, 1]) * random.exponential(size=count))
     elif kind == "cluster":
         spread = _log_uniform(random, 0.05, 1.5)
         A[:count] = _log_uniform(random, 2, 40) * _unit(random, n) + spread * random.standard_normal(
@@ -68,7 +70,7 @@ def _problem(random: np.random.Generator, m: int, n: int) -> tuple[np.ndarray, n
         )
         b[:count] = size + random.choice([spread, 1.0]) * b[:count]
     elif kind == "far rows":
-        reach = _log_uniform(random, 3, 100)
+        reach = _log_uniform(random, 3, 100 if random.random() < 0.7 else 1e5)
         A[:count] = reach * random.standard_normal((count, n))
         b[:count] += A[:count] @ _unit(random, n) * _log_uniform(random, 0.5, 10)
     if random.random() < 0.5:
