@@ -1,6 +1,7 @@
 """The `nfnet` command. Nothing here loads torch before it is needed."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,21 +10,35 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from nfnet import __version__
+from nfnet.cli.waiting import leave_if_busy
 from nfnet.errors import InputError
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141
 #: Each is a module of this package with a `run(arguments, logs)` that returns the exit code.
-COMMANDS = {"train": "train the network on a system, solve it, and log the run for TensorBoard"}
+COMMANDS = {
+    "solve": "solve a system, or fit a table, from your files",
+    "train": "train the network on a system, solve it, and log the run for TensorBoard",
+    "rules": "print fuzzy rules in words, plot them, or see which of them fire",
+}
 
 
-class _Parser(argparse.ArgumentParser):
+class Parser(argparse.ArgumentParser):
+    """Reports a wrong argument as any other bad input."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
 
+def printable(text: object) -> str:
+    """Text that cannot move a terminal's cursor or change its state."""
+    return "".join(
+        character if character.isprintable() else ascii(character)[1:-1] for character in str(text)
+    )
+
+
 def say(kind: str, message: object) -> None:
     """One line on standard error."""
-    print(f"nfnet: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    print(f"nfnet: {kind}: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -33,7 +48,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main(argv: Sequence[str] | None = None, logs: Path = Path("logs")) -> int:
     """Run a command and return its exit code. `logs` is where runs go by default."""
     arguments = list(sys.argv[1:] if argv is None else argv)
-    parser = _Parser(
+    parser = Parser(
         prog="nfnet",
         description="A neuro-fuzzy solver for linear systems.",
         epilog=f"Exit codes: 0 done, {BAD_INPUT} bad input, {NOT_CONVERGED} not converged.",
@@ -48,10 +63,16 @@ def main(argv: Sequence[str] | None = None, logs: Path = Path("logs")) -> int:
         command = parser.parse_args(arguments[:1]).command
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return import_module(f"nfnet.cli.{command}").run(arguments[1:], logs)
+            code = import_module(f"nfnet.cli.{command}").run(arguments[1:], logs)
+        sys.stdout.flush()
+        return code
     except InputError as error:
         say("error", error)
         return BAD_INPUT
     except KeyboardInterrupt:
         say("error", "interrupted")
+        leave_if_busy(INTERRUPTED)
         return INTERRUPTED
+    except BrokenPipeError:  # as after `| head`; Python would flush once more on its way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED

@@ -23,6 +23,7 @@ class LoadedSystem:
     A: torch.Tensor
     b: torch.Tensor  # Dense and of A's dtype: (m,), or (m, k) for several right-hand sides.
     names: list[str]  # One for each column of A; x3 stands for the file's third column if it has no name.
+    named: bool  # Whether the file has a header.
     labels: list[str] | None  # One for each row, if the table has a column of them.
     lines: list[int] | None  # The line of the table on which each row stands.
     notes: list[str]  # What was left out or interpreted.
@@ -70,9 +71,9 @@ def read_system(
         raise source.error("has no column left for the matrix; give the right-hand side in a file of its own")
     dtype = np.result_type(A.dtype, b.dtype, np.float32)
     A, b = (to_tensor(array.astype(dtype, copy=False)) for array in (A, b))
-    return LoadedSystem(
-        A, b, names, table.labels if table else None, table.lines if table else None, source.notes
-    )
+    if table is None:
+        return LoadedSystem(A, b, names, False, None, None, source.notes)
+    return LoadedSystem(A, b, names, any(table.names), table.labels, table.lines, source.notes)
 
 
 def _split(

@@ -35,7 +35,7 @@ def write(path: FilePath, x: Any, *, names: Sequence[str] | None = None) -> None
     array = _array(x, suffix)
     if names is not None and len(names) != array.shape[0]:
         raise InputError(f"got {len(names)} names for {array.shape[0]} rows; give one name for each row")
-    with _replacing(path) as file:
+    with replacing(path) as file:
         if suffix == ".npy":
             np.save(file, array, allow_pickle=False)
             return
@@ -52,6 +52,10 @@ def check_destination(path: FilePath) -> None:
     path = Path(path)
     if path.suffix.lower() not in (".csv", ".npy", ".mtx"):
         raise InputError(f"{path}: cannot tell the format to write; end the name in .csv, .npy or .mtx")
+    check_folder(path)
+
+
+def check_folder(path: Path) -> None:
     if not os.path.isdir(path.parent):
         raise InputError(f"{path}: the folder {path.parent} does not exist; create it first")
 
@@ -99,7 +103,7 @@ def _as_text(name: str) -> str:
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is complete."""
     final = Path(os.path.realpath(path))
     temporary = final.with_name(f".nfnet-{secrets.token_hex(8)}.tmp")

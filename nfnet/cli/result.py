@@ -1,0 +1,108 @@
+"""What `nfnet solve` found, and its form for scripts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nfnet.io.system import LoadedSystem
+from nfnet.io.tensors import from_tensor
+from nfnet.solver.solution import Solution
+from nfnet.solver.status import Status
+from nfnet.training.given import GivenSystem, length
+
+_ROUNDING = 1e-12  # of the size of the equations' terms
+# The library's own messages advise on dtypes and keywords, which the command has not.
+_MESSAGES = {
+    Status.CONVERGED: "the recomputed residual passes the test",
+    Status.TOLERANCE_UNREACHABLE: "--tol is below what rounding allows here; raise it, or leave it out",
+    Status.STAGNATED: "the residual stopped falling; try --preconditioner factor, or some --damp",
+    Status.MAX_ITER: "the step limit was reached; raise --max-iter or --tol, or try --preconditioner factor",
+    Status.RANK_UNCLEAR: (
+        "A has no clear rank, so x may not be the shortest solution; "
+        "add some --damp, or --assume full_rank if you know that it is"
+    ),
+    Status.NOT_POSITIVE_DEFINITE: "A is not positive definite; leave out --assume",
+    Status.OVERFLOW: "x is too large for double precision; rescale A or b",
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    """With several right-hand sides, the status and steps are the worst, and norms are over them all."""
+
+    loaded: LoadedSystem
+    system: GivenSystem
+    solution: Solution
+    damp: float
+    tol: float | None
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        return from_tensor(self.solution.x)
+
+    @cached_property
+    def trust(self) -> np.ndarray | None:
+        return None if self.solution.trust is None else from_tensor(self.solution.trust)
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """b - A x, without any trust."""
+        with np.errstate(all="ignore"):
+            return self.system.residual(self.x)
+
+    @property
+    def status(self) -> Status:
+        return Status(max(status.value for status in np.ravel(self.solution.status)))
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
+    def steps(self) -> int:
+        return int(self.solution.iterations.max())
+
+    @property
+    def message(self) -> str:
+        failed = [str(j) for j, status in enumerate(np.ravel(self.solution.status), 1) if status.value]
+        if failed and self.x.ndim > 1:
+            which = ", ".join(failed[:8]) + ", ..." * (len(failed) > 8)
+            return f"{_MESSAGES[self.status]} (right-hand side{'s' * (len(failed) > 1)} {which})"
+        return _MESSAGES[self.status]
+
+    @property
+    def exact(self) -> bool:
+        """Whether x meets every equation, to the tolerance or to rounding."""
+        with np.errstate(all="ignore"):
+            terms = abs(self.system.A) @ abs(self.x) + abs(self.system.b)
+        columns = (array.reshape(len(terms), -1).T for array in (self.residual, terms, self.system.b))
+        return all(
+            length(r) <= _ROUNDING * length(size) + (self.tol or 0.0) * length(b)
+            for r, size, b in zip(*columns, strict=True)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "converged": self.converged,
+            "status": self.status.name.lower(),
+            "message": self.message,
+            "system": self.system.describe(),
+            "shape": self.system.A.shape,
+            "names": self.loaded.names,
+            "x": _plain(self.x),
+            "residual_norm": _plain(length(self.residual)),
+            "relative_residual": _plain(length(self.residual) / self.system.b_norm),
+            "iterations": self.steps,
+            "preconditioner": self.solution.preconditioner,
+            "trust": None if self.trust is None else _plain(self.trust),
+            "notes": self.system.notes,
+        }
+
+
+def _plain(values: Any) -> Any:
+    """JSON has no complex numbers, NaN or infinity."""
+    if np.iscomplexobj(values):
+        return {"real": _plain(values.real), "imag": _plain(values.imag)}
+    return np.where(np.isfinite(values), np.asarray(values, dtype=object), np.array(None)).tolist()

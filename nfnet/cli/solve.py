@@ -1,0 +1,117 @@
+"""`nfnet solve`: its arguments. They are parsed before torch is loaded."""
+
+import argparse
+import json
+import math
+import re
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+
+from nfnet.cli import BAD_INPUT, INTERRUPTED, NOT_CONVERGED, Parser
+from nfnet.cli.waiting import wait_for
+from nfnet.errors import InputError
+
+_EXAMPLES = f"""examples:
+  nfnet solve A.mtx b.mtx --out x.csv
+  nfnet solve prices.csv --target price --intercept --robust
+
+exit codes: 0 converged, {BAD_INPUT} bad input, {NOT_CONVERGED} not converged, {INTERRUPTED} Ctrl-C"""
+
+
+def _number(whole: bool) -> Callable[[str], float]:
+    def convert(word: str) -> float:
+        try:
+            value = float(word)
+        except ValueError:
+            value = math.nan
+        if not 0 <= value < math.inf or (whole and not value.is_integer()):
+            raise argparse.ArgumentTypeError(f"{word!r} is not a {'whole ' * whole}number of at least 0")
+        return int(value) if whole else value
+
+    return convert
+
+
+def _truth(word: str) -> bool:
+    if word.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError(f"{word!r} is neither true nor false")
+    return word.lower() == "true"
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog="nfnet solve",
+        usage="%(prog)s MATRIX [RHS] [options]",
+        description="Solve A x = b. If no x fits, x is the least-squares one; if many do, the shortest.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    count, size = _number(whole=True), _number(whole=False)
+    add = parser.add_argument
+    add("matrix", metavar="MATRIX", help="A: CSV, text, xlsx, Matrix Market, NPY, NPZ, MAT or PT")
+    add("rhs", metavar="RHS", nargs="?", help="b (default: the b stored with A, or the last column)")
+
+    add = parser.add_argument_group("fitting a table").add_argument
+    add("--target", metavar="COLUMN", help="the column that is b, by name or by number from 1")
+    add("--columns", metavar="A,B,...", help="the columns of A (default: all the others)")
+    add("--intercept", action="store_true", help="add a column of ones")
+    add("--robust", action="store_true", help="discount outliers, and list the least trusted rows")
+
+    add = parser.add_argument_group("results").add_argument
+    add("--out", metavar="FILE", type=Path, help="write x in full precision: .csv, .npy or .mtx")
+    add("--plot", metavar="FILE", type=Path, help="draw the residual by step: .png, .svg or .pdf")
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
+
+    add = parser.add_argument_group("solver").add_argument
+    add("--damp", metavar="X", type=size, default=0.0, help="minimize |b - A x|^2 + X^2 |x|^2")
+    add("--tol", metavar="X", type=size, help="relative tolerance (default: down to rounding)")
+    add("--max-iter", metavar="N", type=count, help="the most steps (default: while there is progress)")
+    add(
+        "--preconditioner",
+        metavar="NAME",
+        choices=("auto", "none", "diagonal", "sweep", "factor"),
+        default="auto",
+        help="%(choices)s (default: auto)",
+    )
+    add("--assume", metavar="FACT", choices=("full_rank", "positive_definite"), help="of A: %(choices)s")
+    add("--rules", metavar="FILE", help="step rules, such as nfnet train writes")
+    add("--trust-rules", metavar="FILE", help="trust rules of your own; implies --robust")
+
+    add = parser.add_argument_group("reading (each is detected if left out)").add_argument
+    add("--variable", metavar="NAME", help="the array in an NPZ, MAT or PT file")
+    add("--sheet", metavar="NAME", help="the sheet in a workbook")
+    add("--header", metavar="true|false", type=_truth, help="whether the table has a row of names")
+    add("--skip-rows", metavar="N", type=count, help="the lines above the header or the data")
+    add("--delimiter", metavar="C", help="one character, tab or space")
+    add("--decimal", metavar="C", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--max-bytes", metavar="N", type=count, help="the limit on a file's contents (default: 1 GiB)")
+    return parser
+
+
+def with_flags(message: object) -> str:
+    """A message of the library, with its options spelled as on the command line."""
+    text = re.sub(r"\b\w+=\S* \((--[\w-]+(?: [^)]+)?)\)", r"\1", str(message))
+    text = re.sub(r'\b(assume|preconditioner)="(\w+)"', r"--\1 \2", text)
+    for words, flags in (("leave out robust", "leave out --robust"), ("in network=", "in --rules")):
+        text = text.replace(words, flags)
+    return text
+
+
+def run(arguments: list[str], logs: Path) -> int:
+    def report(status: str, message: str) -> None:
+        if "--json" in arguments:
+            print(json.dumps({"converged": False, "status": status, "message": message}))
+
+    try:
+        options = _parser().parse_intermixed_args(arguments)
+        solving = wait_for(lambda: import_module("nfnet.cli.solving"))
+        return 0 if solving.solve_files(options) else NOT_CONVERGED
+    except (InputError, MemoryError) as error:
+        message = with_flags(error) if isinstance(error, InputError) else "out of memory; store A as sparse"
+        report("bad_input", message)
+        raise InputError(message) from None
+    except KeyboardInterrupt:
+        report("interrupted", "stopped by Ctrl-C")
+        raise
