@@ -6,7 +6,10 @@ from pathlib import Path
 
 from nfnet.cli import NOT_CONVERGED, say
 from nfnet.errors import InputError
+from nfnet.training.config import Config
 from nfnet.training.config_file import load_config, schema
+
+LOST_PROCESS = 1  # the exit code when another process of a DDP run is gone
 
 
 def _options(arguments: list[str]) -> dict[str, str]:
@@ -27,7 +30,7 @@ def _print_help() -> None:
     parser = schema(
         prog="nfnet train",
         usage="%(prog)s --config FILE [--KEY VALUE ...]",
-        description="Train the network on a system, solve it, and log the run. Options override the config.",
+        description="Train rules on a system or a family, and log the run. Options override the config.",
     )
     for action in parser._actions:  # jsonargparse also offers whole sections as files, and KEY+ to append
         action.option_strings = [option for option in action.option_strings if not option.endswith("+")]
@@ -49,6 +52,8 @@ def run(arguments: list[str], logs: Path) -> int:
     if "config" not in overrides:
         raise InputError("no config is given; try --config example3.yaml, or see nfnet train --help")
     config = load_config(overrides.pop("config"), overrides)
+    if config.family.given or config.network.output == "trust":
+        return _run_rules(config, logs)
 
     from nfnet.training.given import load_system
 
@@ -59,8 +64,29 @@ def run(arguments: list[str], logs: Path) -> int:
     from nfnet.training.run import run_system  # loads Lightning, which a bad input need not wait for
 
     report = run_system(config, system, logs)
-    print(report.summary())
-    print(f"\nLogs      {_shown(report.folder)}")
-    print(f"View      tensorboard --logdir {_shown(report.folder)}")
-    print("          then open http://localhost:6006/?smoothing=0")
+    _print_report(report.summary(), report.folder)
     return 0 if report.converged else NOT_CONVERGED
+
+
+def _run_rules(config: Config, logs: Path) -> int:
+    """A run that gives rules and no solution."""
+    from nfnet.training.family_run import run_family
+    from nfnet.training.ranks import LostProcess
+    from nfnet.training.run_trust import run_trust
+
+    try:
+        report = (run_family if config.family.given else run_trust)(config, logs)
+    except LostProcess as error:
+        say("error", error)
+        return LOST_PROCESS
+    if report is None:
+        return 0
+    _print_report(report.summary, report.folder)
+    return NOT_CONVERGED if report.broke_down else 0
+
+
+def _print_report(summary: str, folder: Path) -> None:
+    print(summary)
+    print(f"\nLogs      {_shown(folder)}")
+    print(f"View      tensorboard --logdir {_shown(folder)}")
+    print("          then open http://localhost:6006/?smoothing=0")

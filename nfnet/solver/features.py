@@ -12,22 +12,32 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.fuzzy.vocabulary import SIZES
 from nfnet.operators.base import Stored, squared
 from nfnet.solver.normal import Normal
 
-FEATURES = (
-    "lower_size",
-    "upper_size",
-    "lower_sum",
-    "upper_sum",
-    "lower_energy",
-    "fill",
-    "row_sum",
-    "pivot",
-    "magnitude",
-)
+
+def _spread(labels: Sequence[str], low: float, high: float) -> dict[str, float]:
+    return {label: round(low + k * (high - low) / (len(labels) - 1), 3) for k, label in enumerate(labels)}
+
+
+_SIGNS = ("very negative", "negative", "zero", "positive", "very positive")
+#: The centre of each feature's terms. Rule files name these features, so none may change its meaning.
+TERMS = {
+    "lower_size": _spread(SIZES, 0.0, 1.0),
+    "upper_size": _spread(SIZES, 0.0, 1.0),
+    "lower_sum": _spread(_SIGNS, -0.8, 0.8),
+    "upper_sum": _spread(_SIGNS, -0.8, 0.8),
+    "lower_energy": _spread(SIZES, 0.0, 0.4),
+    "fill": _spread(_SIGNS, -0.5, 0.5),
+    "row_sum": _spread(SIZES, -1.6, 0.0),
+    "pivot": _spread(SIZES, -0.8, 0.0),
+    "magnitude": _spread(SIZES, -1.0, 1.0),
+    "relaxed_pivot": _spread(SIZES, -1.0, 0.0),
+}
+FEATURES = tuple(TERMS)
 _LARGEST_LOG_WEIGHT = 6.0  # keeps the preconditioner finite whatever the rules say
-_PIVOT_ROUNDS = 6
+_PIVOT_ROUNDS, _RELAXATION, _LEAST_PIVOT, _LARGEST_PIVOT = 6, 0.95, 0.1, 2.0
 
 
 class _Features:
@@ -75,11 +85,21 @@ class _Features:
         return ((1 + self.lower_sum() + self.upper_sum()).abs() + 1e-4).log() / 4
 
     def pivot(self) -> Tensor:
-        """The diagonal incomplete factor's pivot, by rounds that need no sequential sweep."""
+        """The pivot with which the sweep's M has N's diagonal: that of a diagonal incomplete factor."""
+        return self._log_pivot(self._squares)
+
+    def relaxed_pivot(self) -> Tensor:
+        """The pivot with which M nearly has N's row sums: that of a relaxed modified incomplete factor."""
+        scale = self.normal.scale
+        sums = self.lower.scaled(1 / scale, self._sums[1]).values.real
+        return self._log_pivot(self.lower.with_values(self._squares.values.lerp(sums, _RELAXATION)))
+
+    def _log_pivot(self, losses: Stored) -> Tensor:
+        """log d for d = 1 - losses (1 / d), by rounds that need no sequential sweep."""
         pivot = self.ones
         for _ in range(_PIVOT_ROUNDS):
-            pivot = (1 - self._squares.matvec(1 / pivot)).clamp_min(0.1)
-        return pivot
+            pivot = (1 - losses.matvec(1 / pivot)).clamp(_LEAST_PIVOT, _LARGEST_PIVOT)
+        return pivot.log()
 
 
 def _magnitude(normal: Normal) -> Tensor:
@@ -119,5 +139,10 @@ def step_weights(normal: Normal, network: NeuroFuzzyNetwork | None) -> Tensor:
         raise InputError(
             f"network is on {network.c.device} but A is on {normal.matrix.device}: move one with .to()"
         )
-    score = network.score(features(normal, feature_names(network))).nan_to_num()
+    return weights_for(features(normal, feature_names(network)), network)
+
+
+def weights_for(inputs: Tensor, network: NeuroFuzzyNetwork) -> Tensor:
+    """The step weights for features that are already at hand."""
+    score = network.score(inputs).nan_to_num()
     return score.clamp(-_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT).exp().unsqueeze(-1)

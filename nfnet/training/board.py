@@ -1,5 +1,6 @@
 """What a run shows in TensorBoard, which sorts tags and runs by name and opens the first two groups."""
 
+import re
 import textwrap
 from dataclasses import asdict
 from pathlib import Path
@@ -12,6 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
+from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.plot import membership_figure
 from nfnet.training.chart import convergence_figure
@@ -21,6 +23,25 @@ from nfnet.training.metrics import FLOOR
 
 _POINTS = 500  # of one curve; TensorBoard would drop points at random from a much longer one
 _HISTOGRAMS = 30
+
+
+def new_logger(logs: Path, name: str) -> TensorBoardLogger:
+    """Claims the next version's folder by making it, so that runs started together get one each."""
+    parent = logs / name
+    try:
+        parent.mkdir(parents=True, exist_ok=True)
+        taken = [re.fullmatch("version_([0-9]+)", path.name) for path in parent.iterdir()]
+        version = max((int(match[1]) + 1 for match in taken if match), default=0)
+        while True:
+            try:
+                (parent / f"version_{version}").mkdir()
+                return TensorBoardLogger(logs.absolute(), name, version, default_hp_metric=False)
+            except FileExistsError:
+                version += 1
+    except OSError as error:
+        raise InputError(
+            f"{parent}: cannot be written ({error.strerror}); choose a folder with --logs"
+        ) from None
 
 
 class TrainingLog(Callback):
@@ -73,7 +94,7 @@ def log_comparison(logger: TensorBoardLogger, comparison: Comparison) -> None:
 
 def log_hyperparameters(logger: TensorBoardLogger, config: Config, results: dict[str, float]) -> None:
     values: dict[str, Any] = {"name": config.name, "seed": config.seed}
-    for section in ("network", "training", "solver"):
+    for section in ("family", "network", "training", "solver"):
         for key, value in asdict(getattr(config, section)).items():
             values[f"{section}.{key}"] = value if isinstance(value, int | float) else str(value)
     logger.log_hyperparams(values, {f"4 result/{name}": value for name, value in results.items()}, 0)

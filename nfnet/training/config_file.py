@@ -15,7 +15,7 @@ from nfnet.errors import InputError
 from nfnet.training.config import VERSION, Config
 
 _PACKAGE = Path(__file__).resolve().parent.parent
-_PATHS = ("system.matrix", "system.rhs", "logs")
+_PATHS = ("system.matrix", "system.rhs", "family.folder", "network.start", "logs", "resume")
 _WORDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false", list: "a list"}
 
 

@@ -1,14 +1,12 @@
 """A run on one system: train the rules, solve, compare, and record it all."""
 
 import copy
-import re
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from nfnet.errors import InputError
 from nfnet.exact_search import ScaledSystem
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.io import write
@@ -23,7 +21,8 @@ from nfnet.training.given import GivenSystem, length
 from nfnet.training.metrics import FLOOR
 from nfnet.training.report import Report
 from nfnet.training.solving import solve_given
-from nfnet.training.step_weights import KeepBest, Sample, StepWeights, starting_network
+from nfnet.training.start import resolved_network, starting_network
+from nfnet.training.step_weights import KeepBest, Sample, StepWeights
 from nfnet.training.trainer import run_module
 
 
@@ -33,9 +32,9 @@ def run_system(config: Config, system: GivenSystem, logs: Path) -> Report:
     scaled = ScaledSystem(system.A, system.b, Options(assume=solver.assume))
     form = scaled.form(solver.preconditioner)
     sample = Sample(form.normal, form.descent(scaled.b))
-    untrained = starting_network(config.network, [sample], config.seed)
-    config = _resolved(config, system, sample, untrained)
-    logger = _new_logger(Path(config.logs or logs), str(config.name))
+    untrained = starting_network(config.network, [sample.normal], config.seed)
+    config = _resolved(config, system, sample)
+    logger = board.new_logger(Path(config.logs or logs), str(config.name))
     folder = Path(logger.log_dir)
     save_config(config, folder / "config.yaml")
 
@@ -82,7 +81,7 @@ def _misfits(system: GivenSystem, config: Config, answer: Answer) -> bool:
     return answer.status is Status.CONVERGED and length(system.residual(answer.x)) > allowed
 
 
-def _resolved(config: Config, system: GivenSystem, sample: Sample, network: NeuroFuzzyNetwork) -> Config:
+def _resolved(config: Config, system: GivenSystem, sample: Sample) -> Config:
     """With the choices that depend on the system, or on this release, written out."""
     work = system.entries + sample.normal.triangle[0].values.numel()  # AᴴA can be far fuller than A
     # Any weights finish in as many steps as A's shorter side, so there is something to learn only in fewer.
@@ -90,30 +89,12 @@ def _resolved(config: Config, system: GivenSystem, sample: Sample, network: Neur
     epochs = config.training.epochs
     if epochs is None:
         epochs = int(np.clip(1200 / steps / (1 + work / 1e5), 8, 150))
+    optimizer = config.training.optimizer or "backpropagation"
     return replace(
         config,
-        network=replace(config.network, inputs=list(network.inputs)),
-        training=replace(config.training, steps=steps, epochs=epochs),
+        network=resolved_network(config.network),
+        training=replace(config.training, optimizer=optimizer, steps=steps, epochs=epochs),
     )
-
-
-def _new_logger(logs: Path, name: str) -> TensorBoardLogger:
-    """Claims the next version's folder by making it, so that runs started together get one each."""
-    parent = logs / name
-    try:
-        parent.mkdir(parents=True, exist_ok=True)
-        taken = [re.fullmatch("version_([0-9]+)", path.name) for path in parent.iterdir()]
-        version = max((int(match[1]) + 1 for match in taken if match), default=0)
-        while True:
-            try:
-                (parent / f"version_{version}").mkdir()
-                return TensorBoardLogger(logs.absolute(), name, version, default_hp_metric=False)
-            except FileExistsError:
-                version += 1
-    except OSError as error:
-        raise InputError(
-            f"{parent}: cannot be written ({error.strerror}); choose a folder with --logs"
-        ) from None
 
 
 def _train(network: NeuroFuzzyNetwork, sample: Sample, config: Config, logger: TensorBoardLogger) -> str:

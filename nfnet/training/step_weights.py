@@ -2,21 +2,18 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.backpropagation import fuzzy_backpropagation
-from nfnet.solver.features import FEATURES, features
 from nfnet.solver.normal import Normal
 from nfnet.solver.preconditioners import weighted
 from nfnet.solver.unrolled import unroll
-from nfnet.training.config import NetworkConfig, TrainingConfig
+from nfnet.training.config import TrainingConfig
 from nfnet.training.metrics import LogResidual
 
 LAST_RATE = 1e-5  # the share of each learning rate that is left at the end
@@ -30,19 +27,11 @@ class Sample(NamedTuple):
     g: Tensor
 
 
-def starting_network(config: NetworkConfig, samples: Sequence[Sample], seed: int) -> NeuroFuzzyNetwork:
-    """Rules placed on the samples' features, which all conclude that the weight is 1."""
-    names = FEATURES if config.inputs is None else config.inputs
-    if not names or not set(names) <= set(FEATURES):
-        raise InputError(f"network.inputs is {names}; choose from {', '.join(FEATURES)}")
-    with torch.random.fork_rng(devices=[]):
-        network = NeuroFuzzyNetwork(
-            names, config.rules, output="weight", link="exp", first_order=config.first_order
-        ).double()
-    data = torch.cat([features(sample.normal, names).flatten(0, -2) for sample in samples])
-    network.initialize(data, seed)
-    network.observe(data)
-    return network
+def optimizer_for(network: NeuroFuzzyNetwork, config: TrainingConfig) -> torch.optim.Optimizer:
+    if config.optimizer == "adam":
+        # A short memory, since the gradient turns sharply near a zero of the residual.
+        return torch.optim.Adam(network.parameters(), config.learning_rate, (0.8, 0.99))
+    return fuzzy_backpropagation(network, config.eta_c, config.eta_m, config.eta_sigma)
 
 
 class StepWeights(LightningModule):
@@ -66,12 +55,7 @@ class StepWeights(LightningModule):
         self.loss.reset()
 
     def configure_optimizers(self) -> Any:
-        config = self.config
-        if config.optimizer == "adam":
-            # A short memory, since the gradient turns sharply near a zero of the residual.
-            optimizer: Any = torch.optim.Adam(self.network.parameters(), config.learning_rate, (0.8, 0.99))
-        else:
-            optimizer = fuzzy_backpropagation(self.network, config.eta_c, config.eta_m, config.eta_sigma)
+        optimizer = optimizer_for(self.network, self.config)
         epochs = self.trainer.max_epochs or 1
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: LAST_RATE ** ((k / epochs) ** 2))
         return [optimizer], [schedule]

@@ -50,19 +50,21 @@ def run_module(
     description: str,
     logger: Logger | None,
     callbacks: Sequence[Callback] = (),
+    placement: dict[str, Any] | None = None,
 ) -> None:
-    """Pass `epochs` times over the sequence `batches`, in this process and on the CPU."""
+    """Pass `epochs` times over the sequence `batches` on the CPU, in this process unless placed otherwise."""
+    # Not the environment of a cluster job which the run happens to be in.
+    placement = placement or {"devices": 1, "plugins": [LightningEnvironment()]}
     with _quiet(), progress_bar(description, epochs * len(batches)) as bar:
         trainer = Trainer(
             accelerator="cpu",
-            devices=1,
             max_epochs=epochs,
             logger=logger or False,
             callbacks=[*callbacks, _Progress(bar)],
-            plugins=[LightningEnvironment()],  # not that of a cluster job which the run happens to be in
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
+            **placement,
         )
         # Without a generator of its own, the loader would draw from the user's.
         loader = DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch, generator=Generator())

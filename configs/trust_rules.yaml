@@ -1,0 +1,3 @@
+# Reproduces the shipped trust rules, nfnet/rules/trust.json, from generated problems.
+network:
+  output: trust
