@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import differences
 
-from nfnet.solver.sparse_cholesky import Analysis, hermitian, order_within
+from nfnet.solver.sparse_cholesky import Analysis, gram, hermitian, order_within, rows_of
 
 
 @settings(max_examples=150)
@@ -29,7 +29,7 @@ def test_it_solves_and_its_price_is_an_upper_bound(n, per_row, full_rows, repeat
     H = np.tril(stored) + np.tril(stored).conj().T  # what is stored above the diagonal must not matter
     shift, b = np.abs(H).sum(1) + 1, rng.standard_normal((len(H), columns)).astype(H.dtype)
 
-    matrix = hermitian(scipy.sparse.csr_array(stored), np.ones(len(H)))
+    matrix = hermitian(rows_of(scipy.sparse.csr_array(stored)), np.ones(len(H)))
     order, blocks, entries, _ = order_within(matrix, np.inf, np.inf)
     analysis, H = Analysis(matrix, order, blocks), H + np.diag(shift)
     assert sorted(order) == list(range(len(H)))
@@ -40,7 +40,7 @@ def test_it_solves_and_its_price_is_an_upper_bound(n, per_row, full_rows, repeat
 
 def test_the_order_beats_a_band_and_gives_up_at_a_limit():
     G = differences(100)
-    matrix = hermitian((G.T @ G).tocsr(), np.ones(10_000))
+    matrix = hermitian(gram(G, G.T.tocsr(), 2 * G.nnz), np.ones(10_000))
     _, _, entries, flops = order_within(matrix, np.inf, np.inf)
     assert entries < 100 * 10_000 / 4
     assert order_within(matrix, entries / 2, np.inf).order is None

@@ -1,6 +1,6 @@
 """Many small dense systems, eight at a time: a Cholesky factor of N, then whole steps with it.
 
-This is the twin of `solver.quick.Single`, whose docstring gives the method and the tests.
+The steps and their tests are those of `solver.whole_steps.NormalSteps`.
 """
 
 import numpy as np

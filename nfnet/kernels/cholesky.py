@@ -170,29 +170,3 @@ def substitute(structure: tuple[Array, Array, Array, Array], panels: Array, x: A
                 store(x, i, known)
             for c in range(min(r, width)):
                 store(x, first + c, load(x, first + c) - np.conj(panels[row + c]) * known)
-
-
-@kernel
-def mirror(matrix: tuple[Array, Array, Array], scale: Array, mirrored: tuple[Array, Array, Array]) -> None:
-    """Write S H S, where H is the Hermitian matrix with this one's lower triangle, into zeroed arrays.
-
-    The other kernels index by symmetry, so it must hold in the pattern, whatever was stored above.
-    """
-    pointers, indices, values = matrix
-    ends, columns, entries = mirrored  # `ends` is two longer than n, and leaves with the pointers in front
-    for i in range(len(scale)):
-        for k in range(pointers[i], pointers[i + 1]):
-            ends[i + 2] += indices[k] <= i
-            ends[indices[k] + 2] += indices[k] < i
-    for i in range(len(scale)):
-        ends[i + 2] += ends[i + 1]
-    for i in range(len(scale)):
-        for k in range(pointers[i], pointers[i + 1]):
-            j = indices[k]
-            if j <= i:
-                value = values[k] * scale[i] * scale[j]
-                columns[ends[i + 1]], entries[ends[i + 1]] = j, value
-                ends[i + 1] += 1
-                if j < i:
-                    columns[ends[j + 1]], entries[ends[j + 1]] = i, np.conj(value)
-                    ends[j + 1] += 1

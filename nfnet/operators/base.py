@@ -1,12 +1,16 @@
 """What the solver asks of a matrix."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
+
+_KEPT_PROBES = 2**14  # random numbers; drawing them anew would be a good part of a small solve
 
 
 def squared(values: Tensor) -> Tensor:
@@ -19,14 +23,30 @@ def column_squares(vectors: Tensor) -> Tensor:
     return squared(vectors).sum(-2, keepdim=True)
 
 
+def as_array(tensor: Tensor) -> np.ndarray:
+    """A CPU tensor's memory, without a copy where it is plain."""
+    return tensor.numpy(force=tensor.is_cpu)
+
+
 def needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
+@cache
+def _drawn(count: int, dtype: torch.dtype, seed: int) -> Tensor:
+    pairs = np.random.default_rng([0x6E666E, seed]).standard_normal(count * (2 if dtype.is_complex else 1))
+    return torch.from_numpy(pairs.view(complex) * 0.5**0.5 if dtype.is_complex else pairs).to(dtype)
+
+
 def seeded_normal(shape: Sequence[int], dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
     """Reproducible probe vectors that leave the user's random state alone."""
-    generator = torch.Generator().manual_seed(0x6E666E + seed)
-    return torch.randn(tuple(shape), dtype=dtype, generator=generator, device="cpu").to(device)
+    count = math.prod(shape)
+    values = (
+        _drawn(_KEPT_PROBES, dtype, seed)[:count]
+        if count <= _KEPT_PROBES
+        else _drawn.__wrapped__(count, dtype, seed)
+    )
+    return values.reshape(shape).to(device, copy=True)
 
 
 class Matrix(ABC):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Stored, squared
+from nfnet.operators.base import Stored, as_array, squared
 from nfnet.operators.finite import require_finite
 
 
@@ -51,15 +51,23 @@ class Dense(Stored):
         if not self.largest().isfinite().all():
             require_finite("A", self.values.reshape(*batch, *self.shape))
 
+    @property
+    def in_numpy(self) -> bool:
+        """Whether NumPy may do the work."""
+        return self.members == 1 and self.values.is_cpu
+
     def gram(self) -> Tensor:
-        """AᴴA."""
+        """AᴴA, for a factor: not differentiable."""
+        if self.in_numpy and not self.dtype.is_complex:
+            A = as_array(self.values)[0]
+            return torch.from_numpy(A.T @ A)[None]  # BLAS's symmetric product: half the work of torch's
         return self.values.mH @ self.values
 
     def lower(self) -> "Dense":
         return Dense(self.values.tril(-1))
 
     def gram_lower(self) -> tuple["Dense", bool]:
-        return Dense(self.gram().tril(-1)), True
+        return Dense((self.values.mH @ self.values).tril(-1)), True
 
     def solve_lower(self, v: Tensor, adjoint: bool = False) -> Tensor:
         triangle = self.values.mH if adjoint else self.values

@@ -12,15 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Stored, needs_gradient, squared
+from nfnet.operators.base import Stored, as_array, needs_gradient, squared
 from nfnet.operators.finite import not_finite
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.triangular import SolveLower
-
-
-def as_array(tensor: Tensor) -> np.ndarray:
-    """A CPU tensor's memory, without a copy where it is plain."""
-    return tensor.detach().resolve_conj().resolve_neg().numpy()
 
 
 class Sparse(Stored):
@@ -55,6 +50,18 @@ class Sparse(Stored):
     def _transposed(self) -> Any:
         return self.csr.T
 
+    @cached_property
+    def transposed_rows(self) -> Any:
+        """Aᵀ as a SciPy CSR array."""
+        return self._transposed.tocsr()
+
+    def product(self, x: np.ndarray) -> np.ndarray:
+        """A x for the first member, on arrays."""
+        return self.csr @ x
+
+    def adjoint_product(self, y: np.ndarray) -> np.ndarray:
+        return (self._transposed @ y.conj()).conj()
+
     def _plain(self, *others: Tensor | None) -> bool:
         """Whether SciPy may do the work."""
         return self.members == 1 and self.values.is_cpu and not needs_gradient(self.values, *others)
@@ -65,19 +72,22 @@ class Sparse(Stored):
 
     def matvec(self, x: Tensor) -> Tensor:
         if self._plain(x):
-            return torch.from_numpy(self.csr @ as_array(x)[0])[None]
+            return torch.from_numpy(self.product(as_array(x)[0]))[None]
         return self._gather_and_add(self.values, x, self.pattern.columns, self.pattern.rows, self.shape[0])
 
     def rmatvec(self, y: Tensor) -> Tensor:
         if self._plain(y):
-            return torch.from_numpy((self._transposed @ as_array(y)[0].conj()).conj())[None]
+            return torch.from_numpy(self.adjoint_product(as_array(y)[0]))[None]
         return self._gather_and_add(
             self.values.conj(), y, self.pattern.rows, self.pattern.columns, self.shape[1]
         )
 
     def adjoint(self) -> "Sparse":
         if self._plain():
-            return Sparse.from_scipy(self._transposed.tocsr().conj(copy=False))
+            adjoint = Sparse.from_scipy(self.transposed_rows.conj(copy=False))
+            if not self.dtype.is_complex:
+                adjoint.transposed_rows = self.csr
+            return adjoint
         columns, order = torch.sort(self.pattern.columns, stable=True)
         pattern = Pattern.from_sorted(columns, self.pattern.rows[order], self.shape[::-1])
         return Sparse(self.values[:, order].conj().resolve_conj(), pattern)

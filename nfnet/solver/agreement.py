@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, needs_gradient
+from nfnet.operators.base import Matrix, Stored, as_array, needs_gradient
 from nfnet.operators.sharded import Sharded, ShardedMatrix
-from nfnet.operators.sparse import Sparse, as_array
+from nfnet.operators.sparse import Sparse
 from nfnet.solver.modes import transformed
 from nfnet.solver.options import Options
 

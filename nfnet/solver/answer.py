@@ -28,13 +28,12 @@ class Answer:
     steps: Tensor
     residual: Tensor
     history: Tensor
+    #: Whether BᴴB + λ² is known to be invertible: for all members, or as ``(members, 1, 1)``.
+    regular: Tensor | bool = True
 
 
 class Plan(Protocol):
     alpha: Tensor
-
-    @property
-    def full_rank(self) -> bool: ...
 
     @property
     def name(self) -> str: ...

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
@@ -13,7 +14,7 @@ from nfnet.operators.sparse import Sparse
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.dense_factor import dense_factor
 from nfnet.solver.factor_cost import FactorCost, dense_bytes
-from nfnet.solver.lu_factor import lu_factor
+from nfnet.solver.lu_factor import PIVOT_THRESHOLD, dense_lu, sparse_lu
 from nfnet.solver.methods import Iterative, Method
 from nfnet.solver.normal import Normal
 from nfnet.solver.null_space import NullSpace
@@ -40,12 +41,13 @@ class Choice:
     ) -> None:
         self.B, self.damping, self.options, self.criterion, self.batch = B, damping, options, criterion, batch
         self.general = Normal(B, damping)
+        self.square = damping is None and B.shape[0] == B.shape[1]
 
     @cached_property
     def hermitian(self) -> Normal | None:
         """N = A, if A is said to be positive definite or looks it."""
         B = self.B
-        if self.damping is not None or B.shape[0] != B.shape[1]:
+        if not self.square:
             return None
         if self.options.assume == "positive_definite":
             return Normal(B, hermitian=True)
@@ -96,10 +98,9 @@ class Choice:
         ):
             yield from self._dense_factors(self.B)
             return
-        for normal in filter(None, (self.hermitian, self.general)):
-            cost = FactorCost(normal, self.options.max_memory)
+        for cost in self._costs():
             if name == "auto" and not cost.at_once():
-                yield self._iterative(normal, cost)
+                yield self._iterative(cost.normal, cost)
             if cost.is_within(math.inf):
                 yield from self._factors(cost)
                 if cost.formed is None:
@@ -112,24 +113,29 @@ class Choice:
         if self.B.shape[1] <= _LARGEST_FALLBACK and dense_bytes(self.B) <= self.options.max_memory:
             yield from self._dense_factors(Dense(self.B.dense()))
 
+    def _costs(self) -> Iterator[FactorCost]:
+        """The factors to consider, the cheapest kind first."""
+        B, memory = self.B, self.options.max_memory
+        if self.hermitian is not None:
+            yield FactorCost(self.hermitian, memory)
+        if self.square and isinstance(B, Sparse) and B.device.type == "cpu":
+            diagonal = torch.from_numpy(abs(B.csr.diagonal()))[:, None]
+            if (diagonal > PIVOT_THRESHOLD * self.general.scale).all():
+                yield FactorCost(self.general, memory, for_lu=True)
+        yield FactorCost(self.general, memory)
+
     def _factors(self, cost: FactorCost) -> Iterator[Method]:
-        normal, B = cost.normal, self.B
-        if cost.formed is None:
-            yield from self._dense_factors(Dense(B.dense()))
+        normal, formed = cost.normal, cost.formed
+        if formed is None:
+            yield from self._dense_factors(Dense(self.B.dense()))
             return
-        sparse = cost.formed.matrix
-        square = self.damping is None and B.shape[0] == B.shape[1]
-        # An LU factor with row exchanges fits within twice the Cholesky factor of AᴴA in the same order.
-        if (
-            square
-            and not normal.hermitian
-            and (inverse := lu_factor(sparse, self.criterion, cost.formed.order))
-        ):
+        order = formed.order if self.square and not normal.hermitian else None
+        if order is not None and (inverse := sparse_lu(formed.matrix, order, formed.for_lu, self.criterion)):
             yield inverse
-        if method := sparse_factor(cost.formed, self.criterion, self._regular(normal)):
+        if not formed.for_lu and (method := sparse_factor(formed, self.criterion, self._regular(normal))):
             yield Hermitian(method) if normal.hermitian else method
 
     def _dense_factors(self, B: Dense) -> Iterator[Method]:
-        if self.damping is None and B.shape[0] == B.shape[1] and (inverse := lu_factor(B, self.criterion)):
+        if self.square and (inverse := dense_lu(B, self.criterion)):
             yield inverse
         yield dense_factor(self.general if B is self.B else Normal(B, self.damping), B, self.criterion)

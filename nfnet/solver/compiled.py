@@ -10,7 +10,8 @@ from nfnet.kernels.lanes import WIDTH, aligned_zeros
 from nfnet.kernels.steps import diagonal_steps, sweep_steps
 from nfnet.kernels.stops import BETA, DROP, GROWTH, IDLE, LEAST, STEPS, STOP, TARGET
 from nfnet.kernels.team import run_each, run_together
-from nfnet.operators.sparse import Sparse, as_array
+from nfnet.operators.base import as_array
+from nfnet.operators.sparse import Sparse
 from nfnet.solver.normal import Normal
 from nfnet.solver.preconditioners import Sweep
 from nfnet.solver.steppers import Goal, Leg

@@ -2,8 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
+
+# A backward error forgives a residual in proportion to ‖x‖, but never more than this share of ‖b‖.
+_LARGEST_RESIDUAL = 1e-2
 
 
 @dataclass(frozen=True)
@@ -15,29 +19,38 @@ class Criterion:
     size: int  # the longer side of A
     tol: float | None = None
 
-    @property
+    @cached_property
     def eps(self) -> float:
         return torch.finfo(self.work).eps
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """The data's own rounding, or that of sums of `size` terms if it is larger."""
         return max(16 * torch.finfo(self.data).eps, self.eps * max(64, 4 * math.sqrt(self.size)))
 
-    @property
+    @cached_property
     def rank_cut(self) -> float:
         """Singular values of the scaled matrix below this count as zero."""
         return max(16 * torch.finfo(self.data).eps, self.eps * max(16, 4 * math.sqrt(self.size)))
 
-    @property
+    @cached_property
     def accept(self) -> float:
         """The error that passes."""
         return self.rounding if self.tol is None else self.tol
 
-    @property
+    @cached_property
     def aim(self) -> float:
         """The error at which the iteration stops without a last attempt to do better."""
         if self.tol is None:
             return max(2 * torch.finfo(self.data).eps, 4 * self.eps)
         # Rounding x to a narrower dtype takes its share of the tolerance.
         return self.tol if self.data == self.work else self.tol / 2
+
+    @cached_property
+    def longest(self) -> float:
+        """The most that ‖x‖ / ‖b‖ counts for in a backward error."""
+        return _LARGEST_RESIDUAL / self.rounding
+
+    def size_of(self, given: float, length: float) -> float:
+        """What a backward error is relative to, for the norms of b and of x."""
+        return given + min(length, given * self.longest)

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import squared
+from nfnet.operators.base import as_array, squared
 from nfnet.operators.dense import Dense
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.methods import Iterative
 from nfnet.solver.normal import Normal
 from nfnet.solver.null_space import NullSpace
 from nfnet.solver.preconditioners import Preconditioner
+from nfnet.solver.whole_steps import NormalSteps
 
 _CHOLESKY_ERROR = 1e-3  # eps times N's condition number, up to which each refinement gains two digits or more
 POLISH_FROM = 300.0  # condition number
@@ -40,8 +41,10 @@ def _inverted(triangle: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterative:
+    gram = matrix.gram()
+    normal.squared_norms = gram.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1).clone()  # spares a pass over A
     n, scale, null_space = normal.size, normal.scale, NullSpace()
-    gram = matrix.gram() / (scale * scale.mT)
+    gram /= scale * scale.mT
     gram.diagonal(dim1=-2, dim2=-1).fill_(
         1
     )  # which adds the damping, and sets aside unknowns that are not live
@@ -61,8 +64,8 @@ def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterati
         )
         if m < n or extra.any():
             scaled = torch.cat([scaled, torch.diag_embed(extra[doubtful][..., 0]).to(scaled.dtype)], dim=-2)
-        factor, triangle = torch.linalg.qr(scaled)
-        orthonormal[doubtful] = factor[:, :m]
+        Q, triangle = torch.linalg.qr(scaled)
+        orthonormal[doubtful] = Q[:, :m]
         root[doubtful], condition[doubtful] = _inverted(triangle)
         singular = doubtful & (condition > clear)
         if singular.any():
@@ -76,8 +79,18 @@ def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterati
 
     root = null_space.project(root * (normal.live / scale))
     wants_polish = criterion.data == criterion.work and matrix.values.numel() <= _POLISH_UP_TO
-    return Iterative(
-        normal,
-        DenseFactor(root, orthonormal, wants_polish and bool((condition > POLISH_FROM).any())),
-        null_space,
-    )
+    factor = DenseFactor(root, orthonormal, wants_polish and bool((condition > POLISH_FROM).any()))
+    method = Iterative(normal, factor, null_space)
+    if (
+        matrix.in_numpy
+        and matrix.dtype == torch.float64
+        and method.full_rank
+        and orthonormal is None
+        and not factor.wants_polish
+    ):
+        B, T = as_array(matrix.values)[0], as_array(root)[0]
+        damping = 0.0 if normal.damping is None else float(normal.damping)
+        method.whole_steps = NormalSteps(
+            B.dot, B.T.dot, lambda g: T @ (T.T @ g), as_array(scale).ravel(), damping
+        )
+    return method

@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import Matrix, needs_gradient
-from nfnet.solver.answer import empty_answer
-from nfnet.solver.modes import full_precision, transformed
+from nfnet.solver.answer import Answer, empty_answer
+from nfnet.solver.modes import concrete, full_precision, transformed
 from nfnet.solver.recurrence import dot
 from nfnet.solver.setup import Setup
 from nfnet.solver.solution import report_failures
@@ -57,9 +57,25 @@ def solve_pair(
         damp is None or not (hidden or needs_gradient(damp)),
     )
     if call.both or needs_gradient(f, h):
-        return Solved(*_Solve.apply(call, f, h, guess, damp, *parameters))
-    with torch.no_grad():
-        return Solved(*_Solve.forward(call, f, h, guess, damp, *parameters))
+        return Solved(*_Solve.apply(call, f, h, guess, damp, *parameters)[1:])
+    answer, alpha = _answer(call, f, h, guess, damp, parameters)
+    return Solved(answer.u, answer.x, alpha, answer.status, answer.steps, answer.residual, answer.history)
+
+
+def _answer(
+    call: _Call,
+    f: Tensor | None,
+    h: Tensor | None,
+    guess: Tensor | None,
+    damp: Tensor | None,
+    parameters: tuple[Tensor, ...],
+) -> tuple[Answer, Tensor]:
+    """The plan's answer, and its α."""
+    with torch.set_grad_enabled(False), full_precision(parameters[0].device):
+        plan = call.setup.plan(damp, parameters)
+        if (f is not None and f.shape[-1] == 0) or (h is not None and h.shape[-1] == 0):
+            return empty_answer(call.setup.matrix.shape, f, h), plan.alpha
+        return plan.solve(f, h, guess, call.both, call.uncoupled), plan.alpha
 
 
 class _Linearization:
@@ -80,7 +96,8 @@ class _Linearization:
 
     def solve(self, long: Tensor | None, short: Tensor | None, both: bool = True) -> tuple[Tensor, Tensor]:
         call = replace(self.call, both=both and self.call.both)
-        solved = Solved(*_Solve.apply(call, *self.sides(long, short), None, self.damp, *self.parameters))
+        regular, *rest = _Solve.apply(call, *self.sides(long, short), None, self.damp, *self.parameters)
+        solved, self.regular = Solved(*rest), regular
         report_failures(solved.status, self.setup.options.on_failure, "the solve for a derivative")
         return self.sides(solved.u, solved.x)
 
@@ -91,10 +108,18 @@ class _Linearization:
     def null_part(self, c: Tensor, r: Tensor, z: Tensor) -> Tensor:
         """The part of c in B's null space, where (r, z) = K⁺ (·, c)."""
         rest = c - self.products(self.matrix)[1](r)
-        return rest if self.damp is None else rest + self.damp / self.alpha * self.damp * z
+        rest = rest if self.damp is None else rest + self.damp / self.alpha * self.damp * z
+        return rest * ~self.regular  # elsewhere it is rounding, which the condition number would amplify
+
+    @property
+    def full_rank(self) -> bool:
+        """What the last solve knew."""
+        return bool(concrete(self.regular).all())
 
 
 class _Solve(torch.autograd.Function):
+    """Returns which members are known to have full rank, and then the fields of `Solved`."""
+
     @staticmethod
     def forward(
         call: _Call,
@@ -104,25 +129,32 @@ class _Solve(torch.autograd.Function):
         damp: Tensor | None,
         *parameters: Tensor,
     ) -> tuple[Tensor, ...]:
-        with full_precision(parameters[0].device):
-            plan = call.setup.plan(damp, parameters)
-            if any(v is not None and v.shape[-1] == 0 for v in (f, h)):
-                answer = empty_answer(call.setup.matrix.shape, f, h)
-            else:
-                answer = plan.solve(f, h, guess, call.both, call.uncoupled)
-        alpha = plan.alpha.to(answer.residual.dtype, copy=True)
-        return answer.u, answer.x, alpha, answer.status, answer.steps, answer.residual, answer.history
+        answer, alpha = _answer(call, f, h, guess, damp, parameters)
+        alpha = alpha.to(answer.residual.dtype, copy=True)
+        regular = torch.ones_like(alpha, dtype=torch.bool) & answer.regular
+        return (
+            regular,
+            answer.u,
+            answer.x,
+            alpha,
+            answer.status,
+            answer.steps,
+            answer.residual,
+            answer.history,
+        )
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.call, f, h, _, damp, *parameters = inputs
-        ctx.mark_non_differentiable(*output[2:])
+        ctx.mark_non_differentiable(output[0], *output[3:])
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(f, h, *output[:3], damp, *parameters)
-        ctx.save_for_forward(f, h, *output[:3], damp, *parameters)
+        ctx.save_for_backward(f, h, *output[1:4], damp, *parameters)
+        ctx.save_for_forward(f, h, *output[1:4], damp, *parameters)
 
     @staticmethod
-    def backward(ctx: Any, u_bar: Tensor | None, x_bar: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+    def backward(
+        ctx: Any, __: None, u_bar: Tensor | None, x_bar: Tensor | None, *_: Any
+    ) -> tuple[Tensor | None, ...]:
         _, f_wanted, h_wanted, _, damp_wanted, *wanted = ctx.needs_input_grad
         if u_bar is None and x_bar is None:
             return (None,) * len(ctx.needs_input_grad)
@@ -138,7 +170,7 @@ class _Solve(torch.autograd.Function):
             if any(wanted):
                 longs, shorts = [-r, -at.r], [at.z, z]
                 for c, own, other in ((short_bar, (r, z), at.z), (at.c, (at.r, at.z), z)):
-                    if c is not None and not at.setup.full_rank:
+                    if c is not None and not at.full_rank:
                         longs.append(at.solve(None, other, both=torch.is_grad_enabled())[0])
                         shorts.append(at.null_part(c, *own))
                 gradients = at.matrix.gradients(*at.sides(torch.cat(longs, -1), torch.cat(shorts, -1)))
@@ -162,17 +194,17 @@ class _Solve(torch.autograd.Function):
         if d_damp is not None:
             short = short + 2 * at.damp / at.alpha * d_damp * at.z
         if all(tangent is None for tangent in tangents):
-            return *at.sides(*at.solve(long, short)), *(None,) * 5
+            return None, *at.sides(*at.solve(long, short)), *(None,) * 5
         forward, adjoint = at.products(at.matrix.tangent(tangents))
         long, short = long - forward(at.z), short - adjoint(at.r)
         r, z = at.solve(long, short)
-        if not at.setup.full_rank:
+        if not at.full_rank:
             turned = adjoint(at.solve(None, at.z)[0])
             z = z + at.null_part(turned, *at.solve(None, turned))
             if at.c is not None:
                 more = at.solve(None, at.solve(forward(at.null_part(at.c, at.r, at.z)), None)[1])
                 r, z = r + more[0], z + more[1]
-        return *at.sides(r, z), *(None,) * 5
+        return None, *at.sides(r, z), *(None,) * 5
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], call: _Call, *tensors: Tensor | None) -> Any:
@@ -189,12 +221,10 @@ class _Solve(torch.autograd.Function):
                 )
             merged = (None if t is None else t.flatten(0, 1) for t in stacked)
             *outputs, history = _Solve.apply(replace(call, setup=call.setup.batched(size, pattern)), *merged)
-            return (*(t.unflatten(0, (size, -1)) for t in outputs), history.unflatten(1, (size, -1))), (
-                *(0,) * 6,
-                1,
-            )
+            outputs = [t.unflatten(0, (size, -1)) for t in outputs]
+            return (*outputs, history.unflatten(1, (size, -1))), (0,) * len(outputs) + (1,)
         # More right-hand sides for the same plan.
         columns = (None if t is None else t.permute(1, 2, 0, 3).flatten(2) for t in stacked[:3])
-        u, x, alpha, *rest = _Solve.apply(call, *columns, *tensors[3:])
+        regular, u, x, alpha, *rest = _Solve.apply(call, *columns, *tensors[3:])
         u, x, *rest = (t.unflatten(-1, (size, -1)) for t in (u, x, *rest))
-        return (u, x, alpha, *rest), (2, 2, None, 2, 2, 2, 3)
+        return (regular, u, x, alpha, *rest), (None, 2, 2, None, 2, 2, 2, 3)

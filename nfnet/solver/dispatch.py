@@ -25,10 +25,6 @@ class MemberPlans:
         self.alpha = torch.cat([plan.alpha for plan in self.plans])
 
     @property
-    def full_rank(self) -> bool:
-        return all(plan.full_rank for plan in self.plans)
-
-    @property
     def name(self) -> str:
         return "+".join(sorted({plan.name for plan in self.plans}))
 
@@ -42,15 +38,18 @@ class MemberPlans:
         longest = max(len(answer.history) for answer in answers)
         history = torch.cat([extend_history(answer.history, longest) for answer in answers], dim=1)
         names = ("u", "x", "status", "steps", "residual")
+        regular = torch.tensor([bool(a.regular) for a in answers], device=history.device).reshape(-1, 1, 1)
         return Answer(
-            history=history, **{name: torch.cat([getattr(a, name) for a in answers]) for name in names}
+            history=history,
+            regular=regular,
+            **{name: torch.cat([getattr(a, name) for a in answers]) for name in names},
         )
 
 
 class EmptyPlan:
     """A has no rows, no columns or no members, so x = 0."""
 
-    full_rank, name = True, "none"
+    name = "none"
 
     def __init__(self, matrix: Matrix) -> None:
         self.shape = matrix.shape

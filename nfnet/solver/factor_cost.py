@@ -13,7 +13,7 @@ _SPARSE_FLOP = 0.1
 _SPARSE_ENTRY = 30.0  # analysing, storing and solving with one entry of a factor
 _SURVEY_ENTRY = 100.0  # ordering, for one entry of N
 _FEW_STEPS = 40  # hardly any system is solved to full accuracy in fewer
-_NEGLIGIBLE = 3e6  # what starting to iterate costs
+_NEGLIGIBLE = 5e6  # about what it costs to start iterating, and then to find that a factor is better
 _OUTLOOK = 8  # a forecast is trusted this many times as far as the steps that it rests on
 
 
@@ -28,18 +28,19 @@ def dense_bytes(matrix: Matrix) -> int:
 class FactorCost:
     """`cost` is a lower bound until a survey makes it `known`. It is infinite if the factor does not fit."""
 
-    def __init__(self, normal: Normal, max_memory: int) -> None:
+    def __init__(self, normal: Normal, max_memory: int, for_lu: bool = False) -> None:
         self.normal, self.max_memory, self.spent = normal, max_memory, 0
         matrix, (m, n) = normal.matrix, normal.matrix.shape
         self.formed = None
         if isinstance(matrix, Sparse) and matrix.device.type == "cpu":
-            self.formed = FormedNormal(normal, matrix)
+            self.formed = FormedNormal(normal, matrix, for_lu)
             products, entry_bytes = self.formed.products, matrix.dtype.itemsize + 4
             self.step = (3 if normal.hermitian else 1.2) * matrix.pattern.size + 3 * n
             self.known, self.cost = False, 4 * products + _SURVEY_ENTRY * min(products, n * n / 4)
             # N is held three times over while it is formed and ordered.
             self.room = (max_memory - 3 * min(products, n * n) * entry_bytes) / (1.25 * matrix.dtype.itemsize)
-            self.room -= 2 * n * self.formed.long.sum()
+            self.room -= 0 if self.formed.long is None else 2 * n * self.formed.long.sum()
+            self.room /= 3 if for_lu else 1  # two triangles, with their indices
             fits = self.room > 0
         else:
             self.step = 1e5 + matrix.members * (0.5 * m * n if isinstance(matrix, Dense) else 10 * (m + n))

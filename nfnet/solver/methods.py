@@ -23,6 +23,7 @@ from nfnet.solver.preconditioners import Diagonal, Identity, Preconditioner, Swe
 from nfnet.solver.problems import LeastNorm, LeastSquares, Problem, Square, State, norm
 from nfnet.solver.status import Status
 from nfnet.solver.steppers import Stepper, TorchStepper, WholeStepper
+from nfnet.solver.whole_steps import WholeSteps
 
 _PATIENCE_WITH_A_FACTOR = 40
 _WORK_PER_LEG = 2**28  # matrix entries times steps: a few tenths of a second
@@ -51,11 +52,17 @@ class Method(ABC):
     name: str
     #: Set when a factor has become the cheaper way on.
     abandoned = False
+    #: A quicker way for one vector, where the factor is exact.
+    whole_steps: WholeSteps | None = None
 
     @property
     @abstractmethod
+    def regular(self) -> Tensor | bool:
+        """See `Answer.regular`."""
+
+    @property
     def full_rank(self) -> bool:
-        """Whether BᴴB + λ² is known to be invertible."""
+        return bool(torch.as_tensor(self.regular).all())
 
     @abstractmethod
     def fit(self, b: Tensor, request: Request) -> Outcome:
@@ -88,8 +95,11 @@ class Iterative(Method):
         self.null_space, self.probed = null_space, null_space is not None
 
     @property
-    def full_rank(self) -> bool:
-        return self.null_space is not None and self.null_space.basis is None and bool(self.normal.live.all())
+    def regular(self) -> Tensor | bool:
+        if self.null_space is None:
+            return False
+        live, basis = self.normal.live.all(-2, keepdim=True), self.null_space.basis
+        return live if basis is None else live & ~basis[..., :1].any(-2, keepdim=True)
 
     @cached_property
     def _upper(self) -> Sparse:

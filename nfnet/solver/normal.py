@@ -22,8 +22,13 @@ class Normal:
         self.size = matrix.shape[1]
 
     @cached_property
+    def squared_norms(self) -> Tensor:
+        """Of B's columns."""
+        return self.matrix.squared_column_norms()
+
+    @cached_property
     def _diagonal(self) -> Tensor:
-        diagonal = self.matrix.diagonal().abs() if self.hermitian else self.matrix.squared_column_norms()
+        diagonal = self.matrix.diagonal().abs() if self.hermitian else self.squared_norms
         return diagonal if self.damping is None else diagonal + self.damping
 
     @cached_property

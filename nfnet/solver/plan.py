@@ -21,6 +21,7 @@ from nfnet.solver.methods import Method, Request
 from nfnet.solver.options import Options
 from nfnet.solver.sharded_choice import ShardedChoice
 from nfnet.solver.status import Status
+from nfnet.solver.whole_steps import NormalSteps
 
 _LARGEST_PROMOTED = 2**22  # entries of a single-precision dense matrix that is solved in double
 
@@ -65,7 +66,9 @@ class MethodPlan:
         size = size if damp is None else torch.maximum(size, damp)
         moderate = torch.finfo(self.dtype).max ** (1 / 16)
         self.alpha = torch.ones_like(size)
-        if ((size > moderate) | (size < 1 / moderate)).any():
+        smallest, largest = map(float, size.aminmax())
+        self._unscaled = 1 / moderate <= smallest and largest <= moderate
+        if not self._unscaled:
             self.alpha = power_of_two(size.clamp_min(torch.finfo(size.dtype).tiny) * (size > 0))
             self.alpha[unscaled] = 1
             matrix = matrix.scaled(1 / self.alpha)
@@ -76,16 +79,19 @@ class MethodPlan:
         self.method = next(self._methods)
 
     @property
-    def full_rank(self) -> bool:
-        return self.method.full_rank
-
-    @property
     def name(self) -> str:
         return self.method.name
 
     def solve(
         self, f: Tensor | None, h: Tensor | None, guess: Tensor | None, both: bool, uncoupled: bool
     ) -> Answer:
+        steps = self.method.whole_steps if self._unscaled and self.options.max_iter is None else None
+        if (
+            steps
+            and (uncoupled or isinstance(steps, NormalSteps))
+            and (answer := steps.solve(f, h, self.flipped, self.criterion))
+        ):
+            return answer
         request = Request(self.criterion, self.options.max_iter, None, both, uncoupled)
         answers = []
         with self._lock:
@@ -97,7 +103,11 @@ class MethodPlan:
         if first is last:
             return first
         return replace(
-            first, u=first.u + last.u, x=first.x + last.x, status=torch.maximum(first.status, last.status)
+            first,
+            u=first.u + last.u,
+            x=first.x + last.x,
+            status=torch.maximum(first.status, last.status),
+            regular=last.regular,
         )
 
     def _one_side(self, v: Tensor, long_side: bool, request: Request, guess: Tensor | None) -> Answer:
@@ -123,6 +133,7 @@ class MethodPlan:
             outcome.steps,
             (outcome.residual * size).to(real),
             (outcome.history * size).to(real),
+            self.method.regular,
         )
 
     def _settle(self, v: Tensor, long_side: bool, request: Request) -> Outcome:

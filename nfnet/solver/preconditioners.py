@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.operators.base import Stored, needs_gradient
+from nfnet.operators.base import Stored, as_array, needs_gradient
 from nfnet.operators.matrix_free import apply_to_columns
-from nfnet.operators.sparse import Sparse, as_array
+from nfnet.operators.sparse import Sparse
 from nfnet.solver.features import step_weights
 from nfnet.solver.normal import Normal
 

@@ -16,9 +16,6 @@ from nfnet.solver.criterion import Criterion
 from nfnet.solver.normal import Normal
 from nfnet.solver.steppers import Leg
 
-# A backward error forgives a residual in proportion to ‖x‖, but never more than this share of ‖b‖.
-_LARGEST_RESIDUAL = 1e-2
-
 
 class State(NamedTuple):
     z: Tensor  # on B's short side
@@ -86,7 +83,7 @@ class Problem(ABC):
             return length
         if criterion.tol is not None:
             return given
-        return given + torch.minimum(length, given * (_LARGEST_RESIDUAL / criterion.accept))
+        return given + torch.minimum(length, given * criterion.longest)
 
     def _or_vanished(self, error: Tensor, length: Tensor, criterion: Criterion) -> Tensor:
         return (

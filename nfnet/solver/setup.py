@@ -89,9 +89,5 @@ class Setup:
         return own + [plan for setup in self._batched.values() for plan in setup._plans]
 
     @property
-    def full_rank(self) -> bool:
-        return all(plan.full_rank for plan in self._plans)
-
-    @property
     def name(self) -> str:
         return self._plans[0].name

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfnet.kernels.cholesky import factorize, find_rows, mirror, substitute
+from nfnet.kernels.cholesky import factorize, find_rows, substitute
+from nfnet.kernels.gram import lower_gram, mirror
 from nfnet.kernels.lanes import WIDTH, aligned_zeros
 from nfnet.kernels.ordering import minimum_degree, workspace
 
-Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]  # compressed rows, from `hermitian`
+Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]  # pointers, indices and values
 _WIDEST_BLOCK = 48  # wider ones are split, so that BLAS does most of their work
 
 
@@ -22,15 +23,24 @@ class Ordering(NamedTuple):
     flops: float
 
 
-def hermitian(csr: Any, scale: np.ndarray) -> Matrix:
+def rows_of(csr: Any) -> Matrix:
+    return csr.indptr.astype(np.int64), csr.indices.astype(np.int32, copy=False).view(np.uint32), csr.data
+
+
+def gram(csr: Any, transposed: Any, products: float) -> Matrix:
+    """The lower triangle of BᴴB, from B, Bᵀ and the sum of the squared lengths of B's rows."""
+    n = csr.shape[1]
+    size = int(min(products + csr.nnz, n * (n + 1))) // 2 + 1
+    lower = np.empty(n + 1, np.int64), np.empty(size, np.uint32), np.empty(size, csr.dtype)
+    lower_gram(rows_of(csr), rows_of(transposed), np.full(n, -1, np.int64), lower)
+    return lower
+
+
+def hermitian(matrix: Matrix, scale: np.ndarray) -> Matrix:
     """diag(scale) H diag(scale), where H is the Hermitian matrix with this one's lower triangle."""
-    ends = np.zeros(len(scale) + 2, np.int64)
-    mirrored = ends, np.empty(2 * csr.nnz, np.uint32), np.empty(2 * csr.nnz, csr.dtype)
-    mirror(
-        (csr.indptr.astype(np.int64), csr.indices.astype(np.int32, copy=False).view(np.uint32), csr.data),
-        scale,
-        mirrored,
-    )
+    ends, size = np.zeros(len(scale) + 2, np.int64), 2 * matrix[0][-1]
+    mirrored = ends, np.empty(size, np.uint32), np.empty(size, matrix[2].dtype)
+    mirror(matrix, scale, mirrored)
     return ends[:-1], mirrored[1][: ends[-2]], mirrored[2][: ends[-2]]
 
 
@@ -86,6 +96,10 @@ class Analysis:
             return None
 
         def solve(vectors: np.ndarray) -> np.ndarray:
+            if vectors.ndim == 1:
+                x = vectors.take(order)
+                substitute(structure, panels, x)
+                return x.take(place)
             n, count = vectors.shape
             width = WIDTH if count > 2 and dtype.kind != "c" else 1
             x, result = aligned_zeros((n, width), dtype), np.empty((n, count), dtype)

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.sparse import Sparse, as_array
+from nfnet.operators.base import as_array
+from nfnet.operators.sparse import Sparse
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.methods import Iterative
 from nfnet.solver.normal import Normal
 from nfnet.solver.null_space import NullSpace, probe_vectors, vanishing_length
 from nfnet.solver.preconditioners import Identity, Preconditioner
-from nfnet.solver.problems import norm
+from nfnet.solver.whole_steps import NormalSteps, SquareSteps, length
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -25,40 +26,52 @@ _FILTER_SHIFT = 1e-8  # of the largest diagonal entry; a filter's rounding is ab
 
 
 class FormedNormal:
-    """N as a sparse matrix, scaled to a unit diagonal, with B's few long rows kept apart."""
+    """N as a sparse matrix, scaled to a unit diagonal, with B's few long rows kept apart.
 
-    def __init__(self, normal: Normal, matrix: Sparse) -> None:
-        self.normal, self.matrix = normal, matrix
-        n, self.lengths = normal.size, np.diff(matrix.pattern.pointers.numpy())
-        self.long = self.lengths > max(256, 10 * n**0.5)
-        if normal.hermitian or self.long.sum() > min(500, n // 4):
-            self.long[:] = False
+    `for_lu` forms only the pattern of A + Aᵀ instead, which an LU factor has if it pivots on the diagonal.
+    """
+
+    def __init__(self, normal: Normal, matrix: Sparse, for_lu: bool = False) -> None:
+        self.normal, self.matrix, self.for_lu = normal, matrix, for_lu
         self.order: np.ndarray | None = None
-
-    @property
-    def products(self) -> float:
-        """The multiplications that forming takes."""
-        lengths = self.lengths[~self.long].astype(float)
-        return float(lengths.sum() if self.normal.hermitian else lengths @ lengths)
+        self.long: np.ndarray | None = None
+        #: The multiplications that forming takes.
+        self.products = float(matrix.pattern.size)
+        if not (normal.hermitian or for_lu):
+            pointers, n = matrix.pattern.arrays[0], normal.size
+            lengths = (pointers[1:] - pointers[:-1]).astype(float)
+            long = lengths > max(256, 10 * n**0.5)
+            if 0 < np.count_nonzero(long) <= min(500, n // 4):
+                self.long, lengths = long, lengths[~long]
+            self.products = float(np.square(lengths).sum())
 
     @cached_property
-    def parts(self) -> tuple[Any, np.ndarray]:
-        """The sparse part of N without its damping, and the long rows as a dense array."""
-        from nfnet.solver.sparse_cholesky import hermitian
+    def inverse_scale(self) -> np.ndarray:
+        return 1 / as_array(self.normal.scale).ravel()
 
-        csr, inverse = self.matrix.csr, 1 / as_array(self.normal.scale).ravel()
-        rows = np.zeros((0, len(inverse)))
-        if self.long.any():
-            csr, rows = csr[~self.long], csr[self.long].toarray() * inverse
-        return hermitian(
-            csr if self.normal.hermitian else csr.T.tocsr().conj(copy=False) @ csr, inverse
-        ), rows
+    @cached_property
+    def entries(self) -> Any:
+        """N without its damping and the long rows."""
+        from nfnet.solver.sparse_cholesky import gram, hermitian, rows_of
+
+        csr = self.matrix.csr
+        if self.for_lu:
+            marks = self.matrix.with_values(torch.ones_like(self.matrix.values))
+            lower = rows_of(marks.csr + marks.transposed_rows)
+        elif self.normal.hermitian:
+            lower = rows_of(csr)
+        elif self.long is None:
+            lower = gram(csr, self.matrix.transposed_rows, self.products)
+        else:
+            short = csr[~self.long]
+            lower = gram(short, short.T.tocsr(), self.products)
+        return hermitian(lower, self.inverse_scale)
 
     def survey(self, entries: float, flops: float) -> tuple[float, float]:
         """Order N, unless the factor passes a limit. Returns its entries and flops, or lower bounds."""
         from nfnet.solver.sparse_cholesky import order_within
 
-        self.order, self.blocks, entries, flops = order_within(self.parts[0], entries, flops)
+        self.order, self.blocks, entries, flops = order_within(self.entries, entries, flops)
         return entries, flops
 
     @cached_property
@@ -67,21 +80,20 @@ class FormedNormal:
 
         if self.order is None:
             raise RuntimeError("a factor needs a survey that ran to its end")
-        return Analysis(self.parts[0], self.order, self.blocks)
+        return Analysis(self.entries, self.order, self.blocks)
 
-    def factor(self, shift: Tensor | float) -> Solve | None:
+    def factor(self, shift: np.ndarray | float) -> Solve | None:
         """Solves with the scaled N plus diag(shift), or None if that is not positive definite."""
+        normal = self.normal
+        added = np.where(as_array(normal.live).ravel(), shift, 1.0)
+        if normal.damping is not None:
+            added += float(normal.damping) * self.inverse_scale**2
+        solve: Solve | None = self.analysis.factor(added)
+        if solve is None or self.long is None:
+            return solve
         from scipy.linalg import lu_factor, lu_solve
 
-        normal, rows = self.normal, self.parts[1]
-        added = shift + (~normal.live).double()
-        if normal.damping is not None:
-            added += normal.damping / normal.diagonal
-        solve: Solve | None = self.analysis.factor(as_array(added).ravel())
-        if solve is None:
-            return None
-        if not len(rows):
-            return solve
+        rows = self.matrix.csr[self.long].toarray() * self.inverse_scale
         spread = solve(rows.conj().T)
         capacitance = lu_factor(np.eye(len(rows)) + rows @ spread, check_finite=False)
 
@@ -105,7 +117,9 @@ class SparseFactor(Preconditioner):
 
     def for_projection(self) -> Preconditioner:
         diagonal = self.formed.normal.diagonal
-        solve = self.formed.factor(_FILTER_SHIFT * (diagonal * self.formed.normal.live).max() / diagonal)
+        solve = self.formed.factor(
+            as_array(_FILTER_SHIFT * (diagonal * self.formed.normal.live).max() / diagonal).ravel()
+        )
         return Identity() if solve is None else _Filter(SparseFactor(self.formed, solve))
 
 
@@ -126,21 +140,36 @@ def sparse_factor(formed: FormedNormal, criterion: Criterion, assumed: bool) -> 
     normal = formed.normal
     # Whatever counts as a null direction must lie under the shift, or the factor would invert it.
     shift = max(
-        _SHIFT_WITH_LONG_ROWS if formed.long.any() else _SHIFT,
+        _SHIFT_WITH_LONG_ROWS if formed.long is not None else _SHIFT,
         0 if assumed else criterion.rank_cut ** (1 if normal.hermitian else 2),
     )
     # Where N is singular, the rounding of earlier pivots can outweigh a small shift.
     solve = formed.factor(shift) or formed.factor(max(4 * shift, _LARGEST_SHIFT))
     if solve is None:
         return None
-    factor = SparseFactor(formed, solve)
+    factor, matrix, inverse_scale = SparseFactor(formed, solve), formed.matrix, formed.inverse_scale
+    damping = 0.0 if normal.damping is None else float(normal.damping)
+
+    def inverse(g: np.ndarray) -> np.ndarray:
+        return solve(g * inverse_scale) * inverse_scale
+
     # If whole steps remove a random error, N is regular and the factor is as good as exact.
-    error = probe_vectors(normal, 1)
+    error = as_array(probe_vectors(normal, 1)).ravel()
     for _ in range(2):
-        error = error - factor.apply(normal.product(error)[0])
-        if norm(error * normal.scale) <= vanishing_length(error.dtype):
-            factor.exact = True
+        product = matrix.product(error)
+        error = error - inverse(
+            product if normal.hermitian else matrix.adjoint_product(product) + damping * error
+        )
+        factor.exact = length(error / inverse_scale) <= vanishing_length(matrix.dtype)
+        if factor.exact:
             break
     method = Iterative(normal, factor, NullSpace() if factor.exact or assumed else None)
     method.probe(criterion)
+    if factor.exact and method.full_rank:
+        products = matrix.product, matrix.adjoint_product
+        method.whole_steps = (
+            SquareSteps(products, (inverse, inverse), (inverse_scale, inverse_scale))
+            if normal.hermitian
+            else NormalSteps(*products, inverse, 1 / inverse_scale, damping)
+        )
     return method

@@ -40,11 +40,11 @@ class Hermitian(_SquareMethod):
     """The recurrence on N = A."""
 
     def __init__(self, inner: Iterative) -> None:
-        self.inner, self.name = inner, inner.name
+        self.inner, self.name, self.whole_steps = inner, inner.name, inner.whole_steps
 
     @property
-    def full_rank(self) -> bool:
-        return self.inner.full_rank
+    def regular(self) -> Tensor | bool:
+        return self.inner.regular
 
     def _invert(self, v: Tensor, request: Request, adjoint: bool) -> Outcome:
         outcome = self.inner.invert(v, request)
@@ -68,7 +68,7 @@ class Inverse(_SquareMethod):
         self.matrix, self.inverses, self.rows, self.columns = matrix, inverses, rows, columns
 
     @property
-    def full_rank(self) -> bool:
+    def regular(self) -> bool:
         return True
 
     def _invert(self, v: Tensor, request: Request, adjoint: bool) -> Outcome:

@@ -1,0 +1,126 @@
+"""NumPy twins of the iteration, for one vector and an exact factor of a regular matrix on the CPU.
+
+There a solve is two or three whole steps, and torch's overhead would be most of its time. They apply the
+tests of `problems`, and return None for whatever they cannot settle, which the iteration then takes.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import as_array
+from nfnet.solver.answer import Answer
+from nfnet.solver.criterion import Criterion
+
+Map = Callable[[np.ndarray], np.ndarray]
+_MOST_STEPS = 8
+
+
+def length(v: np.ndarray) -> float:
+    return math.sqrt(np.vdot(v, v).real)
+
+
+def moderate(dtype: torch.dtype) -> float:
+    """Squared norms between this and its inverse need no scaling, and keep the answer within the dtype."""
+    return 1e60 if dtype in (torch.float64, torch.complex128) else 1e16
+
+
+def as_answer(long: np.ndarray, short: np.ndarray, record: np.ndarray, flipped: bool) -> Answer:
+    """From ``(members, size, k)`` arrays, and a record with the rows steps, residual and history."""
+    u, x = (short, long) if flipped else (long, short)
+    status = np.zeros(record.shape[1:], np.int8)
+    return Answer(*map(torch.from_numpy, (u, x, status, record[0], record[1], record[2:])))
+
+
+class _Step(NamedTuple):
+    r: np.ndarray
+    z: np.ndarray
+    error: float
+    residual: float
+    objective: float
+
+
+class WholeSteps(ABC):
+    @abstractmethod
+    def steps(self, v: np.ndarray, long_side: bool, criterion: Criterion) -> Iterator[_Step]: ...
+
+    def solve(self, f: Tensor | None, h: Tensor | None, flipped: bool, criterion: Criterion) -> Answer | None:
+        """As `Plan.solve`, with α = 1."""
+        given = h if f is None else f if h is None else None
+        if given is None or given.shape[-1] != 1 or criterion.tol is not None:
+            return None
+        v = as_array(given)[0, :, 0]
+        dtype, v = v.dtype, v.astype(np.promote_types(v.dtype, np.float64), copy=False)
+        history, bound = [length(v)], moderate(criterion.data)
+        if not 1 / bound < history[0] * history[0] < bound:
+            return None
+        for taken, step in zip(
+            range(1, _MOST_STEPS + 1), self.steps(v, (f is None) == flipped, criterion), strict=False
+        ):
+            history.append(step.objective)
+            if step.error <= (criterion.accept if taken > 1 else criterion.aim):
+                r, z = (part.astype(dtype, copy=False)[None, :, None] for part in step[:2])
+                record = np.array([taken, step.residual, *history], z.real.dtype).reshape(-1, 1, 1, 1)
+                return as_answer(r, z, record, flipped)
+        return None
+
+
+@dataclass
+class NormalSteps(WholeSteps):
+    """Steps with M = N on  r + B z = b,  Bᴴ r - λ² z = c."""
+
+    product: Map
+    adjoint: Map
+    inverse: Map
+    scale: np.ndarray
+    damping: float
+
+    def steps(self, v: np.ndarray, long_side: bool, criterion: Criterion) -> Iterator[_Step]:
+        product, adjoint, damping, scale = self.product, self.adjoint, self.damping, self.scale
+        given = length(v if long_side else v / scale)
+        r: Any = v if long_side else 0.0
+        z: Any = None
+        g = adjoint(v) if long_side else -v
+        while True:
+            change = self.inverse(g)
+            first, r, z = z is None, r - product(change), change if z is None else z + change
+            missed = adjoint(r) if long_side else adjoint(r) - v
+            g, penalty = (missed - damping * z, damping**0.5 * length(z)) if damping else (missed, 0.0)
+            slope, kept = length(g / scale), math.hypot(length(r), penalty)
+            if long_side:
+                true, size = r if first else v - product(z), criterion.size_of(given, length(scale * z))
+                residual = length(true)
+                objective, gap = math.hypot(residual, penalty), length(true - r) / size
+                yield _Step(
+                    r, z, min(objective / size, max(gap, slope / kept if kept else 0.0)), residual, objective
+                )
+            else:
+                residual = length(missed)
+                yield _Step(
+                    r, z, slope / criterion.size_of(given, kept), residual, length(g) if damping else residual
+                )
+
+
+@dataclass
+class SquareSteps(WholeSteps):
+    """Steps with A⁻¹ on A z = b, or with A⁻ᴴ on Aᴴ r = c, uncoupled. Each pair is for A, then for Aᴴ."""
+
+    products: tuple[Map, Map]
+    inverses: tuple[Map, Map]
+    scales: tuple[np.ndarray, np.ndarray]  # of the rows and of the columns, which equilibrate A
+
+    def steps(self, v: np.ndarray, long_side: bool, criterion: Criterion) -> Iterator[_Step]:
+        side = 0 if long_side else 1
+        rows, columns = self.scales[side], self.scales[1 - side]
+        given, g, x, zero = length(rows * v), v, np.zeros_like(v), np.zeros_like(v)
+        while True:
+            x = x + self.inverses[side](g)
+            g = v - self.products[side](x)
+            residual, error = length(g), length(rows * g) / criterion.size_of(given, length(x / columns))
+            yield _Step(*((zero, x) if long_side else (x, zero)), error, residual, residual)

@@ -1,0 +1,79 @@
+"""Time for a step and peak memory as the nonzeros grow. Reads the peak from Linux's /proc."""
+
+import ctypes
+import multiprocessing
+import re
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from benchmarks.measuring import duration, race, table
+from benchmarks.problems import grid, matrix_bytes, random_pattern, unsymmetric_grid
+from benchmarks.step import unweighted
+
+import nfnet
+
+STEPS = 60
+
+
+def build(kind: str, nonzeros: int) -> Any:
+    if kind in ("grid", "definite grid"):
+        return (unsymmetric_grid if kind == "grid" else grid)(round((nonzeros / 5) ** 0.5))
+    A = random_pattern(nonzeros // 10, nonzeros // 40)
+    return A if kind == "random" else scipy.sparse.vstack([A, np.ones((1, A.shape[1]))], format="csr")
+
+
+def resident(field: str) -> int:
+    return 1024 * int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def peak_over_allowance(kind: str, nonzeros: int, preconditioner: str) -> float:
+    """A and all that a solve adds to it, over 4 times the bytes of A plus 20 vectors."""
+    options = {"preconditioner": preconditioner, "max_iter": 20, "on_failure": "ignore"}
+    for A in (build(kind, 200_000), build(kind, nonzeros)):  # the first loads the kernels
+        b = np.random.default_rng(0).standard_normal(A.shape[0])
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
+        before = resident("VmRSS")
+        nfnet.solve(A, b, **options)
+    return (resident("VmHWM") - before + matrix_bytes(A)) / (4 * matrix_bytes(A) + 20 * 8 * max(A.shape))
+
+
+def run(quick: bool) -> str:
+    sizes = (300_000,) if quick else (2_000_000, 20_000_000)
+    times, peaks = [], []
+    for kind in ("grid", "random"):
+        for nonzeros in sizes:
+            A = build(kind, nonzeros)
+            b = np.ones(A.shape[0])
+            timed = race(
+                {
+                    "step": lambda A=A, b=b: unweighted(A, b, STEPS),
+                    "product": lambda A=A, b=b: A @ b[: A.shape[1]],
+                },
+                3,
+            )
+            step, product = timed["step"].seconds / STEPS, timed["product"].seconds
+            times.append(
+                [
+                    kind,
+                    f"{A.nnz:,}",
+                    duration(step),
+                    f"{step / A.nnz * 1e9:.2f} ns",
+                    f"{product / A.nnz * 1e9:.2f} ns",
+                ]
+            )
+    names = ("none", "diagonal", "sweep")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        for kind in ("grid", "definite grid", "random", "random with a dense row"):
+            for nonzeros in sizes:
+                shares = [pool.submit(peak_over_allowance, kind, nonzeros, name).result() for name in names]
+                peaks.append([kind, f"{nonzeros:,}", *(f"{share:.0%}" for share in shares)])
+    header = ["Pattern", "Nonzeros", "Step", "for each nonzero", "one SciPy product, for each nonzero"]
+    return (
+        f"{table(header, times)}\n\n"
+        "Peak memory, A included, as a share of 4 times the bytes of A plus 20 vectors:\n\n"
+        f"{table(['Pattern', 'Nonzeros', *names], peaks)}"
+    )

@@ -1,0 +1,82 @@
+"""Timing, tables and the plot, shared by the sections."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SPEEDUPS: dict[str, float] = {}
+
+
+class Timed(NamedTuple):
+    seconds: float
+    result: Any
+
+
+def race(
+    contenders: dict[str, Callable[[], Any]], rounds: int = 5, patience: float = 6.0
+) -> dict[str, Timed]:
+    """Median times, with the contenders taking turns after one call each to warm up.
+
+    A turn repeats a short call for 20 ms. It starts with a pause, in which the last contender's idle BLAS or
+    OpenMP threads stop spinning. A contender that has used `patience` seconds stops after three turns.
+    """
+    results = {name: function() for name, function in contenders.items()}
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for turn in range(rounds):
+        for name, function in contenders.items():
+            if turn >= 3 and sum(times[name]) > patience:
+                continue
+            time.sleep(0.12)
+            calls: list[float] = []
+            while sum(calls) < 0.02:
+                start = time.perf_counter()
+                function()
+                calls.append(time.perf_counter() - start)
+            times[name].append(statistics.median(calls))
+    return {name: Timed(statistics.median(times[name]), results[name]) for name in contenders}
+
+
+def duration(seconds: float) -> str:
+    unit, factor = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
+    return f"{seconds * factor:.3g} {unit}"
+
+
+def speedup(label: str, ratio: float) -> str:
+    """Format a peer's time over ours, and keep it for the plot."""
+    SPEEDUPS[label] = ratio
+    return f"**{ratio:.3g}×**"
+
+
+def error(x: Any, expected: Any) -> float:
+    x, expected = np.asarray(x), np.asarray(expected)
+    return float(np.linalg.norm(x - expected) / np.linalg.norm(expected))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def line(cells: Sequence[Any]) -> str:
+        return (
+            "| "
+            + " | ".join(f"{cell:.0e}" if isinstance(cell, float) else str(cell) for cell in cells)
+            + " |"
+        )
+
+    return "\n".join([line(header), "|" + "---|" * len(header), *map(line, rows)])
+
+
+def plot_speedups(path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 1 + 0.3 * len(SPEEDUPS)), layout="constrained")
+    axes, ratios = figure.subplots(), np.array(list(SPEEDUPS.values()))
+    bars = axes.barh(list(SPEEDUPS), ratios - 1, left=1, color=np.where(ratios >= 1, "tab:blue", "tab:red"))
+    axes.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=3)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xscale="log", xlim=(min(ratios.min(), 1) / 2.5, ratios.max() * 2.5))
+    axes.set_xlabel("the peer's time over nfnet's (to the right of 1, nfnet is faster)")
+    axes.xaxis.set_major_formatter("{x:g}×")
+    axes.invert_yaxis()
+    figure.savefig(path, dpi=90)

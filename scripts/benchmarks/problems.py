@@ -1,0 +1,54 @@
+"""Generated sparse matrices, and the public ones."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+NO_DATA = "Skipped: set NFNET_DATA to the folder of public data."
+
+
+def data_folder() -> Path | None:
+    folder = os.environ.get("NFNET_DATA")
+    return Path(folder) if folder and Path(folder).is_dir() else None
+
+
+def public_matrix(folder: Path, name: str) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array(scipy.io.mmread(folder / "matrices" / f"{name}.mtx.gz")) * 1.0
+
+
+def grid(side: int) -> scipy.sparse.csr_array:
+    """Five-point diffusion on a square, with fixed edges and conductances between 1 and 2."""
+    line = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(side + 1, side))
+    identity = scipy.sparse.eye_array(side)
+    G = scipy.sparse.vstack([scipy.sparse.kron(identity, line), scipy.sparse.kron(line, identity)]).tocsr()
+    conductances = scipy.sparse.diags_array(np.random.default_rng(0).uniform(1, 2, G.shape[0]))
+    return _compact(G.T @ conductances @ G)
+
+
+def unsymmetric_grid(side: int) -> scipy.sparse.csr_array:
+    """The grid with its rows scaled, so that a step needs both products, as in lsqr."""
+    return _compact(scipy.sparse.diags_array(np.random.default_rng(1).uniform(1, 2, side**2)) @ grid(side))
+
+
+def random_pattern(m: int, n: int, per_row: int = 10) -> scipy.sparse.csr_array:
+    """Columns at random, with sizes over two decades so that the iteration does not end at once."""
+    rng = np.random.default_rng(0)
+    columns = rng.integers(n, size=m * per_row)
+    values = rng.standard_normal(m * per_row) * np.logspace(0, -2, n)[columns]
+    return _compact(scipy.sparse.csr_array((values, columns, np.arange(m + 1) * per_row), shape=(m, n)))
+
+
+def _compact(A: scipy.sparse.sparray) -> scipy.sparse.csr_array:
+    """Sorted rows and 32-bit indices, which is also SciPy's fastest form."""
+    A = A.tocsr()
+    A.sum_duplicates()
+    return scipy.sparse.csr_array(
+        (A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)), shape=A.shape
+    )
+
+
+def matrix_bytes(A: scipy.sparse.csr_array) -> int:
+    return A.data.nbytes + A.indices.nbytes + A.indptr.nbytes

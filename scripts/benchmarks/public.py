@@ -1,0 +1,81 @@
+"""SuiteSparse matrices with an SVD reference, against lsqr and SuperLU."""
+
+from functools import partial
+from statistics import geometric_mean
+from typing import Any
+
+import numpy as np
+from benchmarks.measuring import duration, error, race, speedup, table
+from benchmarks.problems import NO_DATA, data_folder, public_matrix
+from scipy.sparse.linalg import lsqr, splu
+
+import nfnet
+
+SUPERLU_SETTINGS: dict[str, dict[str, Any]] = {
+    "COLAMD": {},
+    "symmetric": {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0.001,
+        "options": {"SymmetricMode": True},
+    },
+}
+
+
+def superlu(A: Any, b: np.ndarray, **settings: Any) -> np.ndarray:
+    m, n = A.shape
+    if m == n:
+        return splu(A.tocsc(), **settings).solve(b.astype(A.dtype))
+    adjoint = A.conj(copy=False).T
+    if m > n:
+        return splu((adjoint @ A).tocsc(), **settings).solve(adjoint @ b)
+    return adjoint @ splu((A @ adjoint).tocsc(), **settings).solve(b)
+
+
+def run(quick: bool) -> str:
+    if (folder := data_folder()) is None:
+        return NO_DATA
+    references, rows, over_lsqr, over_superlu = np.load(folder / "references.npz"), [], [], []
+    names = sorted((key[:-2] for key in references.files if key.endswith(".x")), key=str.lower)
+    for name in names[:2] if quick else names:
+        A, expected = public_matrix(folder, name), references[f"{name}.x"]
+        b = np.sin((np.arange(A.shape[0]) + 1.0) ** 2)
+        contenders = {
+            "nfnet": lambda A=A, b=b: nfnet.solve(A, b).x,
+            "lsqr": lambda A=A, b=b: lsqr(A, b, atol=1e-12, btol=1e-12, conlim=0, iter_lim=30_000)[0],
+        }
+        if (
+            race({"lsqr": partial(lsqr, A, b, atol=1e-12, btol=1e-12, conlim=0, iter_lim=1000)}, 1)[
+                "lsqr"
+            ].seconds
+            >= 0.01
+        ):
+            counted = True
+            if references[f"{name}.rank"] == min(A.shape):
+                contenders |= {
+                    key: partial(superlu, A, b, **value) for key, value in SUPERLU_SETTINGS.items()
+                }
+        else:
+            counted = False
+        timed = race(contenders, 1 if quick else 5, patience=1.0)
+        peers = [timed["lsqr"]]
+        if "COLAMD" in timed:
+            peers.append(min((timed[key] for key in SUPERLU_SETTINGS), key=lambda each: each.seconds))
+        ours, cells = timed["nfnet"], []
+        for peer, ratios in zip(peers, (over_lsqr, over_superlu), strict=False):
+            ratios += [peer.seconds / ours.seconds] if counted else []
+            cells += [
+                duration(peer.seconds),
+                error(peer.result, expected),
+                f"{peer.seconds / ours.seconds:.3g}×",
+            ]
+        row = [name if counted else f"({name})", duration(ours.seconds), error(ours.result, expected), *cells]
+        rows.append(row + [""] * (9 - len(row)))
+    header = ["Matrix", "nfnet", "error", "lsqr", "error", "speed-up", "SuperLU", "error", "speed-up"]
+    iterative = speedup("public matrices, against lsqr", geometric_mean(over_lsqr))
+    direct = speedup("full-rank public matrices, against SuperLU", geometric_mean(over_superlu))
+    return (
+        f"{table(header, rows)}\n\nOn the matrices in brackets lsqr needs under 10 ms. Over the other "
+        f"{len(over_lsqr)}, the geometric mean against lsqr is {iterative} and the least is "
+        f"{min(over_lsqr):.2f}×. Over the {len(over_superlu)} of full rank, it is {direct} against the "
+        "faster of two SuperLU settings."
+    )
