@@ -31,7 +31,7 @@ PRIOR_RULES = """
 IF residual is small AND leverage is low THEN trust is 0.99
 IF residual is small AND leverage is high AND shared is small THEN trust is 0.99
 IF residual is small AND leverage is very high AND shared is small THEN trust is 0.99
-IF residual is small AND leverage is extreme THEN trust is 0.99
+IF residual is small AND leverage is extreme THEN trust is 0.99 [frozen]
 IF residual is small AND leverage is high AND shared is medium THEN trust is 0.02
 IF residual is medium AND shared is small AND contamination is low AND scarcity is low THEN trust is 0.7
 IF residual is medium AND shared is small AND contamination is low AND scarcity is high THEN trust is 0.7
@@ -148,7 +148,7 @@ class TrustRules(LightningModule):
 
     def configure_optimizers(self) -> Any:
         network, rate = self.network, self.config.learning_rate
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [network.m, network.sigma]},
             {
                 "params": [p for p in (network.c, network.slopes) if p is not None],
