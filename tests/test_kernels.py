@@ -43,9 +43,12 @@ def test_kernels_take_the_steps_of_the_torch_form(case, name, columns):
 
 def test_a_sweep_over_columns_equals_a_sweep_on_the_formed_matrix():
     A = scipy.sparse.vstack([random_sparse(2500, 2100, 2), normal(1, 2100).numpy()]).tocsr()
-    network, b = nfnet.NeuroFuzzyNetwork(["magnitude"]), normal(2501)
-    assert not as_matrix(A, None)[0].gram_lower()[1]
-    torch.testing.assert_close(after(4, A, b, network=network).x, after(4, A.toarray(), b, network=network).x)
+    network = nfnet.NeuroFuzzyNetwork(["magnitude"])
+    assert not as_matrix(A, None)[0].gram_lower(32)[1]
+    for damp, columns in [(0.0, 1), (0.5, 9)]:
+        b = normal(2501, columns)
+        swept, formed = (after(4, form, b, damp=damp, network=network) for form in (A, A.toarray()))
+        torch.testing.assert_close((swept.x, swept.history), (formed.x, formed.history))
 
 
 @pytest.mark.parametrize("adjoint", [False, True])

@@ -1,13 +1,13 @@
-"""Compiled twins of the torch recurrence, each running many steps on N x = g.
+"""A compiled twin of the torch recurrence, which runs many steps on N x = g.
 
-Both take `state`, whose rows are named in `stops`, and fill `log` with two rows a step: ‖g‖² and the fall in
+It takes `state`, whose rows are named in `stops`, and fills `log` with two rows a step: ‖g‖² and the fall in
 the objective. A vector that stops keeps its direction for a later call.
 """
 
 import numpy as np
 
 from nfnet.kernels.compile import inlined, kernel
-from nfnet.kernels.lanes import any_positive, inner, load, store, where_above, zero
+from nfnet.kernels.lanes import inner, load, where_above, zero
 from nfnet.kernels.stops import BETA, DROP, FLAT, GREW, GROWTH, LEAST, REACHED, STEPS, STOP, TARGET
 from nfnet.kernels.team import barrier
 
@@ -15,7 +15,7 @@ Array = np.ndarray
 
 
 @inlined
-def _verdict(curvature: float, size: float, least: float, fallen: float, state: Array) -> float:
+def verdict(curvature: float, size: float, least: float, fallen: float, state: Array) -> float:
     """Why to stop after a step, or 0 to go on."""
     stop = where_above(size, load(state, GROWTH) * least, GREW, 0.0)
     stop = where_above(size, load(state, TARGET), stop, REACHED)
@@ -117,96 +117,10 @@ def diagonal_steps(
         beta = where_above(gamma, 0.0, _sum_over_team(partial, 3) / gamma, 0.0)
         size = _sum_over_team(partial, 5)
         fallen += alpha * slope
-        stop = _verdict(curvature, size, least, fallen, state)
+        stop = verdict(curvature, size, least, fallen, state)
         least = min(least, size)
         if rank == 0:
             log[2 * steps], log[2 * steps + 1] = _sum_over_team(partial, 4), alpha * slope
         steps += 1
     if rank == 0:
         state[BETA], state[STOP], state[STEPS] = beta, stop, steps
-
-
-@inlined
-def _row_times(triangle: tuple[Array, Array, Array], i: int, v: Array) -> float:
-    pointers, indices, values = triangle
-    total = zero(v)
-    for k in range(pointers[i], pointers[i + 1]):
-        total += load(values, k) * load(v, indices[k])
-    return total
-
-
-@kernel
-def sweep_steps(
-    lower: tuple[Array, Array, Array],
-    upper: tuple[Array, Array, Array],
-    weights: Array,
-    unscale: Array,
-    metric: Array,
-    u: Array,
-    h: Array,
-    x: Array,
-    p: Array,
-    t: Array,
-    state: Array,
-    log: Array,
-) -> None:
-    """Steps with M = (I + L)(I + L)ᴴ on N = diag(weights) + L + Lᴴ, by Eisenstat's trick.
-
-    `u` comes in as g and is kept as (I + L)⁻¹ g; the direction is kept as h = (I + L)ᴴ p. Then
-    (I + L)⁻¹ N p = p + (I + L)⁻¹ (h + (weights - 2) p), so a step is one pass up and one pass down.
-    Vectors may be eight lanes wide.
-    """
-    pointers, indices, values = lower
-    n = len(weights)
-    gamma = zero(state)
-    for i in range(n):
-        solved = load(u, i) - _row_times(lower, i, u)
-        store(u, i, solved)
-        gamma += inner(solved, solved)
-    beta, stop = load(state, BETA), load(state, STOP)
-    steps, fallen, least = zero(state), zero(state), load(state, LEAST)
-    for step in range(len(log) // 2):
-        active = where_above(stop, 0.0, 0.0, 1.0)
-        if not any_positive(active):
-            break
-        keep = where_above(active, 0.0, beta, 1.0)
-        curvature, slope = zero(state), zero(state)
-        for i in range(n - 1, -1, -1):
-            known = active * load(u, i) + keep * load(h, i)
-            direction = known - _row_times(upper, i, p)
-            store(h, i, known)
-            store(p, i, direction)
-            curvature += inner(direction, known + known + (weights[i] - 2.0) * direction)
-            slope += inner(known, load(u, i))
-        alpha = active * where_above(curvature, 0.0, slope / curvature, 0.0)
-
-        change, plain, size, next_gamma = zero(state), zero(state), zero(state), zero(state)
-        for i in range(n):
-            direction = load(p, i)
-            solved, descent = load(h, i) + (weights[i] - 2.0) * direction, zero(u)
-            for k in range(pointers[i], pointers[i + 1]):
-                entry, j = load(values, k), indices[k]
-                solved -= entry * load(t, j)
-                descent += entry * load(u, j)
-            store(t, i, solved)
-            store(x, i, load(x, i) + alpha * direction)
-            fall = alpha * (direction + solved)
-            weighted = load(u, i) - fall
-            store(u, i, weighted)
-            descent += weighted
-            change -= inner(weighted, fall)
-            next_gamma += inner(weighted, weighted)
-            plain += unscale[i] * inner(descent, descent)
-            size += metric[i] * inner(descent, descent)
-
-        beta = where_above(active, 0.0, where_above(gamma, 0.0, change / gamma, 0.0), beta)
-        gamma = next_gamma
-        fallen += alpha * slope
-        steps += active
-        stop = where_above(active, 0.0, _verdict(curvature, size, least, fallen, state), stop)
-        least = where_above(least, size, size, least)
-        store(log, 2 * step, plain)
-        store(log, 2 * step + 1, alpha * slope)
-    store(state, BETA, beta)
-    store(state, STOP, stop)
-    store(state, STEPS, steps)

@@ -192,8 +192,11 @@ class Stored(Matrix):
         """The strict lower triangle."""
 
     @abstractmethod
-    def gram_lower(self) -> tuple["Stored", bool]:
-        """The strict lower triangle of AᴴA, and whether every row of A went into it."""
+    def gram_lower(self, reach: int = 2) -> tuple["Stored", bool]:
+        """The strict lower triangle of AᴴA, and whether every row of A went into it.
+
+        A large sparse A spends at most `reach` products on it for each of its own entries.
+        """
 
     @abstractmethod
     def solve_lower(self, v: Tensor, adjoint: bool = False) -> Tensor:

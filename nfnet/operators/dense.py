@@ -66,7 +66,7 @@ class Dense(Stored):
     def lower(self) -> "Dense":
         return Dense(self.values.tril(-1))
 
-    def gram_lower(self) -> tuple["Dense", bool]:
+    def gram_lower(self, reach: int = 2) -> tuple["Dense", bool]:
         return Dense((self.values.mH @ self.values).tril(-1)), True
 
     def solve_lower(self, v: Tensor, adjoint: bool = False) -> Tensor:

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nfnet.operators.base import as_array, needs_gradient
+
 
 class Pattern:
     """Compressed rows with sorted, distinct columns. Indices are 32-bit wherever they fit."""
@@ -46,6 +48,12 @@ class Pattern:
         """Pointers and indices as unsigned arrays, which spare a kernel the test for a negative index."""
         unsigned = np.uint32 if self.indices.dtype == torch.int32 else np.uint64
         return self.pointers.numpy().view(unsigned), self.indices.numpy().view(unsigned)
+
+    def along_rows(self, values: Tensor) -> Tensor:
+        """Repeat ``(members, m)`` values for each entry of their row, without keeping `rows` in memory."""
+        if values.is_cpu and not needs_gradient(values):
+            return torch.from_numpy(np.repeat(as_array(values), np.diff(self.pointers.numpy()), axis=1))
+        return values.index_select(1, self.rows)
 
     def select(self, keep: Tensor) -> "Pattern":
         """The entries at the sorted places `keep`."""

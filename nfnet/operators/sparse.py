@@ -98,7 +98,7 @@ class Sparse(Stored):
     def gradients(self, left: Tensor, right: Tensor) -> tuple[Tensor]:
         # A few columns at a time, so that memory stays in proportion to the nonzeros.
         width = max(1, 2**16 // max(1, self.values.numel()))
-        rows, columns = self.pattern.rows, self.pattern.columns
+        rows, columns = self.pattern.rows, self.pattern.indices
         total = torch.zeros_like(self.values)
         for u, v in zip(left.split(width, -1), right.conj().split(width, -1), strict=True):
             total = total + (u.index_select(1, rows) * v.index_select(1, columns)).sum(-1)
@@ -107,7 +107,7 @@ class Sparse(Stored):
     def scaled(self, rows: Tensor | None, columns: Tensor | None = None) -> "Sparse":
         values = self.values
         if rows is not None:
-            values = values * (rows[..., 0] if rows.shape[1] == 1 else rows[:, self.pattern.rows, 0])
+            values = values * (rows[..., 0] if rows.shape[1] == 1 else self.pattern.along_rows(rows[..., 0]))
         if columns is not None:
             values = values * columns[..., 0].index_select(1, self.pattern.indices)
         return self.with_values(values)
@@ -154,13 +154,14 @@ class Sparse(Stored):
         return Sparse(self.values[index : index + 1], self.pattern)
 
     def lower(self) -> "Sparse":
-        keep = (self.pattern.indices < self.pattern.rows).nonzero()[:, 0]
+        rows = torch.arange(self.shape[0], dtype=self.pattern.indices.dtype, device=self.device)
+        keep = (self.pattern.indices < self.pattern.along_rows(rows[None])[0]).nonzero()[:, 0]
         return Sparse(self.values.index_select(1, keep), self.pattern.select(keep))
 
-    def gram_lower(self) -> tuple["Sparse", bool]:
+    def gram_lower(self, reach: int = 2) -> tuple["Sparse", bool]:
         # Long rows are left out: one dense row would make the triangle dense.
         n = self.shape[1]
-        short = self.pattern.short_rows(max(2**22, 2 * self.pattern.size) if n > 2**10 else 2**26)
+        short = self.pattern.short_rows(max(2**22, reach * self.pattern.size) if n > 2**10 else 2**26)
         complete = bool(short.all())
         if self._plain():
             rows = self.csr if complete else self.csr[short.numpy()]

@@ -40,7 +40,7 @@ class Choice:
         batch: tuple[int, ...],
     ) -> None:
         self.B, self.damping, self.options, self.criterion, self.batch = B, damping, options, criterion, batch
-        self.general = Normal(B, damping)
+        self.general = Normal(B, damping, learned=options.network is not None)
         self.square = damping is None and B.shape[0] == B.shape[1]
 
     @cached_property

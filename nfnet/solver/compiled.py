@@ -1,14 +1,16 @@
 """Steppers on the Numba kernels, for a sparse matrix on the CPU."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nfnet.kernels.lanes import WIDTH, aligned_zeros
-from nfnet.kernels.steps import diagonal_steps, sweep_steps
+from nfnet.kernels.steps import diagonal_steps
 from nfnet.kernels.stops import BETA, DROP, GROWTH, IDLE, LEAST, STEPS, STOP, TARGET
+from nfnet.kernels.sweep import sweep_steps
 from nfnet.kernels.team import run_each, run_together
 from nfnet.operators.base import as_array
 from nfnet.operators.sparse import Sparse
@@ -105,18 +107,30 @@ class DiagonalStepper:
         return _leg(change, states, logs)
 
 
+class SweepArrays:
+    """What the kernel reads of a sweep, scaled so that D = I."""
+
+    def __init__(self, sweep: Sweep, matrix: Sparse) -> None:
+        normal = sweep.normal
+        self.scale, self.by_columns = _flat(sweep.scale), not normal.triangle[1]
+        self.unscale, self.height = 1 / self.scale**2, matrix.shape[0] * self.by_columns
+        if self.by_columns:
+            parts: list[Any] = [matrix.adjoint().scaled(sweep.scale)] * 2
+            self.weights = (0.0 if normal.damping is None else float(normal.damping)) / self.unscale
+        else:
+            parts, self.weights = [sweep.lower, sweep.lower.adjoint()], _flat(sweep.weights)
+        self.rows = [(*part.pattern.arrays, _flat(part.values)) for part in parts]
+
+
 class SweepStepper:
     """A sweep is sequential, so threads take different vectors, eight at a time where there are many."""
 
-    def __init__(self, sweep: Sweep, lower: Sparse, upper: Sparse, metric: Tensor) -> None:
-        self.triangles = [(*part.pattern.arrays, _flat(part.values)) for part in (lower, upper)]
-        self.scale, self.weights = _flat(sweep.scale), _flat(sweep.weights)
-        self.unscale = 1 / self.scale**2
-        self.metric = _flat(metric) * self.unscale
+    def __init__(self, arrays: SweepArrays, metric: Tensor) -> None:
+        self.arrays, self.metric = arrays, _flat(metric) * arrays.unscale
         self.directions: dict[int, np.ndarray] = {}
 
     def run(self, g: Tensor, goal: Goal) -> Leg:
-        vectors = as_array(g)[0]
+        vectors, fixed = as_array(g)[0], self.arrays
         n, count = vectors.shape
         if not self.directions:
             self.beta = np.zeros(count)
@@ -124,10 +138,11 @@ class SweepStepper:
         change = np.zeros_like(vectors)
         width = WIDTH if count > 2 and not g.is_complex() else 1
         groups = [c for c in range(0, count, width) if (states[c : c + width, STOP] == 0).any()]
-        threads = min(len(groups), _threads(len(self.triangles[0][2]) * goal.steps * len(groups) * 2))
+        threads = min(len(groups), _threads(len(fixed.rows[0][2]) * goal.steps * len(groups) * 2))
 
         def work(thread: int) -> None:
             u, x, p, t = (aligned_zeros((n, width), vectors.dtype) for _ in range(4))
+            spare = [aligned_zeros((fixed.height, width), vectors.dtype) for _ in range(2)]
             for first in groups[thread::threads]:
                 group, used = slice(first, first + width), min(width, count - first)
                 if first not in self.directions:
@@ -135,12 +150,13 @@ class SweepStepper:
                 state, log = np.zeros((STEPS + 1, width)), np.zeros((2 * goal.steps, width))
                 state[STOP] = IDLE
                 state[:, :used], x[:] = states[group].T, 0
-                np.multiply(vectors[:, group], self.scale[:, None], out=u[:, :used])
+                np.multiply(vectors[:, group], fixed.scale[:, None], out=u[:, :used])
                 arrays = [
-                    a if width > 1 else a[:, 0] for a in (u, self.directions[first], x, p, t, state, log)
+                    a if width > 1 else a[:, 0]
+                    for a in (u, self.directions[first], x, p, t, *spare, state, log)
                 ]
-                sweep_steps(*self.triangles, self.weights, self.unscale, self.metric, *arrays)
-                np.multiply(x[:, :used], self.scale[:, None], out=change[:, group])
+                sweep_steps(fixed.by_columns, *fixed.rows, fixed.weights, fixed.unscale, self.metric, *arrays)
+                np.multiply(x[:, :used], fixed.scale[:, None], out=change[:, group])
                 states[group], logs[group] = state[:, :used].T, log[:, :used].T
 
         run_each(work, threads)

@@ -34,6 +34,7 @@ TERMS = {
     "pivot": _spread(SIZES, -0.8, 0.0),
     "magnitude": _spread(SIZES, -1.0, 1.0),
     "relaxed_pivot": _spread(SIZES, -1.0, 0.0),
+    "positive_size": _spread(SIZES, 0.0, 0.4),
 }
 FEATURES = tuple(TERMS)
 _LARGEST_LOG_WEIGHT = 6.0  # keeps the preconditioner finite whatever the rules say
@@ -67,6 +68,11 @@ class _Features:
 
     def upper_size(self) -> Tensor:
         return self._sizes.rmatvec(self.ones)
+
+    def positive_size(self) -> Tensor:
+        """The couplings on both sides that are not negative: 0 in an M-matrix."""
+        positive = self.lower.with_values((self._sizes.values + self.lower.values.real) / 2)
+        return positive.matvec(self.ones) + positive.rmatvec(self.ones)
 
     def lower_sum(self) -> Tensor:
         return self._sums[0].real / self.normal.scale

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -93,6 +94,7 @@ class Iterative(Method):
         self.normal, self.matrix, self.preconditioner = normal, normal.matrix, preconditioner
         self.name, self.abandon = preconditioner.name, abandon
         self.null_space, self.probed = null_space, null_space is not None
+        self._sweep_arrays: Any = None
 
     @property
     def regular(self) -> Tensor | bool:
@@ -101,27 +103,19 @@ class Iterative(Method):
         live, basis = self.normal.live.all(-2, keepdim=True), self.null_space.basis
         return live if basis is None else live & ~basis[..., :1].any(-2, keepdim=True)
 
-    @cached_property
-    def _upper(self) -> Sparse:
-        return self.preconditioner.lower.adjoint()  # type: ignore[attr-defined]
-
     def _stepper(self, preconditioner: Preconditioner, metric: Tensor) -> Stepper:
         matrix = self.matrix
         if preconditioner.exact:
             return WholeStepper(preconditioner)
-        if isinstance(matrix, Sparse) and matrix.device.type == "cpu" and matrix.members == 1:
-            if isinstance(preconditioner, Identity | Diagonal):
-                from nfnet.solver.compiled import DiagonalStepper
+        compilable = isinstance(preconditioner, Identity | Diagonal | Sweep) and matrix.device.type == "cpu"
+        if compilable and isinstance(matrix, Sparse) and matrix.members == 1:
+            from nfnet.solver.compiled import DiagonalStepper, SweepArrays, SweepStepper
 
-                return DiagonalStepper(self.normal, matrix, getattr(preconditioner, "inverse", None), metric)
-            if (
-                isinstance(preconditioner, Sweep)
-                and preconditioner.complete
-                and isinstance(preconditioner.lower, Sparse)
-            ):
-                from nfnet.solver.compiled import SweepStepper
-
-                return SweepStepper(preconditioner, preconditioner.lower, self._upper, metric)
+            if isinstance(preconditioner, Sweep):
+                self._sweep_arrays = self._sweep_arrays or SweepArrays(preconditioner, matrix)
+                return SweepStepper(self._sweep_arrays, metric)
+            inverse = preconditioner.inverse if isinstance(preconditioner, Diagonal) else None
+            return DiagonalStepper(self.normal, matrix, inverse, metric)
         return TorchStepper(self.normal, preconditioner, metric)
 
     def _give_up(self, steps: int, remaining: float) -> bool:

@@ -13,12 +13,16 @@ class Normal:
     """N = BᴴB + damping, never formed; or B itself, if `hermitian`.
 
     B is A, or Aᴴ for a wide A. `damping` is λ², as ``(members, 1, 1)``, or None for none.
+    `learned` says that a user's rules will read features, which is worth the memory of a fuller triangle.
     """
 
-    def __init__(self, matrix: Matrix, damping: Tensor | None = None, hermitian: bool = False) -> None:
+    def __init__(
+        self, matrix: Matrix, damping: Tensor | None = None, hermitian: bool = False, learned: bool = False
+    ) -> None:
         self.matrix = matrix
         self.damping = damping
         self.hermitian = hermitian
+        self.learned = learned
         self.size = matrix.shape[1]
 
     @cached_property
@@ -51,7 +55,11 @@ class Normal:
         """The strict lower triangle of N scaled to a unit diagonal, and whether all of B went into it."""
         if not isinstance(self.matrix, Stored):
             raise TypeError("only a stored matrix has a triangle")
-        lower, complete = (self.matrix.lower(), True) if self.hermitian else self.matrix.gram_lower()
+        lower, complete = (
+            (self.matrix.lower(), True)
+            if self.hermitian
+            else self.matrix.gram_lower(32 if self.learned else 2)
+        )
         return lower.scaled(1 / self.scale, 1 / self.scale), complete
 
     def product(self, p: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.operators.base import Stored, as_array, needs_gradient
+from nfnet.operators.base import Stored
 from nfnet.operators.matrix_free import apply_to_columns
-from nfnet.operators.sparse import Sparse
 from nfnet.solver.features import step_weights
 from nfnet.solver.normal import Normal
 
@@ -66,28 +65,16 @@ class Sweep(Preconditioner):
 
     def __init__(self, normal: Normal, weights: Tensor) -> None:
         self.normal, self.weights = normal, weights
-        root = weights.sqrt()
-        self.scale = root / normal.scale
-        lower, self.complete = normal.triangle
-        self.lower: Stored = lower.scaled(root, root)
+        self.scale = weights.sqrt() / normal.scale
 
     @cached_property
-    def _columns(self) -> Sparse | None:
-        """Bᴴ, where L lacks B's long rows and a kernel can sweep B's columns in its place."""
-        matrix = self.normal.matrix
-        usable = isinstance(matrix, Sparse) and matrix.members == 1 and matrix.device.type == "cpu"
-        return matrix.adjoint() if usable and not self.complete and isinstance(matrix, Sparse) else None
+    def lower(self) -> Stored:
+        """L̃. If it lacks B's long rows M is still positive definite, and the compiled sweep restores them."""
+        root = self.weights.sqrt()
+        return self.normal.triangle[0].scaled(root, root)
 
     def apply(self, g: Tensor) -> Tensor:
-        if needs_gradient(g, self.scale) or self._columns is None:
-            return self.scale * self.lower.solve_lower(self.lower.solve_lower(self.scale * g), adjoint=True)
-        from nfnet.kernels.triangular import sweep_columns
-
-        vectors = g[0].mT.clone(memory_format=torch.contiguous_format)
-        values, inverse = as_array(self._columns.values[0]), as_array(self.scale.square().reshape(-1))
-        work = g.new_empty(self._columns.shape[1])
-        sweep_columns(*self._columns.pattern.arrays, values, inverse, as_array(vectors), work.numpy())
-        return vectors.mT[None]
+        return self.scale * self.lower.solve_lower(self.lower.solve_lower(self.scale * g), adjoint=True)
 
 
 class Custom(Preconditioner):

@@ -48,7 +48,10 @@ def form_of(matrix: Matrix, damp: Tensor | None, preconditioner: str, positive_d
         return Form(Normal(matrix, hermitian=True), False)
     flipped = m < n and preconditioner != "none"
     return Form(
-        Normal(matrix.adjoint() if flipped else matrix, None if damp is None else damp.square()), flipped
+        Normal(
+            matrix.adjoint() if flipped else matrix, None if damp is None else damp.square(), learned=True
+        ),
+        flipped,
     )
 
 

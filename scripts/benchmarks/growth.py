@@ -32,7 +32,7 @@ def resident(field: str) -> int:
 def peak_over_allowance(kind: str, nonzeros: int, preconditioner: str) -> float:
     """A and all that a solve adds to it, over 4 times the bytes of A plus 20 vectors."""
     options = {"preconditioner": preconditioner, "max_iter": 20, "on_failure": "ignore"}
-    for A in (build(kind, 200_000), build(kind, nonzeros)):  # the first loads the kernels
+    for A in (build(kind, 1_000_000), build(kind, nonzeros)):  # the first loads the kernels
         b = np.random.default_rng(0).standard_normal(A.shape[0])
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
