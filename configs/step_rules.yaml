@@ -2,14 +2,22 @@
 # The rules are chosen on kinds of matrix that they are not trained on.
 family:
   generate: general
-  count: 40
+  count: 30
   side: 32
-  validation_count: 15
+  validation_count: 10
 network:
-  rules: 6
-  inputs: [relaxed_pivot, pivot, lower_size, upper_sum, row_sum]
+  inputs: [positive_size, row_sum, pivot, relaxed_pivot]
+  # Beside positive couplings, weights that help for the first steps can double the length of a whole solve.
+  prior:
+    - IF anything THEN weight is 1 [frozen]
+    - IF positive_size is very small AND row_sum is very small THEN weight is 1
+    - IF positive_size is very small AND row_sum is small THEN weight is 1
+    - IF positive_size is very small AND row_sum is medium THEN weight is 1
 training:
-  epochs: 10
+  optimizer: backpropagation
+  eta_c: 0.06
+  eta_m: 0  # the conditions stay as written
+  eta_sigma: 0
+  epochs: 4
   steps: 25
-  learning_rate: 0.02
   caution: 4

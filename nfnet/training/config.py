@@ -120,7 +120,7 @@ class TrainingConfig:
         eta_m: The paper's learning rate for the centres m.
         eta_sigma: The paper's learning rate for the widths σ.
         learning_rate: Adam's learning rate.
-        epochs: The most passes of training. By default 150 or fewer on a system, and 30 on a family.
+        epochs: The most passes of training. By default 150 or fewer on a system, and 12 on a family.
         steps: The most steps of the solver to unroll. By default 20 or fewer on a system, and 30 on a family.
         patience: The epochs without a gain on the held-out matrices after which a family's training stops.
         caution: How much extra it costs to make a matrix slower than all weights 1 would.
@@ -135,7 +135,7 @@ class TrainingConfig:
     learning_rate: float = 0.05
     epochs: int | None = None
     steps: int | None = None
-    patience: int = 10
+    patience: int = 5
     caution: float = 0.0
     processes: int = 1
     timeout: float = 300.0

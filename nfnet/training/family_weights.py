@@ -20,9 +20,9 @@ from nfnet.training.config import TrainingConfig
 from nfnet.training.members import Member
 from nfnet.training.step_weights import optimizer_for
 
-EPOCHS, STEPS = 30, 30
+EPOCHS, STEPS = 12, 30
 _LEAST_UPDATES = 8  # in an epoch, so that a family of one or two is not judged after every update
-_DRAWS = 2**20  # of problems for one matrix
+_DRAWS = 2  # problems for each matrix, taken in turn
 
 
 @dataclass
@@ -111,7 +111,7 @@ class FamilyWeights(LightningModule):
 
     def training_step(self, batch: int) -> Tensor:
         place = batch * self.trainer.world_size + self.global_rank
-        draw = int(np.random.default_rng([self.seed, self.progress.epochs, place]).integers(_DRAWS))
+        draw = (self.progress.epochs + place // len(self.order)) % _DRAWS
         loss = self._cautious(
             self.members[self.order[place % len(self.order)]].loss(self.network, self.steps, draw)
         )

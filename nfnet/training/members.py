@@ -13,7 +13,7 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.exact_search import ScaledSystem
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.operators.base import Stored, seeded_normal
+from nfnet.operators.base import Stored, column_squares, seeded_normal
 from nfnet.operators.convert import as_matrix
 from nfnet.solver.features import feature_names, features, weights_for
 from nfnet.solver.options import Options
@@ -25,6 +25,7 @@ from nfnet.training.config import SolverConfig
 TOL, MAX_ITER = 1e-8, 2000  # of the solves that judge, unless the config has its own
 # Unrolling stops where weights of 1 reach this log₁₀ error, so that better weights stay clear of rounding.
 _DEEPEST = -6.0
+_ROUGH_STEPS, _LEAST_CURVATURE = 12, 1e-5
 
 
 def split_matrices(matrices: Any, name: str) -> list[Stored]:
@@ -76,7 +77,7 @@ class Member:
         self.matrix, self.normal = scaled.matrix, scaled.form(solver.preconditioner).normal
         self.weighted = Sweep if solver.preconditioner == "sweep" else Diagonal
         self._features: dict[tuple[str, ...], Tensor] = {}
-        self._plain_errors: dict[int, tuple[int, float]] = {}
+        self._problems: dict[tuple[int, int], tuple[Tensor, int, float]] = {}
 
     def digest(self) -> str:
         """Tells this matrix from others, though not from itself as another machine would round it."""
@@ -86,16 +87,17 @@ class Member:
 
     def loss(self, network: NeuroFuzzyNetwork, steps: int, draw: int) -> Tensor:
         """The share of the digits which weights of 1 gain in at most `steps` steps that the rules lose."""
-        if steps not in self._plain_errors:
-            errors = self._plain(steps, 0)
+        if (steps, draw) not in self._problems:
+            z = self._solution(draw)
+            errors = [float(self._log_error(z, step)) for step in self._iterates(z, self._unweighted, steps)]
             count = max(1, sum(error > _DEEPEST for error in errors) - 1)
-            self._plain_errors[steps] = count, errors[count]
-        count, plain = self._plain_errors[steps]
+            self._problems[steps, draw] = z, count, errors[count]
+        z, count, plain = self._problems[steps, draw]
         names = feature_names(network)
         if names not in self._features:
             self._features[names] = features(self.normal, names)
-        z, iterates = self._unroll(weights_for(self._features[names], network), count, draw)
-        return (self._log_error(z, iterates[-1]) - plain) / max(1.0, -plain)
+        weighted = self.weighted(self.normal, weights_for(self._features[names], network))
+        return (self._log_error(z, self._iterates(z, weighted, count)[-1]) - plain) / max(1.0, -plain)
 
     def steps(self, network: NeuroFuzzyNetwork) -> int:
         """The steps of a real solve. One that fails counts as twice the limit."""
@@ -118,15 +120,21 @@ class Member:
         """`steps` with all weights 1."""
         return self.steps(uniform_rules(1.0))
 
-    def _plain(self, steps: int, draw: int) -> list[float]:
-        z, iterates = self._unroll(torch.ones_like(self.normal.scale), steps, draw)
-        return [float(self._log_error(z, iterate)) for iterate in iterates]
+    @cached_property
+    def _unweighted(self) -> Sweep | Diagonal:
+        return self.weighted(self.normal, torch.ones_like(self.normal.scale))
 
-    def _unroll(self, weights: Tensor, steps: int, draw: int) -> tuple[Tensor, list[Tensor]]:
+    def _solution(self, draw: int) -> Tensor:
+        """A rough solve for a random right-hand side: rich in the slow modes that large matrices wait for."""
         normal = self.normal
-        z = seeded_normal(normal.scale.shape, self.matrix.dtype, self.matrix.device, self.seed + draw)
-        z = z / normal.scale
-        return z, unroll(normal, self.weighted(normal, weights), normal.product(z)[0], steps)
+        noise = seeded_normal(normal.scale.shape, self.matrix.dtype, self.matrix.device, self.seed + draw)
+        z = unroll(normal, self._unweighted, noise * normal.scale * normal.live, _ROUGH_STEPS)[-1]
+        # On a singular N that solve may run away into the null space.
+        usable = normal.product(z)[1] > _LEAST_CURVATURE * column_squares(z * normal.scale)
+        return z if usable else noise / normal.scale
+
+    def _iterates(self, z: Tensor, preconditioner: Sweep | Diagonal, steps: int) -> list[Tensor]:
+        return unroll(self.normal, preconditioner, self.normal.product(z)[0], steps)
 
     def _log_error(self, z: Tensor, iterate: Tensor) -> Tensor:
         """In N's norm, which every step lowers and which is blind to the null space."""
