@@ -78,6 +78,11 @@ def test_target_columns_and_intercept_choose_the_fit(solve):
     assert answer["x"] == pytest.approx(fit(np.c_[np.ones(5), NUMBERS[:, 2]], NUMBERS[:, 0]))
 
 
+def test_a_last_column_of_text_asks_for_a_target(solve):
+    Path("cars.csv").write_text("weight,mpg,model\n2,30,coupe\n3,20,van\n")
+    assert "name that with --target" in solve("cars.csv", "--columns", "weight", code=2)["message"]
+
+
 def test_the_solvers_options_are_obeyed_wherever_they_stand(solve):
     A, b = np.load("A.npy"), np.load("b.npy")
     answer = solve("A.npy", "--damp", 3, "b.npy", "--preconditioner", "none")

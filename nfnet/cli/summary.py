@@ -1,5 +1,6 @@
 """The result of `nfnet solve`, for a person at a terminal."""
 
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,6 +30,8 @@ def summary(result: Result, written: Sequence[str]) -> str:
         lines += ["", *_least_trusted(result, result.trust)]
     if written:
         lines += ["", *(f"Wrote     {printable(path)}" for path in written)]
+    if not "×".encode(sys.stdout.encoding or "utf-8", "ignore"):
+        lines[0] = lines[0].replace("×", "x")
     return "\n".join(lines)
 
 

@@ -97,6 +97,13 @@ def _split(
         last = [find_column(source, target, names, len(names), "target")]
     elif from_column:
         last = available[-1:]
+        if isinstance(content, Table) and content.is_text(last[0]):
+            raise source.error(
+                f"the last column holds text, so it cannot be the right-hand side; name that with "
+                f"{option('target')} and the matrix's columns with {option('columns')}",
+                content.lines[0],
+                content.title(last[0]),
+            )
         title = (
             quote(names[last[0]]) if isinstance(content, Table) and content.names[last[0]] else last[0] + 1
         )

@@ -54,6 +54,9 @@ class Table:
     def take(self, columns: Sequence[int]) -> np.ndarray:
         return convert(self.source, [Column(self.title(j), self._cells[j]) for j in columns], self.lines)
 
+    def is_text(self, j: int) -> bool:
+        return any(self._cells[j]) and not any(map(is_value, self._cells[j]))
+
     def note_labels(self) -> None:
         if self.label_column is not None:
             self.source.note(

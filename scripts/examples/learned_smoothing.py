@@ -17,10 +17,17 @@ import nfnet
 NOISE, CROP = 0.1, 48
 
 
+class Detail(nn.Module):
+    """The image less its local mean, so that what is learned in the shadows holds in the light."""
+
+    def forward(self, image):
+        return image - nn.functional.avg_pool2d(image, 7, 1, 3, count_include_pad=False)
+
+
 def convolutions(outputs):
     sizes = ((1, 16), (16, 16), (16, outputs))
     first, second, last = (nn.Conv2d(*size, 3, padding=1, padding_mode="replicate") for size in sizes)
-    return nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), last)
+    return nn.Sequential(Detail(), first, nn.GELU(), second, nn.GELU(), last)
 
 
 class Smoother(nn.Module):
@@ -31,7 +38,7 @@ class Smoother(nn.Module):
         self.edges, self.solver = edges, nfnet.NeuroFuzzySolver(assume="positive_definite")
 
     def weights(self, image):
-        return self.edges((image[None] - 0.5) / NOISE).clamp(-8, 6).exp()
+        return self.edges(image[None] / NOISE).clamp(-8, 6).exp()
 
     def forward(self, image):
         down, right = self.weights(image)
@@ -77,7 +84,7 @@ class Direct(nn.Module):
         self.noise = convolutions(1)
 
     def forward(self, image):
-        return image - NOISE * self.noise((image[None] - 0.5) / NOISE)[0]
+        return image - NOISE * self.noise(image[None] / NOISE)[0]
 
 
 def train(model, photograph, steps):
