@@ -65,6 +65,7 @@ def test_a_seed_repeats_the_rules_and_nothing_outside_is_touched(tmp_path, monke
     assert outside() == before and not list(tmp_path.iterdir())
 
 
+@pytest.mark.filterwarnings("error:the loss became")
 def test_matrices_of_every_kind_train_together():
     random = np.random.default_rng(0)
     tall = random.normal(size=(30, 12))

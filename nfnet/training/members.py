@@ -139,7 +139,7 @@ class Member:
     def _log_error(self, z: Tensor, iterate: Tensor) -> Tensor:
         """In N's norm, which every step lowers and which is blind to the null space."""
         left, whole = (self.normal.product(error)[1].abs().sum() for error in (z - iterate, z))
-        return (left / whole.clamp_min(1e-300) + 1e-30).log10() / 2
+        return (left / torch.where(whole > 0, whole, 1.0) + 1e-30).log10() / 2
 
 
 def uniform_rules(weight: float) -> NeuroFuzzyNetwork:
