@@ -107,7 +107,7 @@ def test_a_nan_loss_stops_with_a_message_and_keeps_the_last_good_rules(monkeypat
     loss = Member.loss
     monkeypatch.setattr(Member, "loss", lambda *given: loss(*given) + (torch.nan if len(judged) > 1 else 0))
     with pytest.warns(RuntimeWarning, match="NaN or infinite in epoch 2.*keeps the rules of epoch 1"):
-        network = fit(SMALL, epochs=5)
+        network = fit(generate("surface", 3, 16, 0), epochs=5, learning_rate=0.01)
     assert len(judged) == 2 and network.to_dict() == judged[1]
 
 

@@ -72,14 +72,14 @@ def truss(random: Random, side: int) -> Any:
 def regression(random: Random, side: int) -> Any:
     n = side * side // 2
     return _scattered(
-        random, int(n * random.uniform(1.2, 4)), n, random.integers(2, 8), random.choice([20, n])
+        random, int(n * random.uniform(1.2, 4)), n, int(random.integers(2, 8)), random.choice([20, n])
     )
 
 
 def constraints(random: Random, side: int) -> Any:
     """Wide, with slack variables, as in a linear program."""
     m = side * side // 2
-    body = _scattered(random, 2 * m, m, random.integers(2, 7), random.choice([20, m])).T
+    body = _scattered(random, 2 * m, m, int(random.integers(2, 7)), random.choice([20, m])).T
     return sparse.hstack([body, random.choice([0.1, 1.0]) * sparse.eye_array(m)])
 
 

@@ -38,7 +38,7 @@ def split_matrices(matrices: Any, name: str) -> list[Stored]:
     items = [matrices] if single else list(matrices)
     if items and _is_row(items[0]):
         items = [items]
-    found = []
+    found: list[Stored] = []
     for index, item in enumerate(items):
         try:
             found += _singles(item)
