@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from nfnet.errors import InputError
-from nfnet.exact_search import ExactSearch
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.line_search import Point, strong_wolfe
-from nfnet.objective import Objective, column
+from nfnet.solver.exact_search import ExactSearch
+from nfnet.solver.line_search import Point, strong_wolfe
+from nfnet.solver.objective import Objective, column
 from nfnet.solver.options import Options
 from nfnet.solver.recurrence import Direction, dot, next_direction
 

@@ -12,7 +12,7 @@ if [ ! -x "$python" ] || [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
   fi
   echo "Installing the pinned packages into .venv. This takes a few minutes, once." >&2
   [ -x "$python" ] || "$base" -m venv "$root/.venv"
-  "$python" -m pip install --quiet --quiet --requirement "$root/scripts/requirements.txt"
+  "$python" -m pip install --requirement "$root/scripts/requirements.txt" >&2
   "$python" -m pip install --quiet --quiet --no-deps --editable "$root"
   printf '%s\n' "$wanted" > "$stamp"
 fi

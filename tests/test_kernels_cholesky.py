@@ -6,7 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import differences
 
-from nfnet.solver.sparse_cholesky import Analysis, gram, hermitian, order_within, rows_of
+from nfnet.operators.sparse import Sparse
+from nfnet.solver.sparse_cholesky import Analysis, gram, hermitian, order_within
+
+
+def rows_of(A):
+    return Sparse.from_scipy(scipy.sparse.csr_array(A)).arrays
 
 
 @settings(max_examples=150)
@@ -29,7 +34,7 @@ def test_it_solves_and_its_price_is_an_upper_bound(n, per_row, full_rows, repeat
     H = np.tril(stored) + np.tril(stored).conj().T  # what is stored above the diagonal must not matter
     shift, b = np.abs(H).sum(1) + 1, rng.standard_normal((len(H), columns)).astype(H.dtype)
 
-    matrix = hermitian(rows_of(scipy.sparse.csr_array(stored)), np.ones(len(H)))
+    matrix = hermitian(rows_of(stored), np.ones(len(H)))
     order, blocks, entries, _ = order_within(matrix, np.inf, np.inf)
     analysis, H = Analysis(matrix, order, blocks), H + np.diag(shift)
     assert sorted(order) == list(range(len(H)))
@@ -40,7 +45,7 @@ def test_it_solves_and_its_price_is_an_upper_bound(n, per_row, full_rows, repeat
 
 def test_the_order_beats_a_band_and_gives_up_at_a_limit():
     G = differences(100)
-    matrix = hermitian(gram(G, G.T.tocsr(), 2 * G.nnz), np.ones(10_000))
+    matrix = hermitian(gram(rows_of(G), rows_of(G.T), 2 * G.nnz), np.ones(10_000))
     _, _, entries, flops = order_within(matrix, np.inf, np.inf)
     assert entries < 100 * 10_000 / 4
     assert order_within(matrix, entries / 2, np.inf).order is None

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 import torch
-from systems import PRECONDITIONERS, SHAPES, as_layout, normal, sparse_shelf, with_rank
+from systems import PRECONDITIONERS, SHAPES, as_layout, error, normal, sparse_shelf, with_rank
 from torch.autograd import gradcheck, gradgradcheck
 
 import nfnet
@@ -229,3 +229,39 @@ def test_an_infinite_cotangent_reaches_the_gradient_for_loss_scalers_to_see():
     x = nfnet.solve(normal(5, 3), b).x
     x.backward(torch.tensor([1.0, torch.inf], dtype=torch.float64).expand(3, 2))
     assert b.grad.isfinite().all(0).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (3, 5)])
+def test_gradients_with_faint_damping_on_a_singular_matrix(shape):
+    A, b, damp = with_rank(*shape, 2), normal(shape[0]), 2e-5
+    found = gradients(lambda A, b: nfnet.solve(A, b, damp).x, A, b)
+    wanted = gradients(lambda A, b: by_normal_equations(A, b, normal() * 0 + damp, torch.ones_like(b)), A, b)
+    assert max(error(*pair) for pair in zip(found, wanted, strict=True)) < 1e-5
+
+
+def test_an_operators_parameters_may_repeat_or_derive_from_one_another():
+    def solve(p):
+        q = p * p
+        return nfnet.solve(nfnet.Operator((2, 2), lambda x: (p + q) * x, parameters=[p, q, p]), normal(2)).x
+
+    p = (2 + normal(2).abs()).requires_grad_()
+    assert gradcheck(solve, p) and gradgradcheck(solve, p)
+
+
+@pytest.mark.parametrize("later", [2.0, 3.0])
+def test_an_operator_that_reads_other_tensors_by_the_backward_pass_is_refused(later):
+    p = torch.tensor(2.0, requires_grad=True)
+    x = nfnet.solve(nfnet.Operator((1, 1), lambda x: p * x, parameters=[p]), [1.0]).x
+    p = torch.tensor(later, requires_grad=True)
+    with pytest.raises(RuntimeError, match="reads other tensors"):
+        x.backward()
+
+
+def test_derivatives_that_torch_cannot_carry_are_refused():
+    def solve(A):
+        return nfnet.solve(A, [1.0, 2.0, 3.0]).x
+
+    with pytest.raises(NotImplementedError, match="torch.func.hessian"):
+        torch.func.jacfwd(torch.func.jacfwd(solve))(normal(3, 2))
+    with pytest.raises(NotImplementedError, match="torch.func.jacrev"):
+        torch.autograd.functional.jacobian(solve, normal(3, 2), vectorize=True)

@@ -213,7 +213,7 @@ COMPLEX = normal(4, 3, dtype=torch.complex128)
             "matvec must return a tensor of shape (4,), got shape (3,)",
         ),
         ({"A": nfnet.Operator((4, 3), lambda x: normal(4, 3) @ x.detach())}, "give the Operator an rmatvec"),
-        ({"A": nfnet.Operator((4, 3), lambda x: normal(4, 3) @ x + 1)}, "linear"),
+        ({"A": nfnet.Operator((4, 3), lambda x: normal(4, 3) @ x + 1)}, "not linear: move any bias"),
         ({"b": None}, "b must be"),
         ({"b": normal(3)}, "A's 4 rows, got (3,)"),
         ({"b": normal(2, 4)}, "b[..., None]"),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import torch
 from hypothesis import given, settings
@@ -144,3 +145,46 @@ def test_a_factor_does_not_invert_the_rounding_of_single_precision_data(seed):
 def test_an_inconsistent_system_near_the_limit_of_precision_converges(shape):
     A, b = with_rank(*shape, 6, condition=1e10), normal(shape[0], seed=7)
     assert error(nfnet.solve(A, b).x, by_svd(A, b, 6)) < 1e-4
+
+
+@pytest.mark.parametrize("name", PRECONDITIONERS)
+@pytest.mark.parametrize(
+    "case", ["small tall", "small wide", "gradient", "divergence", "repeated columns", "repeated rows"]
+)
+def test_faint_damping_does_not_let_rounding_into_the_null_space(case, name):
+    small = (4 * normal(6, 2)).round() @ (4 * normal(2, 4, seed=1)).round()
+    A = SHELF.get(case, small if case == "small tall" else small.T)
+    b = normal(A.shape[0], seed=2)
+    for damp in (1e-3, 1e-5, 1e-8, 1e-12, 1e-20):
+        assert error(nfnet.solve(A, b, damp, preconditioner=name).x, by_svd(A, b, damp=damp)) < 1e-6
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_faint_damping_regularizes_a_matrix_with_no_clear_rank(layout):
+    A = np.exp(-(np.subtract.outer(np.arange(160), np.arange(150)) ** 2) / 50)
+    A, b = A * (A > 1e-30), A @ np.sin(np.arange(150) / 9) + 1e-7 * normal(160).numpy()
+    assert error(nfnet.solve(layout(A), b, 1e-5).x, by_svd(A, b, 150, 1e-5)) < 1e-7
+
+
+@pytest.mark.parametrize("name", ["diagonal", "sweep", "factor"])
+def test_faint_damping_of_a_singular_matrix_with_uneven_columns(name):
+    A = SHELF["gradient"] * 10 ** normal(169).tanh().numpy() * np.where(np.arange(169) == 7, 1e4, 1)
+    b = normal(A.shape[0])
+    assert error(nfnet.solve(A, b, 0.05, preconditioner=name).x, by_svd(A, b, damp=0.05)) < 1e-8
+
+
+def beam(n):
+    return scipy.sparse.diags_array([1.0, -4, 6, -4, 1], offsets=range(-2, 3), shape=(n, n), dtype=np.float32)
+
+
+@pytest.mark.parametrize(
+    ("n", "assume"), [(100, None), (130, None), (400, "positive_definite"), (400, "full_rank")]
+)
+def test_an_ill_conditioned_single_precision_system_is_not_taken_for_singular(n, assume):
+    for A in (beam(n), beam(n).toarray()):
+        assert error(nfnet.solve(A, np.ones(n), assume=assume).x, by_svd(A, np.ones(n))) < 1e-5
+
+
+def test_dropping_directions_without_a_gap_is_reported():
+    for A in (beam(400), beam(400).toarray(), scipy.linalg.hilbert(20)):
+        assert nfnet.solve(A, normal(A.shape[0]), on_failure="ignore").status is nfnet.Status.RANK_UNCLEAR

@@ -5,6 +5,8 @@ Block s has the columns ``blocks[s]:blocks[s + 1]`` of L and the sorted rows
 each diagonal entry inverted.
 """
 
+from typing import Any
+
 import numpy as np
 
 from nfnet.kernels.compile import inlined, kernel
@@ -12,7 +14,7 @@ from nfnet.kernels.lanes import load, store, zero
 
 Array = np.ndarray
 _SMALLEST_BLAS_CALL = 1500  # multiplications
-_U = np.uint64
+_U: Any = np.uint64  # an unsigned index needs no test for a negative value, and so lets a loop vectorize
 
 
 @kernel

@@ -9,19 +9,19 @@ Rows = tuple[Array, Array, Array]
 
 
 @kernel
-def lower_gram(matrix: Rows, transposed: Rows, place: Array, gram: Rows) -> None:
-    """Write the lower triangle of BᴴB, with its diagonal, given B's sorted rows and those of Bᵀ.
+def lower_gram(matrix: Rows, adjoint: Rows, place: Array, gram: Rows) -> None:
+    """Write the lower triangle of BᴴB, with its diagonal, given B's sorted rows and those of Bᴴ.
 
     `place` comes filled with -1, and says where an entry of the current row lies.
     """
     pointers, indices, values = matrix
-    starts, rows, entries = transposed
+    starts, rows, entries = adjoint
     ends, columns, sums = gram
     used = 0
     for i in range(len(place)):
         ends[i] = first = used
         for t in range(starts[i], starts[i + 1]):
-            known = np.conj(entries[t])
+            known = entries[t]
             for k in range(pointers[rows[t]], pointers[rows[t] + 1]):
                 j = indices[k]
                 if j > i:

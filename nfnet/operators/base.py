@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Self
 
@@ -139,6 +139,10 @@ class Matrix(ABC):
     def tangent(self, tangents: Sequence[Tensor | None]) -> "Matrix":
         """The change in A for a change in its parameters."""
         raise NotImplementedError("forward-mode derivatives need a dense A: use backward, or make A dense")
+
+    def remember(self) -> Callable[[], None]:
+        """A function that raises if the matrix has changed since, where autograd's own checks cannot tell."""
+        return lambda: None
 
     def snapshot(self) -> "Matrix":
         """A copy that later changes to the user's tensors do not reach."""

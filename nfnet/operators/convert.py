@@ -77,9 +77,7 @@ def _require_matrix(A: Tensor) -> None:
 
 
 def _from_scipy(A: Any) -> Sparse:
-    from scipy.sparse import csr_array
-
-    csr = csr_array(A)  # a new object, so that SciPy looks at the indices afresh
+    csr = A if A.format == "csr" else A.tocsr()
     arrays = csr.data, csr.indices, csr.indptr
     if not (csr.has_canonical_format and all(a.flags.writeable and a.flags.c_contiguous for a in arrays)):
         csr = csr.copy()

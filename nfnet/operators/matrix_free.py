@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.operators.base import Matrix, column_squares, seeded_normal, squared
+from nfnet.operators.sensitivity import Sensitivity
 
 Product = Callable[[Tensor], Tensor]
+_NO_ADJOINT = "autograd cannot follow matvec to derive its adjoint: give the Operator an rmatvec"
 _PROBES = 32  # estimate a squared column norm to about 25%, which is enough for scaling
 
 
@@ -38,9 +39,14 @@ class Operator:
             raise InputError(f"shape must be two sizes (m, n), got {shape!r}")
         if not callable(matvec) or not (rmatvec is None or callable(rmatvec)):
             raise InputError(f"matvec and rmatvec must be functions, got {matvec!r} and {rmatvec!r}")
-        self.parameters = (parameters,) if isinstance(parameters, Tensor) else tuple(parameters)
-        if not all(isinstance(parameter, Tensor) for parameter in self.parameters):
-            raise InputError(f"parameters must be tensors, got {[type(p).__name__ for p in self.parameters]}")
+        given = (
+            tuple(parameters)
+            if isinstance(parameters, Iterable) and not isinstance(parameters, Tensor)
+            else (parameters,)
+        )
+        if strangers := [type(p).__name__ for p in given if not isinstance(p, Tensor)]:
+            raise InputError(f"parameters must be tensors, such as module.parameters(), got {strangers[0]}")
+        self.parameters = tuple({id(p): p for p in given}.values())
         if dtype not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise InputError(f"dtype must be torch.float32, float64, complex64 or complex128, got {dtype!r}")
         self.shape = (int(sizes[0]), int(sizes[1]))
@@ -100,16 +106,17 @@ class MatrixFree(Matrix):
         keep = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             x = torch.zeros(self.operator.shape[1], dtype=y.dtype, device=y.device, requires_grad=True)
-            product = self.operator.matvec(x)
+            try:
+                product = self.operator.matvec(x)
+            except RuntimeError as error:
+                raise InputError(_NO_ADJOINT) from error
             inner = None
             if product.requires_grad:
                 (inner,) = torch.autograd.grad(
                     product, x, y.clone(), retain_graph=True, create_graph=keep, allow_unused=True
                 )
         if inner is None:
-            raise InputError(
-                "autograd cannot follow matvec to derive its adjoint: give the Operator an rmatvec"
-            )
+            raise InputError(_NO_ADJOINT)
         return inner
 
     def _product(self, block: Tensor, adjoint: bool) -> Tensor:
@@ -148,7 +155,11 @@ class MatrixFree(Matrix):
         if self.rows.requires_grad:
             for_rows = (left.conj() * self._raw(right, False)).real.sum_to_size(self.rows.shape)
         wanted = [p for p in self.operator.parameters if p.requires_grad]
-        found = iter(_Sensitivity.apply(self, left * self.rows, right, *wanted) if wanted else ())
+        found = iter(
+            Sensitivity.apply(lambda v: self._raw(v, False), left * self.rows, right, *wanted)
+            if wanted
+            else ()
+        )
         return for_rows, *(next(found) if p.requires_grad else None for p in self.operator.parameters)
 
     def _probes(self, size: int, count: int) -> Tensor:
@@ -184,6 +195,33 @@ class MatrixFree(Matrix):
         product = self.matvec(seeded_normal((1, self.shape[1], 1), self.dtype, self.device))
         return product, *self.parameters
 
+    def remember(self) -> Callable[[], None]:
+        before = self._reading()
+
+        def verify() -> None:
+            now = self._reading()
+            if before[1] != now[1] or not torch.allclose(
+                before[0], now[0], 0, 1e-4 * float(before[0].abs().sum()) / max(1, before[0].numel())
+            ):
+                raise RuntimeError(
+                    "the Operator's matvec reads other tensors now than it did in the forward pass, so its "
+                    "gradients would be wrong: bind them when you build it, as in lambda x, w=w: w @ x"
+                )
+
+        return verify
+
+    def _reading(self) -> tuple[Tensor, list[bool]]:
+        """A product, and which parameters went into it."""
+        wanted = [p for p in self.operator.parameters if p.requires_grad]
+        with torch.enable_grad():
+            product = self._raw(
+                seeded_normal((1, self.operator.shape[1], 1), self.native, self.device), False
+            )
+            if not (wanted and product.requires_grad):
+                return product.detach(), []
+            reached = torch.autograd.grad(product.real.sum(), wanted, retain_graph=True, allow_unused=True)
+        return product.detach(), [gradient is not None for gradient in reached]
+
     def check(self, batch: Sequence[int]) -> None:
         x, y = (
             seeded_normal((1, n, 1), self.dtype, self.device, i)
@@ -200,46 +238,12 @@ class MatrixFree(Matrix):
         mismatch = ((y.conj() * product).sum() - (back.conj() * x).sum()).abs()
         typical = (column_squares(product) + column_squares(back)).sqrt().squeeze()
         if not mismatch <= torch.finfo(self.dtype).eps ** 0.6 * 16 * typical:
+            if self.operator.rmatvec is None:
+                raise InputError(
+                    "A's matvec is not linear: move any bias or constant into b, and drop activations"
+                )
             raise InputError(
                 f"A's rmatvec is not the adjoint of its matvec: ⟨y, A x⟩ and ⟨Aᴴy, x⟩ differ by "
                 f"{float(mismatch / typical):.1e} of their size. Check that matvec is linear and that "
                 "rmatvec conjugates and transposes, or leave rmatvec out and autograd will derive it"
             )
-
-
-class _Sensitivity(torch.autograd.Function):
-    """∂ Re⟨left, A right⟩ / ∂ parameters with left and right held fixed.
-
-    They depend on the parameters too, so a plain call of autograd would follow them as well.
-    """
-
-    @staticmethod
-    def _partials(
-        matrix: MatrixFree, left: Tensor, right: Tensor, parameters: Sequence[Tensor], keep: bool
-    ) -> Any:
-        inner = (left.conj() * matrix._raw(right, False)).real.sum()
-        if not inner.requires_grad:
-            raise InputError("autograd cannot follow matvec to the Operator's parameters: write it in torch")
-        return torch.autograd.grad(
-            inner, parameters, retain_graph=True, create_graph=keep, materialize_grads=True
-        )
-
-    @staticmethod
-    def forward(ctx: Any, matrix: MatrixFree, left: Tensor, right: Tensor, *parameters: Tensor) -> Any:
-        ctx.matrix, ctx.parameters = matrix, parameters
-        ctx.save_for_backward(left, right)
-        with torch.enable_grad():
-            return _Sensitivity._partials(matrix, left.detach(), right.detach(), parameters, False)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        left, right = (tensor.detach().requires_grad_() for tensor in ctx.saved_tensors)
-        with torch.enable_grad():
-            partials = _Sensitivity._partials(ctx.matrix, left, right, ctx.parameters, True)
-            inner = torch.stack(
-                [(c.conj() * p).real.sum() for c, p in zip(cotangents, partials, strict=True)]
-            ).sum()
-        return None, *torch.autograd.grad(
-            inner, (left, right, *ctx.parameters), retain_graph=True, allow_unused=True
-        )

@@ -1,11 +1,11 @@
 """Sparse matrices that share one pattern.
 
 Every method has a torch form, which is differentiable and runs on any device. On the CPU, when no gradient is
-wanted, SciPy's loops take its place.
+wanted, compiled loops take its place.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,16 @@ from nfnet.operators.finite import not_finite
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.triangular import SolveLower
 
+_SLICE = 2**16  # entries at a time, to keep temporaries small
+_TINY = 2**14  # rows times columns
+
+
+@cache
+def _kernels() -> Any:
+    from nfnet.kernels import products
+
+    return products
+
 
 class Sparse(Stored):
     """`values` is ``(members, nonzeros)``."""
@@ -24,6 +34,7 @@ class Sparse(Stored):
     def __init__(self, values: Tensor, pattern: Pattern) -> None:
         super().__init__(values, pattern.shape)
         self.pattern = pattern
+        self._adjoint: Sparse | None = None  # the matrix that this one was made from
 
     @classmethod
     def from_scipy(cls, csr: Any) -> "Sparse":
@@ -51,19 +62,28 @@ class Sparse(Stored):
         return self.csr.T
 
     @cached_property
-    def transposed_rows(self) -> Any:
-        """Aᵀ as a SciPy CSR array."""
-        return self._transposed.tocsr()
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The first member as the kernels take it."""
+        return *self.pattern.arrays, np.ascontiguousarray(as_array(self.values)[0])
 
-    def product(self, x: np.ndarray) -> np.ndarray:
-        """A x for the first member, on arrays."""
-        return self.csr @ x
+    @property
+    def tiny(self) -> bool:
+        """Such a matrix is made dense to be solved, and so never waits for a compile."""
+        return self.shape[0] * self.shape[1] <= _TINY
 
-    def adjoint_product(self, y: np.ndarray) -> np.ndarray:
-        return (self._transposed @ y.conj()).conj()
+    def product(self, v: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """A v or Aᴴ v for the first member, on arrays."""
+        if v.size != len(v) or v.dtype != self.arrays[2].dtype or self.tiny:
+            return (self._transposed @ v.conj()).conj() if adjoint else self.csr @ v
+        product = np.zeros(self.shape[adjoint], v.dtype)
+        _kernels().multiply(self.arrays, adjoint, v.ravel(), product)
+        return product if v.ndim == 1 else product[:, None]
+
+    def adjoint_product(self, v: np.ndarray) -> np.ndarray:
+        return self.product(v, True)
 
     def _plain(self, *others: Tensor | None) -> bool:
-        """Whether SciPy may do the work."""
+        """Whether compiled loops may do the work."""
         return self.members == 1 and self.values.is_cpu and not needs_gradient(self.values, *others)
 
     def _gather_and_add(self, values: Tensor, x: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
@@ -83,10 +103,17 @@ class Sparse(Stored):
         )
 
     def adjoint(self) -> "Sparse":
-        if self._plain():
-            adjoint = Sparse.from_scipy(self.transposed_rows.conj(copy=False))
-            if not self.dtype.is_complex:
-                adjoint.transposed_rows = self.csr
+        if self._plain() and self._adjoint is not None:
+            return self._adjoint
+        if self._plain() and not self.tiny:
+            _, indices, values = self.arrays
+            parts = np.zeros(self.shape[1] + 2, indices.dtype), np.empty_like(indices), np.empty_like(values)
+            _kernels().conjugate_transpose(self.arrays, parts)
+            signed = (torch.from_numpy(part.view(f"i{part.itemsize}")) for part in (parts[0][:-1], parts[1]))
+            adjoint = Sparse(
+                torch.from_numpy(parts[2])[None], Pattern(next(signed), next(signed), self.shape[::-1])
+            )
+            adjoint._adjoint = self
             return adjoint
         columns, order = torch.sort(self.pattern.columns, stable=True)
         pattern = Pattern.from_sorted(columns, self.pattern.rows[order], self.shape[::-1])
@@ -97,7 +124,7 @@ class Sparse(Stored):
 
     def gradients(self, left: Tensor, right: Tensor) -> tuple[Tensor]:
         # A few columns at a time, so that memory stays in proportion to the nonzeros.
-        width = max(1, 2**16 // max(1, self.values.numel()))
+        width = max(1, _SLICE // max(1, self.values.numel()))
         rows, columns = self.pattern.rows, self.pattern.indices
         total = torch.zeros_like(self.values)
         for u, v in zip(left.split(width, -1), right.conj().split(width, -1), strict=True):
@@ -113,8 +140,10 @@ class Sparse(Stored):
         return self.with_values(values)
 
     def squared_column_norms(self) -> Tensor:
-        squares = squared(self.values)
-        sums = [part.new_zeros(self.shape[1]).index_add_(0, self.pattern.indices, part) for part in squares]
+        sums = [self.values.real.new_zeros(self.shape[1]) for _ in self.values]
+        for total, values in zip(sums, self.values, strict=True):
+            for indices, part in zip(self.pattern.indices.split(_SLICE), values.split(_SLICE), strict=True):
+                total.index_add_(0, indices, squared(part))
         return torch.stack(sums).unsqueeze(-1)
 
     def diagonal(self) -> Tensor:

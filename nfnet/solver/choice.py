@@ -14,8 +14,9 @@ from nfnet.operators.sparse import Sparse
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.dense_factor import dense_factor
 from nfnet.solver.factor_cost import FactorCost, dense_bytes
+from nfnet.solver.iterative import Iterative
 from nfnet.solver.lu_factor import PIVOT_THRESHOLD, dense_lu, sparse_lu
-from nfnet.solver.methods import Iterative, Method
+from nfnet.solver.methods import Method
 from nfnet.solver.normal import Normal
 from nfnet.solver.null_space import NullSpace
 from nfnet.solver.options import Options
@@ -55,12 +56,10 @@ class Choice:
         return Normal(B, hermitian=True) if looks else None
 
     def _regular(self, normal: Normal) -> bool:
-        """Whether N is known to be invertible, apart from unknowns that are not live."""
+        """Whether B's null space needs no probe."""
         if self.options.assume is not None and self.B.shape[0] >= self.B.shape[1]:
             return True
-        return self.damping is not None and bool(
-            (self.damping > (1e3 * self.criterion.rank_cut) ** 2 * normal.diagonal).all()
-        )
+        return normal.firmly_damped
 
     def _preconditioner(self, normal: Normal) -> Preconditioner:
         name, network = self.options.preconditioner, self.options.network
@@ -74,7 +73,8 @@ class Choice:
                 name = "none"
             else:
                 name, network = "diagonal", None
-        if name == "sweep" and network is None:
+        # Where N is too large to form, features would describe some other matrix.
+        if name == "sweep" and network is None and normal.triangle[1]:
             network = self.options.auto_network or shipped("step", self.B.device)
         return weighted(name, normal, network)
 

@@ -119,7 +119,7 @@ class SweepArrays:
             self.weights = (0.0 if normal.damping is None else float(normal.damping)) / self.unscale
         else:
             parts, self.weights = [sweep.lower, sweep.lower.adjoint()], _flat(sweep.weights)
-        self.rows = [(*part.pattern.arrays, _flat(part.values)) for part in parts]
+        self.rows = [part.arrays for part in parts]
 
 
 class SweepStepper:

@@ -18,6 +18,7 @@ class Criterion:
     work: torch.dtype  # in which the iteration runs
     size: int  # the longer side of A
     tol: float | None = None
+    assumed: bool = False  # the user vouches for the rank
 
     @cached_property
     def eps(self) -> float:
@@ -31,7 +32,13 @@ class Criterion:
     @cached_property
     def rank_cut(self) -> float:
         """Singular values of the scaled matrix below this count as zero."""
-        return max(16 * torch.finfo(self.data).eps, self.eps * max(16, 4 * math.sqrt(self.size)))
+        noise = 0.0 if self.assumed else 16 * torch.finfo(self.data).eps
+        return max(noise, self.resolution)
+
+    @cached_property
+    def resolution(self) -> float:
+        """The smallest singular value that the working precision can tell from zero."""
+        return self.eps * max(16, 4 * math.sqrt(self.size))
 
     @cached_property
     def accept(self) -> float:

@@ -6,13 +6,14 @@ from torch import Tensor
 from nfnet.operators.base import as_array, squared
 from nfnet.operators.dense import Dense
 from nfnet.solver.criterion import Criterion
-from nfnet.solver.methods import Iterative
-from nfnet.solver.normal import Normal
+from nfnet.solver.iterative import Iterative
+from nfnet.solver.normal import Normal, faint_damping
 from nfnet.solver.null_space import NullSpace
 from nfnet.solver.preconditioners import Preconditioner
 from nfnet.solver.whole_steps import NormalSteps
 
 _CHOLESKY_ERROR = 1e-3  # eps times N's condition number, up to which each refinement gains two digits or more
+_CLEAR_GAP = 16.0
 POLISH_FROM = 300.0  # condition number
 _POLISH_UP_TO = 2**20  # entries
 
@@ -40,37 +41,62 @@ def _inverted(triangle: Tensor) -> tuple[Tensor, Tensor]:
     return inverse, squared(inverse).sum((-2, -1)).sqrt().nan_to_num(torch.inf, torch.inf)
 
 
+def _kept(values: Tensor, criterion: Criterion) -> Tensor:
+    """Which singular values count. Those below the cut do too, if they trail on from the others without a gap
+    and lie above the data's own rounding."""
+    values = values / values[:, :1]
+    kept = values > criterion.rank_cut
+    gap = values.masked_fill(~kept, 1).amin(-1, keepdim=True) / values.masked_fill(kept, 0).amax(
+        -1, keepdim=True
+    )
+    floor = max(criterion.resolution, torch.finfo(criterion.data).eps / 2)
+    return kept | ((gap < _CLEAR_GAP) & (values[:, -1:] > floor))
+
+
+def _stacked(normal: Normal, matrix: Dense, null_space: NullSpace, members: Tensor) -> Tensor:
+    """B with scaled columns, over rows for the damping, the idle unknowns and a null space that is known."""
+    scale = normal.scale
+    parts = [matrix.values[members] / scale[members].mT]
+    extra = (0 if normal.damping is None else normal.damping.sqrt()) / scale + ~normal.live
+    if matrix.shape[0] < matrix.shape[1] or extra.any():
+        parts.append(torch.diag_embed(extra[members][..., 0]).to(matrix.dtype))
+    if null_space.basis is not None:
+        rows = (null_space.basis / scale)[members].mH
+        parts.append(
+            rows
+            / torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp_min(torch.finfo(scale.dtype).tiny)
+        )
+    return torch.cat(parts, dim=-2) if len(parts) > 1 else parts[0]
+
+
 def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterative:
     gram = matrix.gram()
     normal.squared_norms = gram.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1).clone()  # spares a pass over A
-    n, scale, null_space = normal.size, normal.scale, NullSpace()
+    scale, null_space = normal.scale, NullSpace()
     gram /= scale * scale.mT
-    gram.diagonal(dim1=-2, dim2=-1).fill_(
-        1
-    )  # which adds the damping, and sets aside unknowns that are not live
+    gram.diagonal(dim1=-2, dim2=-1).fill_(1)  # adds the damping, and sets idle unknowns aside
     triangle, failed = torch.linalg.cholesky_ex(gram, upper=True)
     root, condition = _inverted(triangle)
-    clear = 1 / (criterion.rank_cut * n**0.5)  # a condition number that leaves no doubt about the rank
+    clear = 1 / (
+        criterion.rank_cut * normal.size**0.5
+    )  # a condition number that leaves no doubt about the rank
     doubtful = (failed > 0) | (condition > min(clear, (_CHOLESKY_ERROR / criterion.eps) ** 0.5))
+
+    faint = doubtful | (condition.square() > 1 / faint_damping(scale.dtype))
+    if normal.damping is not None and faint.any():
+        null_space = dense_factor(normal.undamped, matrix, criterion).null_space or null_space
+        doubtful = doubtful if null_space.basis is None else faint | null_space.basis[..., 0].any(-1)
 
     orthonormal = None
     if doubtful.any():
-        m, orthonormal = matrix.shape[0], matrix.values @ (root / scale)
-        scaled = matrix.values[doubtful] / scale[doubtful].mT
-        extra = (
-            (~normal.live).to(scale.dtype)
-            if normal.damping is None
-            else normal.damping.sqrt() / scale + ~normal.live
-        )
-        if m < n or extra.any():
-            scaled = torch.cat([scaled, torch.diag_embed(extra[doubtful][..., 0]).to(scaled.dtype)], dim=-2)
-        Q, triangle = torch.linalg.qr(scaled)
-        orthonormal[doubtful] = Q[:, :m]
+        orthonormal = matrix.values @ (root / scale)
+        Q, triangle = torch.linalg.qr(_stacked(normal, matrix, null_space, doubtful))
+        orthonormal[doubtful] = Q[:, : matrix.shape[0]]
         root[doubtful], condition[doubtful] = _inverted(triangle)
         singular = doubtful & (condition > clear)
-        if singular.any():
+        if normal.damping is None and singular.any():
             left, values, right = torch.linalg.svd(triangle[singular[doubtful]])
-            kept = values > criterion.rank_cut * values[:, :1]
+            kept = _kept(values, criterion)
             root[singular] = right.mH * torch.where(kept, 1 / values, 0.0)[:, None]
             orthonormal[singular] = orthonormal[singular] @ (left * kept[:, None])
             vectors, null = torch.zeros_like(root), torch.zeros_like(normal.live[..., 0])
@@ -78,16 +104,11 @@ def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterati
             null_space = NullSpace.from_scaled(vectors, null, scale, criterion.rank_cut)
 
     root = null_space.project(root * (normal.live / scale))
-    wants_polish = criterion.data == criterion.work and matrix.values.numel() <= _POLISH_UP_TO
-    factor = DenseFactor(root, orthonormal, wants_polish and bool((condition > POLISH_FROM).any()))
+    may_polish = criterion.data == criterion.work and matrix.values.numel() <= _POLISH_UP_TO
+    factor = DenseFactor(root, orthonormal, may_polish and bool((condition > POLISH_FROM).any()))
     method = Iterative(normal, factor, null_space)
-    if (
-        matrix.in_numpy
-        and matrix.dtype == torch.float64
-        and method.full_rank
-        and orthonormal is None
-        and not factor.wants_polish
-    ):
+    plain = matrix.in_numpy and matrix.dtype == torch.float64 and orthonormal is None
+    if plain and method.full_rank and not factor.wants_polish:
         B, T = as_array(matrix.values)[0], as_array(root)[0]
         damping = 0.0 if normal.damping is None else float(normal.damping)
         method.whole_steps = NormalSteps(

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from nfnet.operators.base import Matrix, needs_gradient
 from nfnet.solver.answer import Answer, empty_answer
-from nfnet.solver.modes import concrete, full_precision, transformed
+from nfnet.solver.modes import concrete, full_precision, nested_forward_mode, transformed
 from nfnet.solver.recurrence import dot
 from nfnet.solver.setup import Setup
 from nfnet.solver.solution import report_failures
@@ -57,7 +57,10 @@ def solve_pair(
         damp is None or not (hidden or needs_gradient(damp)),
     )
     if call.both or needs_gradient(f, h):
-        return Solved(*_Solve.apply(call, f, h, guess, damp, *parameters)[1:])
+        solved = Solved(*_Solve.apply(call, f, h, guess, damp, *parameters)[1:])
+        if not hidden:
+            setup.verify = setup.matrix.remember()
+        return solved
     answer, alpha = _answer(call, f, h, guess, damp, parameters)
     return Solved(answer.u, answer.x, alpha, answer.status, answer.steps, answer.residual, answer.history)
 
@@ -158,9 +161,14 @@ class _Solve(torch.autograd.Function):
         _, f_wanted, h_wanted, _, damp_wanted, *wanted = ctx.needs_input_grad
         if u_bar is None and x_bar is None:
             return (None,) * len(ctx.needs_input_grad)
+        if any(v is not None and torch._C._functorch.is_legacy_batchedtensor(v) for v in (u_bar, x_bar)):
+            raise NotImplementedError(
+                "a solve has no rule for vectorize=True or is_grads_batched: use torch.func.jacrev"
+            )
         at = _Linearization(ctx)
         long_bar, short_bar = at.sides(u_bar, x_bar)
         with full_precision(at.matrix.device):
+            at.setup.verify()
             r, z = at.solve(long_bar, short_bar)
             f_bar, h_bar = at.sides(r, z)
             damp_bar = None
@@ -186,6 +194,11 @@ class _Solve(torch.autograd.Function):
         d_damp: Tensor | None,
         *tangents: Tensor | None,
     ) -> Any:
+        if nested_forward_mode():
+            raise NotImplementedError(
+                "torch would drop terms of a forward derivative of a solve's forward derivative: "
+                "use torch.func.hessian, or jacrev for one of the two"
+            )
         at = _Linearization(ctx)
         long, short = (
             torch.zeros_like(v) if dv is None else dv

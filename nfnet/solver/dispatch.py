@@ -11,8 +11,6 @@ from nfnet.solver.options import Options
 from nfnet.solver.plan import MethodPlan
 from nfnet.solver.quick import quick_plan
 
-TINY = 2**14  # entries; a sparse matrix this small is made dense, and so never waits for a compile
-
 
 class MemberPlans:
     """A batch of sparse matrices, each with its own set-up."""
@@ -65,7 +63,7 @@ def make_plan(matrix: Matrix, damp: Tensor | None, options: Options, batch: tupl
     """Raises `InputError` for a matrix that cannot be used."""
     if matrix.members == 0 or 0 in matrix.shape:
         return EmptyPlan(matrix)
-    if isinstance(matrix, Sparse) and matrix.shape[0] * matrix.shape[1] <= TINY:
+    if isinstance(matrix, Sparse) and matrix.tiny:
         matrix = Dense(matrix.dense())
     if (
         isinstance(matrix, Dense)

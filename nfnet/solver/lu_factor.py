@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nfnet.operators.base import Stored, as_array, seeded_normal, squared
 from nfnet.operators.dense import Dense
+from nfnet.operators.pattern import Pattern
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.preconditioners import Preconditioner
@@ -75,7 +76,7 @@ def dense_lu(matrix: Dense, criterion: Criterion) -> Inverse | None:
 
 def sparse_lu(matrix: Sparse, order: np.ndarray, symmetric: bool, criterion: Criterion) -> Inverse | None:
     """SuperLU. The order is for A + Aᵀ if `symmetric`, or else for AᴴA, which allows any exchange of rows."""
-    from scipy.sparse import csr_array
+    from scipy.sparse import csc_array
     from scipy.sparse.csgraph import structural_rank
     from scipy.sparse.linalg import splu
 
@@ -85,10 +86,12 @@ def sparse_lu(matrix: Sparse, order: np.ndarray, symmetric: bool, criterion: Cri
     if (equilibrated := _equilibrated(matrix)) is None:
         return None
     scaled, rows, columns = equilibrated
-    place, csr = np.argsort(order).astype(np.int32), matrix.csr
-    reordered = csr_array((as_array(scaled.values)[0], place[csr.indices], csr.indptr), shape=csr.shape)[
-        order
-    ].tocsc()
+    place, pattern = np.argsort(order).astype(np.int32), matrix.pattern
+    relabelled = Pattern(
+        pattern.pointers, torch.from_numpy(place.take(pattern.indices.numpy())), pattern.shape
+    )
+    pointers, indices, values = Sparse(scaled.values, relabelled).adjoint().arrays
+    reordered = csc_array((values.conj(), place.take(indices), pointers.astype(np.int32)), shape=matrix.shape)
     try:
         factor = splu(
             reordered, "NATURAL", PIVOT_THRESHOLD if symmetric else 1.0, options={"SymmetricMode": symmetric}

@@ -17,6 +17,11 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
+def nested_forward_mode() -> bool:
+    levels = torch._C._functorch.get_interpreter_stack() or []
+    return sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) > 1
+
+
 def concrete(tensor: Tensor) -> Tensor:
     """The values beneath any torch.func wrappers, for checks that branch on data."""
     while torch._C._functorch.is_functorch_wrapped_tensor(tensor):

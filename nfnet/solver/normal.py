@@ -9,6 +9,11 @@ from nfnet.operators.base import Matrix, Stored, column_squares
 from nfnet.solver.recurrence import dot
 
 
+def faint_damping(dtype: torch.dtype) -> float:
+    """λ² below this share of N's diagonal does not make up for a lack of rank."""
+    return torch.finfo(dtype).eps ** 0.55
+
+
 class Normal:
     """N = BᴴB + damping, never formed; or B itself, if `hermitian`.
 
@@ -49,6 +54,21 @@ class Normal:
     def scale(self) -> Tensor:
         """Dividing N's rows and columns by this gives it a unit diagonal."""
         return self.diagonal.sqrt()
+
+    @cached_property
+    def undamped(self) -> "Normal":
+        if self.damping is None:
+            return self
+        undamped = Normal(self.matrix, learned=self.learned)
+        undamped.squared_norms = self.squared_norms
+        return undamped
+
+    @cached_property
+    def firmly_damped(self) -> bool:
+        """Whether damping alone keeps x out of B's null space, where rounding puts about eps ‖r‖ / λ²."""
+        return self.damping is not None and bool(
+            (self.damping > faint_damping(self.damping.dtype) * self.diagonal).all()
+        )
 
     @cached_property
     def triangle(self) -> tuple[Stored, bool]:

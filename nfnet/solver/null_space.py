@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import column_squares, seeded_normal
+from nfnet.operators.base import as_array, column_squares, seeded_normal
+from nfnet.operators.sparse import Sparse
 from nfnet.solver.normal import Normal
 from nfnet.solver.preconditioners import Preconditioner
 
@@ -38,8 +40,9 @@ class NullSpace:
 
     def project(self, v: Tensor) -> Tensor:
         """The part of v that is orthogonal to the null space."""
-        for _ in range(2 if self.basis is not None else 0):
-            v = v - self.basis @ (self.basis.mH @ v)  # type: ignore[union-attr,operator]
+        if self.basis is not None:
+            for _ in range(2):  # the second round removes the first one's rounding
+                v = v - self.basis @ (self.basis.mH @ v)
         return v
 
     def deflate(self, g: Tensor) -> Tensor:
@@ -51,18 +54,16 @@ class NullSpace:
 
 
 class Deflated(Preconditioner):
-    """A shifted factor with the null space, which it would amplify, taken out on both sides."""
+    """A preconditioner with the null space, which it would amplify, taken out on both sides."""
 
     def __init__(self, inner: Preconditioner, null_space: NullSpace, normal: Normal) -> None:
-        self.inner, self.name, self.deflate, self.diagonal = (
-            inner,
-            inner.name,
-            null_space.deflate,
-            normal.diagonal,
-        )
+        self.inner, self.name, self.null_space, self.normal = inner, inner.name, null_space, normal
 
     def apply(self, g: Tensor) -> Tensor:
-        return self.deflate(self.diagonal * self.inner.apply(self.deflate(g))) / self.diagonal
+        space, diagonal = self.null_space, self.normal.diagonal
+        if self.normal.damping is not None:  # damping feels any move that is not at right angles to it
+            return space.project(self.inner.apply(space.project(g)))
+        return space.deflate(diagonal * self.inner.apply(space.deflate(g))) / diagonal
 
 
 def probe_vectors(normal: Normal, count: int) -> Tensor:
@@ -78,6 +79,30 @@ def probe_vectors(normal: Normal, count: int) -> Tensor:
 def vanishing_length(dtype: torch.dtype) -> float:
     """A probe shorter than this holds no null direction, but for a chance of about the same size."""
     return 1e-6 if dtype.to_real() == torch.float64 else 1e-3
+
+
+def plainly_regular(normal: Normal, cut: float) -> bool:
+    """Whether a sparse matrix's entries alone show that N is invertible, which spares a probe.
+
+    A Hermitian one is, if it is diagonally dominant and strictly so somewhere in each connected part. BᴴB is,
+    if each column has a row to itself, as a regularizer or a slack variable gives it.
+    """
+    matrix, margin = normal.matrix, cut**0.5
+    if not (isinstance(matrix, Sparse) and matrix.members == 1 and matrix.device.type == "cpu"):
+        return False
+    pointers, indices, values = matrix.arrays
+    if not normal.hermitian:
+        alone = pointers[:-1][np.diff(pointers) == 1]
+        columns = indices[alone][abs(values[alone]) > margin * as_array(normal.scale).ravel()[indices[alone]]]
+        return len(np.unique(columns)) == normal.size
+    from scipy.sparse.csgraph import connected_components
+
+    sizes, diagonal = matrix.with_values(matrix.values.abs()), as_array(normal.diagonal).ravel()
+    excess = 2 - sizes.product(np.ones(normal.size)) / diagonal
+    if excess.min() > margin or excess.min() < -cut:
+        return bool(excess.min() > margin)
+    parts, labels = connected_components(sizes.csr > margin * diagonal.max(), directed=False)
+    return len(np.unique(labels[excess > margin])) == parts
 
 
 def find_null_space(

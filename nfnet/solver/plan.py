@@ -38,7 +38,11 @@ def _working_form(matrix: Matrix, options: Options) -> Matrix:
                 'large to form within max_memory: use "auto", "diagonal" or a function'
             )
         matrix = Dense(matrix.dense())
-    small = isinstance(matrix, Dense) and entries <= _LARGEST_PROMOTED
+    # A factor in double precision is both safer and faster than the QR that single precision would need.
+    factored = (
+        options.preconditioner in ("auto", "factor") and 16 * entries * matrix.members <= options.max_memory
+    )
+    small = isinstance(matrix, Dense) and (entries <= _LARGEST_PROMOTED or factored)
     if matrix.device.type == "cpu" and (small or isinstance(matrix, Sparse)):
         return matrix.to(torch.promote_types(matrix.dtype, torch.float64))
     return matrix
@@ -59,7 +63,9 @@ class MethodPlan:
         self.options, self.dtype, self.shape = options, matrix.dtype, matrix.shape
         self.flipped, self._lock = is_flipped(matrix, options), threading.Lock()
         self.matrix = matrix = _working_form(matrix, options)
-        self.criterion = Criterion(self.dtype, matrix.dtype, matrix.longest, options.tol)
+        self.criterion = Criterion(
+            self.dtype, matrix.dtype, matrix.longest, options.tol, options.assume is not None
+        )
         size = matrix.largest()
         if damp is not None:
             damp = damp.to(size.dtype) if damp.any() else None
@@ -164,7 +170,7 @@ def _better(old: Outcome, new: Outcome) -> Outcome:
     )
     if not keep.any():
         return new
-    fields = {
-        name: torch.where(keep, getattr(old, name), getattr(new, name)) for name in ("z", "r", "residual")
-    }
-    return replace(new, status=torch.where(keep & (old.status == 0), 0, new.status), **fields)
+    z, r, residual = (torch.where(keep, getattr(old, n), getattr(new, n)) for n in ("z", "r", "residual"))
+    return replace(
+        new, z=z, r=r, residual=residual, status=torch.where(keep & (old.status == 0), 0, new.status)
+    )

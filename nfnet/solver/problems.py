@@ -46,6 +46,8 @@ def _relative(error: Tensor, size: Tensor) -> Tensor:
 class Problem(ABC):
     #: Weights of |g|² in the norm that a leg drives down.
     metric: Tensor
+    #: The right-hand side's norm.
+    given: Tensor
     #: Whether the residual's norm is the objective of the line search, and so falls at every step.
     monotone = False
     #: A probe has a zero right-hand side. It ends in the null space, or when its length is below this.
@@ -86,9 +88,9 @@ class Problem(ABC):
         return given + torch.minimum(length, given * criterion.longest)
 
     def _or_vanished(self, error: Tensor, length: Tensor, criterion: Criterion) -> Tensor:
-        return (
-            error if self.vanishes is None else torch.minimum(error, length * (criterion.aim / self.vanishes))
-        )
+        if self.vanishes is None:
+            return error
+        return torch.minimum(error, length * (criterion.accept / self.vanishes)) * (length > self.vanishes)
 
     def _image(self, matrix: Matrix, gauge: Gauge, change: Tensor) -> Tensor:
         """B times the change that a leg made from this gauge."""

@@ -3,6 +3,7 @@
 They solve what is plainly regular, and hand every other member to the general plan.
 """
 
+import threading
 from collections.abc import Callable
 from functools import cache, cached_property
 
@@ -16,6 +17,7 @@ from nfnet.operators.dense import Dense
 from nfnet.solver.answer import Answer, Plan, extend_history
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.dense_factor import POLISH_FROM
+from nfnet.solver.normal import faint_damping
 from nfnet.solver.whole_steps import NormalSteps, as_answer, length, moderate
 
 _LARGEST = 2**15  # entries of one member; eight of them fit a core's cache
@@ -29,15 +31,17 @@ General = Callable[
 
 
 @cache
-def _limits(dtype: torch.dtype, shape: tuple[int, int]) -> tuple[Criterion, float]:
+def _limits(dtype: torch.dtype, shape: tuple[int, int], damped: bool = False) -> tuple[Criterion, float]:
     """The criterion, and the largest trace of the scaled N⁻¹ at which the rank is beyond doubt and each step
     gains four digits or more."""
-    criterion = Criterion(dtype, torch.float64, max(shape))
-    return criterion, min(1e-5 / criterion.eps, 1 / (criterion.rank_cut**2 * min(shape)))
+    criterion = Criterion(dtype, torch.promote_types(dtype, torch.float64), max(shape))
+    largest = 1 / faint_damping(torch.float64) if damped else 1e-5 / criterion.eps
+    return criterion, min(largest, 1 / (criterion.rank_cut**2 * min(shape)))
 
 
 def _single_steps(matrix: Dense, damp: Tensor | None) -> NormalSteps | None:
-    (m, n), bound, largest = matrix.shape, moderate(matrix.dtype), _limits(matrix.dtype, matrix.shape)[1]
+    (m, n), bound = matrix.shape, moderate(matrix.dtype)
+    largest = _limits(matrix.dtype, matrix.shape, damp is not None)[1]
     A = as_array(matrix.values)[0]
     A = A.astype(np.promote_types(A.dtype, np.float64), copy=False)
     B, adjoint = (A.conj().T, A) if m < n else (A, A.conj().T)
@@ -103,7 +107,19 @@ class Batch:
         if damp is not None:
             self.damping.flat[: matrix.members] = as_array(damp.double().square()).ravel()
         self.factors, self.factored = aligned_zeros((groups, n * (n + 3) // 2 + 1, WIDTH)), False
+        self._lock = threading.Lock()
         self._rest: tuple[Tensor, Plan] | None = None
+
+    def solve(
+        self, f: Tensor | None, h: Tensor | None, guess: Tensor | None, both: bool, uncoupled: bool
+    ) -> Answer:
+        with self._lock:
+            sides = ((f, not self.flipped), (h, self.flipped))
+            answer, *more = (self._one_side(v, long_side) for v, long_side in sides if v is not None)
+            for other in more:
+                answer.u, answer.x = answer.u + other.u, answer.x + other.x
+                answer.steps[~(other.steps >= 0)] = -1
+            return answer if answer.steps.min() >= 0 else self._completed(answer, f, h, both, uncoupled)
 
     def _one_side(self, given: Tensor, long_side: bool) -> Answer:
         from nfnet.kernels.batch import solve_batch
@@ -113,7 +129,7 @@ class Batch:
         (n, m), (members, _, k) = sorted(self.matrix.shape), given.shape
         long, short = (np.empty((members, size, k), self.A.dtype) for size in (m, n))
         record = np.empty((QUICK_STEPS + 3, members, k), self.A.dtype)
-        criterion, largest = _limits(self.matrix.dtype, self.matrix.shape)
+        criterion, largest = _limits(self.matrix.dtype, self.matrix.shape, bool(self.damping.any()))
         limits = largest, moderate(criterion.data), criterion.aim, criterion.accept
         arguments = self.A, self.flipped, self.damping, self.factors, self.factored, limits
         vectors = np.ascontiguousarray(as_array(given)), long_side, long, short, record
@@ -129,17 +145,10 @@ class Batch:
         self.factored = True
         return as_answer(long, short, record[: 3 + max(0, int(record[0].max())), :, None], self.flipped)
 
-    def solve(
-        self, f: Tensor | None, h: Tensor | None, guess: Tensor | None, both: bool, uncoupled: bool
+    def _completed(
+        self, answer: Answer, f: Tensor | None, h: Tensor | None, both: bool, uncoupled: bool
     ) -> Answer:
-        answer, *more = (
-            self._one_side(v, long) for v, long in ((f, not self.flipped), (h, self.flipped)) if v is not None
-        )
-        for other in more:
-            answer.u, answer.x = answer.u + other.u, answer.x + other.x
-            answer.steps[~(other.steps >= 0)] = -1
-        if answer.steps.min() >= 0:
-            return answer
+        """With the general plan's answer for the members that the kernel left."""
         left = ~(answer.steps >= 0).all(-1)[:, 0]
         if self._rest is None or (left & ~self._rest[0]).any():
             left = left if self._rest is None else left | self._rest[0]
@@ -148,7 +157,8 @@ class Batch:
                 self._general(left, torch.from_numpy(self.factors[:, -1].ravel()[: len(left)] > 0)[left]),
             )
         left, plan = self._rest
-        rest = plan.solve(*(None if v is None else v[left] for v in (f, h)), None, both, uncoupled)
+        f, h = (None if v is None else v[left] for v in (f, h))
+        rest = plan.solve(f, h, None, both, uncoupled)
         self.alpha[left] = plan.alpha.to(self.alpha.dtype)
         for name in ("u", "x", "status", "steps", "residual"):
             getattr(answer, name)[left] = getattr(rest, name).to(getattr(answer, name).dtype)

@@ -69,6 +69,7 @@ class Setup:
     ) -> None:
         self.matrix, self.options, self.batch, self.cache = matrix, options, batch, cache
         self.flipped = is_flipped(matrix, options)
+        self.verify: Callable[[], None] = lambda: None  # see `Matrix.remember`
         self._plan: Plan | None = None
         self._batched: dict[Any, Setup] = {}
 

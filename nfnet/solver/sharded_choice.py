@@ -9,7 +9,8 @@ from nfnet.operators.dense import Dense
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.solver.choice import Choice
 from nfnet.solver.dense_factor import DenseFactor, dense_factor
-from nfnet.solver.methods import Iterative, Method
+from nfnet.solver.iterative import Iterative
+from nfnet.solver.methods import Method
 from nfnet.solver.null_space import NullSpace
 from nfnet.solver.preconditioners import Identity
 

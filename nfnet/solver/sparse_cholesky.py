@@ -1,7 +1,7 @@
 """A sparse Cholesky factor whose time and memory are known before it is computed."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,24 +23,25 @@ class Ordering(NamedTuple):
     flops: float
 
 
-def rows_of(csr: Any) -> Matrix:
-    return csr.indptr.astype(np.int64), csr.indices.astype(np.int32, copy=False).view(np.uint32), csr.data
+def _standard(matrix: Matrix) -> Matrix:
+    """With the one kind of index that the kernels here are compiled for."""
+    return matrix[0].astype(np.int64, copy=False), matrix[1].astype(np.uint32, copy=False), matrix[2]
 
 
-def gram(csr: Any, transposed: Any, products: float) -> Matrix:
-    """The lower triangle of BᴴB, from B, Bᵀ and the sum of the squared lengths of B's rows."""
-    n = csr.shape[1]
-    size = int(min(products + csr.nnz, n * (n + 1))) // 2 + 1
-    lower = np.empty(n + 1, np.int64), np.empty(size, np.uint32), np.empty(size, csr.dtype)
-    lower_gram(rows_of(csr), rows_of(transposed), np.full(n, -1, np.int64), lower)
+def gram(matrix: Matrix, adjoint: Matrix, products: float) -> Matrix:
+    """The lower triangle of BᴴB, from B, Bᴴ and the sum of the squared lengths of B's rows."""
+    n = len(adjoint[0]) - 1
+    size = int(min(products + len(matrix[1]), n * (n + 1))) // 2 + 1
+    lower = np.empty(n + 1, np.int64), np.empty(size, np.uint32), np.empty(size, matrix[2].dtype)
+    lower_gram(matrix, adjoint, np.full(n, -1, np.int64), lower)
     return lower
 
 
 def hermitian(matrix: Matrix, scale: np.ndarray) -> Matrix:
     """diag(scale) H diag(scale), where H is the Hermitian matrix with this one's lower triangle."""
-    ends, size = np.zeros(len(scale) + 2, np.int64), 2 * matrix[0][-1]
+    ends, size = np.zeros(len(scale) + 2, np.int64), 2 * int(matrix[0][-1])
     mirrored = ends, np.empty(size, np.uint32), np.empty(size, matrix[2].dtype)
-    mirror(matrix, scale, mirrored)
+    mirror(_standard(matrix), scale, mirrored)
     return ends[:-1], mirrored[1][: ends[-2]], mirrored[2][: ends[-2]]
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from nfnet.operators.base import as_array
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.criterion import Criterion
-from nfnet.solver.methods import Iterative
+from nfnet.solver.iterative import Iterative
 from nfnet.solver.normal import Normal
 from nfnet.solver.null_space import NullSpace, probe_vectors, vanishing_length
 from nfnet.solver.preconditioners import Identity, Preconditioner
@@ -52,19 +52,17 @@ class FormedNormal:
     @cached_property
     def entries(self) -> Any:
         """N without its damping and the long rows."""
-        from nfnet.solver.sparse_cholesky import gram, hermitian, rows_of
+        from nfnet.solver.sparse_cholesky import gram, hermitian
 
-        csr = self.matrix.csr
-        if self.for_lu:
-            marks = self.matrix.with_values(torch.ones_like(self.matrix.values))
-            lower = rows_of(marks.csr + marks.transposed_rows)
-        elif self.normal.hermitian:
-            lower = rows_of(csr)
-        elif self.long is None:
-            lower = gram(csr, self.matrix.transposed_rows, self.products)
-        else:
-            short = csr[~self.long]
-            lower = gram(short, short.T.tocsr(), self.products)
+        matrix = self.matrix if self.long is None else Sparse.from_scipy(self.matrix.csr[~self.long])
+        lower = matrix.arrays
+        if not self.normal.hermitian:
+            adjoint = matrix.adjoint()
+            if not self.for_lu:
+                lower = gram(lower, adjoint.arrays, self.products)
+            elif not all(map(np.array_equal, matrix.pattern.arrays, adjoint.pattern.arrays)):
+                union = abs(matrix.csr) + abs(adjoint.csr)
+                lower = union.indptr, union.indices, union.data
         return hermitian(lower, self.inverse_scale)
 
     def survey(self, entries: float, flops: float) -> tuple[float, float]:
@@ -133,22 +131,22 @@ class _Filter(Preconditioner):
         self.factor = factor
 
     def apply(self, g: Tensor) -> Tensor:
-        return self.factor.formed.normal.product(self.factor.apply(self.factor.apply(g)))[0]
+        return self.factor.formed.normal.undamped.product(self.factor.apply(self.factor.apply(g)))[0]
 
 
 def sparse_factor(formed: FormedNormal, criterion: Criterion, assumed: bool) -> Iterative | None:
     normal = formed.normal
     # Whatever counts as a null direction must lie under the shift, or the factor would invert it.
-    shift = max(
-        _SHIFT_WITH_LONG_ROWS if formed.long is not None else _SHIFT,
-        0 if assumed else criterion.rank_cut ** (1 if normal.hermitian else 2),
-    )
+    null = 0.0 if assumed else criterion.rank_cut ** (1 if normal.hermitian else 2)
+    shift = max(null, _SHIFT if formed.long is None else _SHIFT_WITH_LONG_ROWS)
     # Where N is singular, the rounding of earlier pivots can outweigh a small shift.
     solve = formed.factor(shift) or formed.factor(max(4 * shift, _LARGEST_SHIFT))
     if solve is None:
         return None
     factor, matrix, inverse_scale = SparseFactor(formed, solve), formed.matrix, formed.inverse_scale
     damping = 0.0 if normal.damping is None else float(normal.damping)
+
+    felt = damping if assumed else 0.0  # faint damping must not hide a null space
 
     def inverse(g: np.ndarray) -> np.ndarray:
         return solve(g * inverse_scale) * inverse_scale
@@ -158,7 +156,7 @@ def sparse_factor(formed: FormedNormal, criterion: Criterion, assumed: bool) -> 
     for _ in range(2):
         product = matrix.product(error)
         error = error - inverse(
-            product if normal.hermitian else matrix.adjoint_product(product) + damping * error
+            product if normal.hermitian else matrix.adjoint_product(product) + felt * error
         )
         factor.exact = length(error / inverse_scale) <= vanishing_length(matrix.dtype)
         if factor.exact:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from nfnet.operators.base import Matrix
 from nfnet.solver.iteration import Outcome, iterate
-from nfnet.solver.methods import Iterative, Method, Request, limits_for
+from nfnet.solver.iterative import Iterative
+from nfnet.solver.methods import Method, Request, limits_for
 from nfnet.solver.preconditioners import Preconditioner
 from nfnet.solver.problems import Square
 from nfnet.solver.steppers import WholeStepper

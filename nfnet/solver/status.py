@@ -31,8 +31,8 @@ _MESSAGES = {
     ),
     Status.MAX_ITER: 'the step limit was reached: raise max_iter or tol, or try preconditioner="factor"',
     Status.RANK_UNCLEAR: (
-        "A has no clear rank, so x may not be the solution of least norm: "
-        'add some damp, or pass assume="full_rank" if you know that it is'
+        "A has no clear rank at this precision, so x may not be A⁺b: "
+        'add some damp, use float64, or pass assume="full_rank" if you know that it is'
     ),
     Status.NOT_POSITIVE_DEFINITE: 'A is not positive definite: drop assume="positive_definite"',
     Status.OVERFLOW: "x is too large for its dtype: rescale A or b, or use float64",

@@ -11,7 +11,6 @@ from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.arguments import Arguments
 from nfnet.solver.compensated import power_of_two
-from nfnet.solver.dispatch import TINY
 from nfnet.solver.modes import transformed
 from nfnet.solver.normal import Normal
 from nfnet.solver.options import Options
@@ -40,7 +39,7 @@ class Form(NamedTuple):
 def form_of(matrix: Matrix, damp: Tensor | None, preconditioner: str, positive_definite: bool) -> Form:
     """The form that `solve` starts from with the same options."""
     m, n = matrix.shape
-    if isinstance(matrix, Sparse) and m * n <= TINY:
+    if isinstance(matrix, Sparse) and matrix.tiny:
         matrix = Dense(matrix.dense())
     if preconditioner == "sweep" and not isinstance(matrix, Stored):
         raise InputError('a fixed number of sweeps needs the entries of A: use preconditioner="diagonal"')
@@ -102,6 +101,9 @@ def _prepare(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple
 
 def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Cache[_Prepared]) -> Tensor:
     """x after exactly this many steps."""
+    if torch.is_inference_mode_enabled():  # what the cache builds on the way must serve autograd later
+        with torch.inference_mode(False), torch.no_grad():
+            return solve_in_steps(arguments, options, steps, cache)
     matrix, b = apply_weights(arguments)
     options = options.for_system(matrix.source is None, arguments.weights is not None)
     given = matrix, arguments.damp, options, arguments.batch

@@ -60,11 +60,13 @@ class WholeSteps(ABC):
         history, bound = [length(v)], moderate(criterion.data)
         if not 1 / bound < history[0] * history[0] < bound:
             return None
+        # A second step costs little, and takes single-precision data far beyond its own rounding.
+        first = criterion.aim if criterion.data == criterion.work else criterion.aim**2
         for taken, step in zip(
             range(1, _MOST_STEPS + 1), self.steps(v, (f is None) == flipped, criterion), strict=False
         ):
             history.append(step.objective)
-            if step.error <= (criterion.accept if taken > 1 else criterion.aim):
+            if step.error <= (criterion.accept if taken > 1 else first):
                 r, z = (part.astype(dtype, copy=False)[None, :, None] for part in step[:2])
                 record = np.array([taken, step.residual, *history], z.real.dtype).reshape(-1, 1, 1, 1)
                 return as_answer(r, z, record, flipped)
@@ -123,4 +125,4 @@ class SquareSteps(WholeSteps):
             x = x + self.inverses[side](g)
             g = v - self.products[side](x)
             residual, error = length(g), length(rows * g) / criterion.size_of(given, length(x / columns))
-            yield _Step(*((zero, x) if long_side else (x, zero)), error, residual, residual)
+            yield _Step(zero if long_side else x, x if long_side else zero, error, residual, residual)

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.exact_search import ScaledSystem
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import Stored, column_squares, seeded_normal
 from nfnet.operators.convert import as_matrix
+from nfnet.solver.exact_search import ScaledSystem
 from nfnet.solver.features import feature_names, features, weights_for
 from nfnet.solver.options import Options
 from nfnet.solver.preconditioners import Diagonal, Sweep

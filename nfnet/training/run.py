@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from nfnet.exact_search import ScaledSystem
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.io import write
+from nfnet.solver.exact_search import ScaledSystem
 from nfnet.solver.options import Options
 from nfnet.solver.status import Status
 from nfnet.training import board
