@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.solver.agreement import agree_on_options
-from nfnet.solver.arguments import Arguments, gather
+from nfnet.solver.arguments import gather
+from nfnet.solver.layout import Arguments
 from nfnet.solver.modes import full_precision, uncompiled
 from nfnet.solver.options import MAX_MEMORY, Options, require_choice, require_count
 from nfnet.solver.setup import Cache

@@ -26,14 +26,14 @@ def imports():
                 found.update(name if name in paths else node.module for name in names)
             elif isinstance(node, ast.Import):
                 found.update(alias.name for alias in node.names)
-        found.intersection_update(paths)
-    del graph["nfnet"]  # it only lists the public names
+        found.intersection_update(paths.keys() - {"nfnet"})
+    del graph["nfnet"]  # it only has the version, and a list of names that load on first use
     return graph
 
 
 def test_imports_run_downward():
     def level(module):
-        return LEVELS.index(module.split(".")[1]) if "." in module else -1
+        return LEVELS.index(module.split(".")[1])
 
     graph = imports()
     assert "nfnet.solver.system" in graph["nfnet.layer"]

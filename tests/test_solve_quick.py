@@ -70,3 +70,16 @@ def test_nan_in_a_large_batch_is_located():
     A[3, 4, 5, 6] = torch.nan
     with pytest.raises(nfnet.InputError, match=r"A\[3, 4, 5, 6\] is nan"):
         nfnet.solve(A, normal(17, 59, 6))
+
+
+@pytest.mark.parametrize(("condition", "damp"), [(10, 0.0), (10, 0.3), (3e3, 0.0), (1e5, 0.0)])
+def test_a_large_dense_system_and_its_gradient_match_the_qr(condition, damp):
+    A = normal(66_000, 128) @ with_rank(128, 128, 128, condition=condition) / 256
+    b, stacked = (
+        (A @ normal(128) + 1e-6 * normal(66_000, seed=1)).requires_grad_(),
+        torch.cat([A, damp * torch.eye(128, dtype=A.dtype)]),
+    )
+    x, (Q, R) = nfnet.solve(A, b, damp).x, torch.linalg.qr(stacked)
+    expected = torch.linalg.solve(R, Q[: len(A)].T @ b)
+    assert error(x, expected.detach()) < 1e-13 * condition
+    assert error(*(torch.autograd.grad(v.sum(), b)[0] for v in (x, expected))) < 1e-13 * condition

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nfnet.kernels.compile import inlined, kernel
+from nfnet.kernels.compile import kernel, summing_inlined, summing_kernel
 from nfnet.kernels.lanes import load, store, zero
 
 Array = np.ndarray
@@ -58,7 +58,7 @@ def find_rows(
             starts[s + 1] = starts[s] + filled[s]
 
 
-@inlined
+@summing_inlined
 def _row_product(panels: Array, a: int, b: int, width: int) -> float:
     total = zero(panels)
     for t in range(_U(width)):
@@ -149,7 +149,7 @@ def factorize(
     return True
 
 
-@kernel
+@summing_kernel
 def substitute(structure: tuple[Array, Array, Array, Array], panels: Array, x: Array) -> None:
     """Overwrite x, which may be eight lanes wide, with (L Lᴴ)⁻¹ x."""
     blocks, starts, rows, offsets = structure

@@ -1,22 +1,28 @@
 """How kernels are compiled and cached."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
 
-# Sums may be reordered and fused; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the result on disk wherever Numba finds a folder that it may write."""
+def _compile(function: Callable[..., Any], *, reorder: bool, inline: bool) -> Any:
+    # Products may be fused with sums. NaN and infinity keep their meaning.
+    flags = {"contract", "nsz", "reassoc"} if reorder else {"contract", "nsz"}
+    compile_with = partial(numba.njit, nogil=True, fastmath=flags, error_model="numpy", no_cfunc_wrapper=True)
+    if inline:
+        return compile_with(forceinline=True, no_cpython_wrapper=True)(function)
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    except RuntimeError:  # no such folder: every process compiles for itself
-        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return compile_with(cache=True)(function)
+    except RuntimeError:  # Numba has no folder that it may write, so every process compiles for itself
+        return compile_with()(function)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """A piece of a kernel."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+#: Compiles on first use, and keeps the result on disk.
+kernel = partial(_compile, reorder=False, inline=False)
+#: A piece of a kernel.
+inlined = partial(_compile, reorder=False, inline=True)
+#: These may reorder sums, and so vectorize them. That suits long contiguous sums, and slows a sparse row's.
+summing_kernel = partial(_compile, reorder=True, inline=False)
+summing_inlined = partial(_compile, reorder=True, inline=True)

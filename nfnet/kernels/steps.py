@@ -6,7 +6,7 @@ the objective. A vector that stops keeps its direction for a later call.
 
 import numpy as np
 
-from nfnet.kernels.compile import inlined, kernel
+from nfnet.kernels.compile import inlined, summing_kernel
 from nfnet.kernels.lanes import inner, load, where_above, zero
 from nfnet.kernels.stops import BETA, DROP, FLAT, GREW, GROWTH, LEAST, REACHED, STEPS, STOP, TARGET
 from nfnet.kernels.team import barrier
@@ -31,7 +31,34 @@ def _sum_over_team(partial: Array, slot: int) -> float:
     return total
 
 
-@kernel
+@inlined
+def _product(
+    pointers: Array,
+    indices: Array,
+    values: Array,
+    start: int,
+    end: int,
+    hermitian: bool,
+    p: Array,
+    out: Array,
+) -> float:
+    """These rows' share of N p, and of pᴴN p."""
+    curvature, last = 0.0, np.uint64(pointers[start])
+    for i in range(start, end):
+        first, last, q = last, np.uint64(pointers[i + np.uint64(1)]), zero(p)
+        for k in range(first, last):
+            q += values[k] * p[indices[k]]
+        if hermitian:
+            out[i] = q
+            curvature += inner(p[i], q)
+        else:
+            curvature += inner(q, q)
+            for k in range(first, last):
+                out[indices[k]] += np.conj(values[k]) * q
+    return curvature
+
+
+@summing_kernel
 def diagonal_steps(
     rank: int,
     counters: Array,
@@ -74,19 +101,9 @@ def diagonal_steps(
             length += inner(direction, direction)
         barrier(counters, rank)
 
-        curvature = damping * length
-        for i in range(bounds[rank, 0], bounds[rank, 1]):
-            first, last = pointers[i], pointers[i + np.uint64(1)]
-            q = zero(g)
-            for k in range(first, last):
-                q += load(values, k) * load(p, indices[k])
-            if hermitian:
-                own[i] = q
-                curvature += inner(p[i], q)
-            else:
-                curvature += inner(q, q)
-                for k in range(first, last):
-                    own[indices[k]] += np.conj(values[k]) * q
+        curvature = damping * length + _product(
+            pointers, indices, values, bounds[rank, 0], bounds[rank, 1], hermitian, p, own
+        )
         partial[rank, 0], partial[rank, 1], partial[rank, 2] = curvature, slope, gamma
         barrier(counters, rank)
 

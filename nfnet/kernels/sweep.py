@@ -58,20 +58,20 @@ def sweep_steps(
     h: Array,
     x: Array,
     p: Array,
-    t: Array,
+    g: Array,
     work: Array,
     image: Array,
     state: Array,
     log: Array,
 ) -> None:
-    """`u` comes in as g. With `by_columns`, `lower` has the rows of Bᴴ, and `work` and `image` its width."""
+    """`u` comes in as g. Only `by_columns` needs `g`, `work` and `image`; `lower` then has Bᴴ's rows."""
     n, gamma = len(weights), zero(state)
     for i in range(len(work)):
         store(work, i, 0.0)
     for i in range(n):
         solved = load(u, i) - _row_times(lower, i, work if by_columns else u)
         if by_columns:
-            store(t, i, load(u, i))  # here t is g
+            store(g, i, load(u, i))
             _add_column(lower, i, solved, work)
         store(u, i, solved)
         gamma += inner(solved, solved)
@@ -110,12 +110,12 @@ def sweep_steps(
                 solved, product = _row_times_two(lower, i, work, image)
                 solved += weights[i] * direction
                 _add_column(lower, i, zero(u) - solved, work)
-                fall, descent = alpha * solved, load(t, i) - alpha * (product + weights[i] * direction)
-                store(t, i, descent)
+                fall, descent = alpha * solved, load(g, i) - alpha * (product + weights[i] * direction)
+                store(g, i, descent)
             else:
-                earlier, descent = _row_times_two(lower, i, t, u)
+                earlier, descent = _row_times_two(lower, i, p, u)
                 solved = load(h, i) + (weights[i] - 2.0) * direction - earlier
-                store(t, i, solved)
+                store(p, i, solved)  # which the pass has no more use for
                 fall = alpha * (direction + solved)
                 descent += load(u, i) - fall
             weighted = load(u, i) - fall

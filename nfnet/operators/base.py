@@ -20,6 +20,10 @@ def squared(values: Tensor) -> Tensor:
 
 def column_squares(vectors: Tensor) -> Tensor:
     """‖v‖² for each column of a ``(members, n, k)`` block, as ``(members, 1, k)``."""
+    large = vectors.numel() > 2**15 and vectors.is_cpu and vectors.dtype == torch.float64
+    if large and not (needs_gradient(vectors) or torch._C._are_functorch_transforms_active()):
+        array = as_array(vectors)  # einsum needs no temporary, whose fresh pages would cost more than the sum
+        return torch.from_numpy(np.einsum("bik,bik->bk", array, array)[:, None])
     return squared(vectors).sum(-2, keepdim=True)
 
 
@@ -186,6 +190,9 @@ class Stored(Matrix):
             return self.values.real.new_zeros(self.members, 1, 1)
         values = torch.view_as_real(self.values.resolve_conj()) if self.dtype.is_complex else self.values
         within = tuple(range(1, values.ndim))
+        if self.members == 1 and values.is_contiguous():  # in one pass
+            least, most = values.aminmax()
+            return torch.maximum(most, -least).reshape(1, 1, 1)
         return torch.maximum(values.amax(within), -values.amin(within)).reshape(-1, 1, 1)
 
     @abstractmethod

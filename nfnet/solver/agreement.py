@@ -7,7 +7,7 @@ the same values and round alike, or one would wait for an exchange that the othe
 import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,11 +16,9 @@ from nfnet.errors import InputError
 from nfnet.operators.base import Matrix, Stored, as_array, needs_gradient
 from nfnet.operators.sharded import Sharded, ShardedMatrix
 from nfnet.operators.sparse import Sparse
+from nfnet.solver.layout import Arguments
 from nfnet.solver.modes import transformed
 from nfnet.solver.options import Options
-
-if TYPE_CHECKING:
-    from nfnet.solver.arguments import Arguments
 
 
 def _checksum(tensors: Iterable[Tensor | None]) -> str:
@@ -38,7 +36,7 @@ def _require_same(facts: list[dict[str, str]]) -> None:
                 )
 
 
-def _facts(arguments: "Arguments") -> dict[str, str]:
+def _facts(arguments: Arguments) -> dict[str, str]:
     matrix, layout = arguments.matrix, arguments.layout
     tensors = {
         "A": matrix.parameters[0],
@@ -64,7 +62,7 @@ def _facts(arguments: "Arguments") -> dict[str, str]:
     return {name: str(value) for name, value in facts.items()}
 
 
-def gather_sharded(A: Sharded, gather: Callable[[Any], "Arguments"]) -> "Arguments":
+def gather_sharded(A: Sharded, gather: Callable[[Any], Arguments]) -> Arguments:
     """`gather` checks the call on the local rows."""
     if transformed():  # under which even the report could not be read
         raise InputError("a sharded A works with neither torch.func nor forward mode: use backward")

@@ -1,7 +1,6 @@
 """The tensors of a call, checked and brought to one dtype, device and layout."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -13,22 +12,10 @@ from nfnet.operators.convert import as_matrix, as_tensor
 from nfnet.operators.finite import require_finite
 from nfnet.operators.sharded import Sharded
 from nfnet.solver.agreement import gather_sharded
-from nfnet.solver.layout import Layout, Shape, broadcast, is_vector
+from nfnet.solver.layout import Arguments, Layout, Shape, broadcast, is_vector
 from nfnet.solver.modes import autocasting, concrete
 
 NO_B = object()  # stands for b where only the set-up is wanted
-
-
-@dataclass
-class Arguments:
-    matrix: Matrix
-    batch: Shape  # that the members came in
-    layout: Layout
-    b: Tensor  # (members, m, k)
-    damp: Tensor | None  # (members, 1, 1)
-    weights: Tensor | None  # (members, m, 1)
-    guess: Tensor | None  # (members, n, k)
-    result: torch.dtype
 
 
 def _is_inexact(dtype: torch.dtype) -> bool:

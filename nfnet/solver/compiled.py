@@ -113,7 +113,7 @@ class SweepArrays:
     def __init__(self, sweep: Sweep, matrix: Sparse) -> None:
         normal = sweep.normal
         self.scale, self.by_columns = _flat(sweep.scale), not normal.triangle[1]
-        self.unscale, self.height = 1 / self.scale**2, matrix.shape[0] * self.by_columns
+        self.unscale, self.height = 1 / self.scale**2, matrix.shape[0]
         if self.by_columns:
             parts: list[Any] = [matrix.adjoint().scaled(sweep.scale)] * 2
             self.weights = (0.0 if normal.damping is None else float(normal.damping)) / self.unscale
@@ -141,8 +141,11 @@ class SweepStepper:
         threads = min(len(groups), _threads(len(fixed.rows[0][2]) * goal.steps * len(groups) * 2))
 
         def work(thread: int) -> None:
-            u, x, p, t = (aligned_zeros((n, width), vectors.dtype) for _ in range(4))
-            spare = [aligned_zeros((fixed.height, width), vectors.dtype) for _ in range(2)]
+            u, x, p = (aligned_zeros((n, width), vectors.dtype) for _ in range(3))
+            spare = [
+                aligned_zeros((size * fixed.by_columns, width), vectors.dtype)
+                for size in (n, fixed.height, fixed.height)
+            ]
             for first in groups[thread::threads]:
                 group, used = slice(first, first + width), min(width, count - first)
                 if first not in self.directions:
@@ -152,8 +155,7 @@ class SweepStepper:
                 state[:, :used], x[:] = states[group].T, 0
                 np.multiply(vectors[:, group], fixed.scale[:, None], out=u[:, :used])
                 arrays = [
-                    a if width > 1 else a[:, 0]
-                    for a in (u, self.directions[first], x, p, t, *spare, state, log)
+                    a if width > 1 else a[:, 0] for a in (u, self.directions[first], x, p, *spare, state, log)
                 ]
                 sweep_steps(fixed.by_columns, *fixed.rows, fixed.weights, fixed.unscale, self.metric, *arrays)
                 np.multiply(x[:, :used], fixed.scale[:, None], out=change[:, group])

@@ -1,5 +1,6 @@
 """Factors of a dense matrix: Cholesky where that is safe, else QR, and an SVD where the rank is in doubt."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,9 +11,11 @@ from nfnet.solver.iterative import Iterative
 from nfnet.solver.normal import Normal, faint_damping
 from nfnet.solver.null_space import NullSpace
 from nfnet.solver.preconditioners import Preconditioner
-from nfnet.solver.whole_steps import NormalSteps
+from nfnet.solver.whole_steps import LargeDenseSteps, NormalSteps
 
 _CHOLESKY_ERROR = 1e-3  # eps times N's condition number, up to which each refinement gains two digits or more
+_ROUGH_ERROR = 1e-2  # the same for single precision, where the estimate overstates more
+_LARGE = 2**23  # entries
 _CLEAR_GAP = 16.0
 POLISH_FROM = 300.0  # condition number
 _POLISH_UP_TO = 2**20  # entries
@@ -39,6 +42,40 @@ def _inverted(triangle: Tensor) -> tuple[Tensor, Tensor]:
     identity = torch.eye(triangle.shape[-1], dtype=triangle.dtype, device=triangle.device)
     inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
     return inverse, squared(inverse).sum((-2, -1)).sqrt().nan_to_num(torch.inf, torch.inf)
+
+
+def _cholesky(normal: Normal, gram: Tensor) -> tuple[Tensor, Tensor]:
+    """`_inverted` for the factor of the scaled N. The norm is infinite where there is no factor."""
+    diagonal = gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    normal.squared_norms = diagonal.real.clone()  # spares a pass over A
+    diagonal += ~normal.live + (0 if normal.damping is None else normal.damping)
+    triangle, failed = torch.linalg.cholesky_ex(gram.div_(normal.scale * normal.scale.mT), upper=True)
+    root, condition = _inverted(triangle)
+    return root, condition.masked_fill(failed > 0, torch.inf)
+
+
+def _rough_gram(matrix: Dense) -> Tensor | None:
+    """BᵀB in single precision, at half the cost, for a large B whose sampled rows are well conditioned."""
+    m, n = matrix.shape
+    if not (matrix.in_numpy and matrix.dtype == torch.float64 and m * n >= _LARGE and 128 <= n <= m // 16):
+        return None
+
+    def gram_of(rows: np.ndarray) -> np.ndarray:
+        gram = np.zeros((n, n))
+        for first in range(0, len(rows), 4096):
+            block = rows[first : first + 4096].astype(np.float32)
+            gram += block.T @ block
+        return gram
+
+    B = as_array(matrix.values)[0]
+    with np.errstate(all="ignore"):
+        sample = gram_of(B[:: m // (2 * n)])
+        try:
+            pivots = np.linalg.cholesky(sample).diagonal() ** 2
+        except np.linalg.LinAlgError:
+            return None
+        gram = gram_of(B) if (pivots > 1e-3 * sample.diagonal() + 1e-25).all() else None
+    return torch.from_numpy(gram)[None] if gram is not None and np.isfinite(gram).all() else None
 
 
 def _kept(values: Tensor, criterion: Criterion) -> Tensor:
@@ -70,17 +107,15 @@ def _stacked(normal: Normal, matrix: Dense, null_space: NullSpace, members: Tens
 
 
 def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterative:
-    gram = matrix.gram()
-    normal.squared_norms = gram.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1).clone()  # spares a pass over A
+    if (rough := _rough_gram(matrix)) is not None:
+        root, condition = _cholesky(normal, rough)
+    if rough is None or condition.square() * torch.finfo(torch.float32).eps > _ROUGH_ERROR:
+        root, condition = _cholesky(normal, matrix.gram())
     scale, null_space = normal.scale, NullSpace()
-    gram /= scale * scale.mT
-    gram.diagonal(dim1=-2, dim2=-1).fill_(1)  # adds the damping, and sets idle unknowns aside
-    triangle, failed = torch.linalg.cholesky_ex(gram, upper=True)
-    root, condition = _inverted(triangle)
     clear = 1 / (
         criterion.rank_cut * normal.size**0.5
     )  # a condition number that leaves no doubt about the rank
-    doubtful = (failed > 0) | (condition > min(clear, (_CHOLESKY_ERROR / criterion.eps) ** 0.5))
+    doubtful = condition > min(clear, (_CHOLESKY_ERROR / criterion.eps) ** 0.5)
 
     faint = doubtful | (condition.square() > 1 / faint_damping(scale.dtype))
     if normal.damping is not None and faint.any():
@@ -111,7 +146,7 @@ def dense_factor(normal: Normal, matrix: Dense, criterion: Criterion) -> Iterati
     if plain and method.full_rank and not factor.wants_polish:
         B, T = as_array(matrix.values)[0], as_array(root)[0]
         damping = 0.0 if normal.damping is None else float(normal.damping)
-        method.whole_steps = NormalSteps(
-            B.dot, B.T.dot, lambda g: T @ (T.T @ g), as_array(scale).ravel(), damping
-        )
+        given = (lambda g: T @ (T.T @ g)), as_array(scale).ravel(), damping
+        large = B.size >= _LARGE and B.flags.c_contiguous
+        method.whole_steps = LargeDenseSteps(B, *given) if large else NormalSteps(B.dot, B.T.dot, *given)
     return method

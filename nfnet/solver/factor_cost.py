@@ -8,10 +8,10 @@ from nfnet.operators.sparse import Sparse
 from nfnet.solver.normal import Normal
 from nfnet.solver.sparse_factor import FormedNormal
 
-_DENSE_FLOP = 0.02
+_DENSE_FLOP = 0.01
 _SPARSE_FLOP = 0.1
 _SPARSE_ENTRY = 30.0  # analysing, storing and solving with one entry of a factor
-_SURVEY_ENTRY = 100.0  # ordering, for one entry of N
+_SURVEY_ENTRY = 100.0  # ordering, for one entry of N below the diagonal
 _FEW_STEPS = 40  # hardly any system is solved to full accuracy in fewer
 _NEGLIGIBLE = 5e6  # about what it costs to start iterating, and then to find that a factor is better
 _OUTLOOK = 8  # a forecast is trusted this many times as far as the steps that it rests on
@@ -36,7 +36,7 @@ class FactorCost:
             self.formed = FormedNormal(normal, matrix, for_lu)
             products, entry_bytes = self.formed.products, matrix.dtype.itemsize + 4
             self.step = (3 if normal.hermitian else 1.2) * matrix.pattern.size + 3 * n
-            self.known, self.cost = False, 4 * products + _SURVEY_ENTRY * min(products, n * n / 4)
+            self.known, self.cost = False, 4 * products + _SURVEY_ENTRY * min(products / 2, n * n / 8)
             # N is held three times over while it is formed and ordered.
             self.room = (max_memory - 3 * min(products, n * n) * entry_bytes) / (1.25 * matrix.dtype.itemsize)
             self.room -= 0 if self.formed.long is None else 2 * n * self.formed.long.sum()

@@ -1,11 +1,13 @@
 """Between the user's batch shapes and the solver's ``(members, n, k)`` blocks."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
+from nfnet.operators.base import Matrix
 
 Shape = tuple[int, ...]
 
@@ -79,3 +81,17 @@ class Layout:
 
     def unfold_history(self, history: Tensor) -> Tensor:
         return torch.movedim(self.unfold(history.squeeze(2).transpose(0, 1)), len(self.batch), 0)
+
+
+@dataclass
+class Arguments:
+    """The tensors of a call as blocks; see `arguments.gather`."""
+
+    matrix: Matrix
+    batch: Shape  # that the members came in
+    layout: Layout
+    b: Tensor  # (members, m, k)
+    damp: Tensor | None  # (members, 1, 1)
+    weights: Tensor | None  # (members, m, 1)
+    guess: Tensor | None  # (members, n, k)
+    result: torch.dtype

@@ -92,9 +92,14 @@ def sparse_lu(matrix: Sparse, order: np.ndarray, symmetric: bool, criterion: Cri
     )
     pointers, indices, values = Sparse(scaled.values, relabelled).adjoint().arrays
     reordered = csc_array((values.conj(), place.take(indices), pointers.astype(np.int32)), shape=matrix.shape)
+    small = {"relax": 1, "panel_size": 4} if len(order) < 5000 else {}  # wide panels do not pay there
     try:
         factor = splu(
-            reordered, "NATURAL", PIVOT_THRESHOLD if symmetric else 1.0, options={"SymmetricMode": symmetric}
+            reordered,
+            "NATURAL",
+            PIVOT_THRESHOLD if symmetric else 1.0,
+            options={"SymmetricMode": symmetric},
+            **small,
         )
     except (RuntimeError, MemoryError):  # exactly singular, or too large after all
         return None

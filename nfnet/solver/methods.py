@@ -15,7 +15,7 @@ from nfnet.solver.criterion import Criterion
 from nfnet.solver.iteration import Limits, Outcome
 from nfnet.solver.whole_steps import WholeSteps
 
-_WORK_PER_LEG = 2**28  # matrix entries times steps: a few tenths of a second
+_WORK_PER_LEG = 2**30  # matrix entries times steps: a second or two
 
 
 @dataclass(frozen=True)
@@ -66,4 +66,4 @@ def limits_for(matrix: Matrix, request: Request, columns: int) -> Limits:
     n = min(matrix.shape)
     entries = matrix.values.numel() if isinstance(matrix, Stored) else 8 * matrix.members * matrix.shape[1]
     steps = max(2000, 100 * n) if request.max_iter is None else request.max_iter
-    return Limits(steps, max(100, 20 * n), min(4096, max(64, _WORK_PER_LEG // max(1, entries * columns))))
+    return Limits(steps, max(100, 20 * n), min(4096, max(200, _WORK_PER_LEG // max(1, entries * columns))))

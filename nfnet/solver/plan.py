@@ -21,7 +21,6 @@ from nfnet.solver.methods import Method, Request
 from nfnet.solver.options import Options
 from nfnet.solver.sharded_choice import ShardedChoice
 from nfnet.solver.status import Status
-from nfnet.solver.whole_steps import NormalSteps
 
 _LARGEST_PROMOTED = 2**22  # entries of a single-precision dense matrix that is solved in double
 
@@ -92,11 +91,7 @@ class MethodPlan:
         self, f: Tensor | None, h: Tensor | None, guess: Tensor | None, both: bool, uncoupled: bool
     ) -> Answer:
         steps = self.method.whole_steps if self._unscaled and self.options.max_iter is None else None
-        if (
-            steps
-            and (uncoupled or isinstance(steps, NormalSteps))
-            and (answer := steps.solve(f, h, self.flipped, self.criterion))
-        ):
+        if steps and (answer := steps.solve(f, h, self.flipped, uncoupled, self.criterion)):
             return answer
         request = Request(self.criterion, self.options.max_iter, None, both, uncoupled)
         answers = []

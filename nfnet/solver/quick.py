@@ -18,7 +18,7 @@ from nfnet.solver.answer import Answer, Plan, extend_history
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.dense_factor import POLISH_FROM
 from nfnet.solver.normal import faint_damping
-from nfnet.solver.whole_steps import NormalSteps, as_answer, length, moderate
+from nfnet.solver.whole_steps import NormalSteps, SquareSteps, WholeSteps, as_answer, length, moderate
 
 _LARGEST = 2**15  # entries of one member; eight of them fit a core's cache
 _SMALLEST_BATCH = 2**15  # entries of all members, below which a compile is not worth its wait
@@ -39,7 +39,7 @@ def _limits(dtype: torch.dtype, shape: tuple[int, int], damped: bool = False) ->
     return criterion, min(largest, 1 / (criterion.rank_cut**2 * min(shape)))
 
 
-def _single_steps(matrix: Dense, damp: Tensor | None) -> NormalSteps | None:
+def _normal_steps(matrix: Dense, damp: Tensor | None) -> NormalSteps | None:
     (m, n), bound = matrix.shape, moderate(matrix.dtype)
     largest = _limits(matrix.dtype, matrix.shape, damp is not None)[1]
     A = as_array(matrix.values)[0]
@@ -66,12 +66,33 @@ def _single_steps(matrix: Dense, damp: Tensor | None) -> NormalSteps | None:
     return NormalSteps(B.dot, adjoint.dot, (inverse / outer).dot, scale, damping)
 
 
+def _square_steps(matrix: Dense) -> SquareSteps | None:
+    """For a square A that is too ill-conditioned for N."""
+    A, bound = as_array(matrix.values)[0], moderate(matrix.dtype)
+    A = A.astype(np.promote_types(A.dtype, np.float64), copy=False)
+    with np.errstate(all="ignore"):
+        squares = np.square(abs(A))
+        rows = 1 / squares.sum(1)
+        columns = 1 / (rows @ squares)
+        if not (1 / bound < min(rows.min(), columns.min()) and max(rows.max(), columns.max()) < bound):
+            return None
+        rows, columns = np.sqrt(rows), np.sqrt(columns)
+        try:
+            inverse = np.linalg.inv(rows[:, None] * A * columns)
+        except np.linalg.LinAlgError:
+            return None
+    if not length(inverse) * _limits(matrix.dtype, matrix.shape)[0].rank_cut < 1e-3:
+        return None
+    inverse *= columns[:, None] * rows
+    return SquareSteps((A.dot, A.conj().T.dot), (inverse.dot, inverse.conj().T.dot), (rows, columns))
+
+
 class Single:
     """One system, in NumPy."""
 
     name = "factor"
 
-    def __init__(self, matrix: Dense, steps: NormalSteps, general: General) -> None:
+    def __init__(self, matrix: Dense, steps: WholeSteps, general: General) -> None:
         self.steps, self._general = steps, general
         self.flipped, self.criterion = (
             matrix.shape[0] < matrix.shape[1],
@@ -86,7 +107,7 @@ class Single:
     def solve(
         self, f: Tensor | None, h: Tensor | None, guess: Tensor | None, both: bool, uncoupled: bool
     ) -> Answer:
-        return self.steps.solve(f, h, self.flipped, self.criterion) or self.general.solve(
+        return self.steps.solve(f, h, self.flipped, uncoupled, self.criterion) or self.general.solve(
             f, h, guess, both, uncoupled
         )
 
@@ -175,7 +196,7 @@ def quick_plan(matrix: Dense, damp: Tensor | None, general: General) -> Plan | N
     if m * n > _LARGEST or not matrix.values.is_cpu:
         return None
     if matrix.members == 1:
-        steps = _single_steps(matrix, damp)
+        steps = _normal_steps(matrix, damp) or (_square_steps(matrix) if m == n and damp is None else None)
         return Single(matrix, steps, general) if steps else None
     wide_enough = matrix.members >= 8 and matrix.members * m * n >= _SMALLEST_BATCH
     return (

@@ -11,7 +11,8 @@ from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.matrix_free import Operator
 from nfnet.solver.agreement import agree_on_options
 from nfnet.solver.answer import Plan
-from nfnet.solver.arguments import NO_B, Arguments, gather
+from nfnet.solver.arguments import NO_B, gather
+from nfnet.solver.layout import Arguments
 from nfnet.solver.modes import full_precision, uncompiled
 from nfnet.solver.options import MAX_MEMORY, Options
 from nfnet.solver.setup import Cache

@@ -8,8 +8,8 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import Stored
-from nfnet.solver.arguments import Arguments
 from nfnet.solver.derivatives import Solved
+from nfnet.solver.layout import Arguments
 from nfnet.solver.modes import concrete
 from nfnet.solver.options import Options
 from nfnet.solver.shipped import shipped

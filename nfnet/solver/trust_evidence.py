@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nfnet.operators.base import Matrix, seeded_normal, squared
 from nfnet.solver import trust_start as start
-from nfnet.solver.arguments import Arguments
+from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
 from nfnet.solver.weighted import apply_weights, solve_weighted
 

@@ -47,13 +47,22 @@ class _Step(NamedTuple):
 
 
 class WholeSteps(ABC):
+    couples = True  # see `Request.uncoupled`
+
     @abstractmethod
     def steps(self, v: np.ndarray, long_side: bool, criterion: Criterion) -> Iterator[_Step]: ...
 
-    def solve(self, f: Tensor | None, h: Tensor | None, flipped: bool, criterion: Criterion) -> Answer | None:
+    def solve(
+        self, f: Tensor | None, h: Tensor | None, flipped: bool, uncoupled: bool, criterion: Criterion
+    ) -> Answer | None:
         """As `Plan.solve`, with α = 1."""
         given = h if f is None else f if h is None else None
-        if given is None or given.shape[-1] != 1 or criterion.tol is not None:
+        if (
+            given is None
+            or given.shape[-1] != 1
+            or criterion.tol is not None
+            or not (uncoupled or self.couples)
+        ):
             return None
         v = as_array(given)[0, :, 0]
         dtype, v = v.dtype, v.astype(np.promote_types(v.dtype, np.float64), copy=False)
@@ -83,21 +92,26 @@ class NormalSteps(WholeSteps):
     scale: np.ndarray
     damping: float
 
+    def _moved(self, b: Any, r: Any, z: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+        """After z has moved by `change`: r, the true residual if there is a b, and Bᴴ r."""
+        r = r - self.product(change)
+        return r, r if b is None or z is change else b - self.product(z), self.adjoint(r)
+
     def steps(self, v: np.ndarray, long_side: bool, criterion: Criterion) -> Iterator[_Step]:
-        product, adjoint, damping, scale = self.product, self.adjoint, self.damping, self.scale
+        damping, scale = self.damping, self.scale
         given = length(v if long_side else v / scale)
         r: Any = v if long_side else 0.0
         z: Any = None
-        g = adjoint(v) if long_side else -v
+        g = self.adjoint(v) if long_side else -v
         while True:
             change = self.inverse(g)
-            first, r, z = z is None, r - product(change), change if z is None else z + change
-            missed = adjoint(r) if long_side else adjoint(r) - v
+            z = change if z is None else z + change
+            r, true, missed = self._moved(v if long_side else None, r, z, change)
+            missed = missed if long_side else missed - v
             g, penalty = (missed - damping * z, damping**0.5 * length(z)) if damping else (missed, 0.0)
             slope, kept = length(g / scale), math.hypot(length(r), penalty)
             if long_side:
-                true, size = r if first else v - product(z), criterion.size_of(given, length(scale * z))
-                residual = length(true)
+                residual, size = length(true), criterion.size_of(given, length(scale * z))
                 objective, gap = math.hypot(residual, penalty), length(true - r) / size
                 yield _Step(
                     r, z, min(objective / size, max(gap, slope / kept if kept else 0.0)), residual, objective
@@ -109,10 +123,34 @@ class NormalSteps(WholeSteps):
                 )
 
 
+class LargeDenseSteps(NormalSteps):
+    """The same for a large real B, stored by rows. A step reads it once, on all threads."""
+
+    def __init__(self, B: np.ndarray, inverse: Map, scale: np.ndarray, damping: float) -> None:
+        super().__init__(B.dot, lambda v: self._moved(v, v, 0 * scale, 0 * scale)[2], inverse, scale, damping)
+        self.B = B
+
+    def _moved(self, b: Any, r: Any, z: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+        from nfnet.kernels.dense import step_rows
+        from nfnet.kernels.team import run_each
+
+        B, threads = self.B, torch.get_num_threads()
+        r, true = r + np.zeros(len(B)), np.zeros(len(B)) if b is None else b.copy()
+        shares = np.zeros((threads, B.shape[1] + 8))  # padded, so that no two share a cache line
+
+        def work(rank: int) -> None:
+            rows = slice(len(B) * rank // threads, len(B) * (rank + 1) // threads)
+            step_rows(B[rows], change, z, r[rows], true[rows], shares[rank])
+
+        run_each(work, threads)
+        return r, true, shares.sum(0)[: B.shape[1]]
+
+
 @dataclass
 class SquareSteps(WholeSteps):
     """Steps with A⁻¹ on A z = b, or with A⁻ᴴ on Aᴴ r = c, uncoupled. Each pair is for A, then for Aᴴ."""
 
+    couples = False
     products: tuple[Map, Map]
     inverses: tuple[Map, Map]
     scales: tuple[np.ndarray, np.ndarray]  # of the rows and of the columns, which equilibrate A

@@ -30,7 +30,7 @@ def race(
         for name, function in contenders.items():
             if turn >= 3 and sum(times[name]) > patience:
                 continue
-            time.sleep(0.12)
+            time.sleep(0.1)
             calls: list[float] = []
             while sum(calls) < 0.02:
                 start = time.perf_counter()

@@ -11,13 +11,12 @@ from scipy.sparse.linalg import lsqr, splu
 
 import nfnet
 
+SYMMETRIC = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.001, "options": {"SymmetricMode": True}}
+NARROW = {"relax": 1, "panel_size": 4}
 SUPERLU_SETTINGS: dict[str, dict[str, Any]] = {
-    "COLAMD": {},
-    "symmetric": {
-        "permc_spec": "MMD_AT_PLUS_A",
-        "diag_pivot_thresh": 0.001,
-        "options": {"SymmetricMode": True},
-    },
+    "COLAMD": NARROW,
+    "symmetric": SYMMETRIC,
+    "narrow": SYMMETRIC | NARROW,
 }
 
 
@@ -56,7 +55,7 @@ def run(quick: bool) -> str:
                 }
         else:
             counted = False
-        timed = race(contenders, 1 if quick else 5, patience=1.0)
+        timed = race(contenders, 1 if quick else 3)
         peers = [timed["lsqr"]]
         if "COLAMD" in timed:
             peers.append(min((timed[key] for key in SUPERLU_SETTINGS), key=lambda each: each.seconds))
@@ -77,5 +76,5 @@ def run(quick: bool) -> str:
         f"{table(header, rows)}\n\nOn the matrices in brackets lsqr needs under 10 ms. Over the other "
         f"{len(over_lsqr)}, the geometric mean against lsqr is {iterative} and the least is "
         f"{min(over_lsqr):.2f}×. Over the {len(over_superlu)} of full rank, it is {direct} against the "
-        "faster of two SuperLU settings."
+        "fastest of three SuperLU settings."
     )
