@@ -6,18 +6,18 @@ family:
   side: 32
   validation_count: 10
 network:
-  inputs: [positive_size, row_sum, pivot, relaxed_pivot]
-  # Beside positive couplings, weights that help for the first steps can double the length of a whole solve.
-  # A large pivot marks a mesh: trees have smaller ones, and dense graphs, which need no help, larger ones.
+  inputs: [imbalance, row_sum]
+  first_order: false
+  # Weights above 1 help where the sweep runs across a mesh in order, and the rows nearly sum to zero.
   prior:
     - IF anything THEN weight is 1 [frozen]
-    - IF positive_size is very small AND row_sum is very small AND pivot is large THEN weight is 1
-    - IF positive_size is very small AND row_sum is small AND pivot is large THEN weight is 1
+    - IF imbalance is very small AND row_sum is very small THEN weight is 1
+    - IF imbalance is very small AND row_sum is small THEN weight is 1
 training:
   optimizer: backpropagation
-  eta_c: 0.1
+  eta_c: 0.3
   eta_m: 0  # the conditions stay as written
   eta_sigma: 0
-  epochs: 3
+  epochs: 8
   steps: 25
   caution: 4

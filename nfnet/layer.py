@@ -15,7 +15,7 @@ from nfnet.solver.layout import Arguments
 from nfnet.solver.modes import full_precision, uncompiled
 from nfnet.solver.options import MAX_MEMORY, Options, require_choice, require_count
 from nfnet.solver.setup import Cache
-from nfnet.solver.shipped import shipped_copy
+from nfnet.solver.shipped import learnable_rules, shipped_copy
 from nfnet.solver.solution import Solution
 from nfnet.solver.system import check_assumption, run
 from nfnet.solver.trust import trust_network
@@ -33,7 +33,7 @@ class NeuroFuzzySolver(nn.Module):
         robust: True, or a network, weights the equations by trust. The task's loss trains the trust rules.
         steps: None solves to convergence, where the step weights cannot change x and so are frozen.
             K takes exactly K steps and tests nothing; the task's loss then trains the step rules.
-        network: the step rules. None starts from a copy of the shipped ones.
+        network: the step rules. None takes the shipped ones, or with `steps` eight broad rules near v = 1.
 
     The other arguments are those of `solve`.
 
@@ -75,7 +75,7 @@ class NeuroFuzzySolver(nn.Module):
         else:
             self.damp = damp
         self.steps, self._obeys_network = steps, network is not None
-        self.network = shipped_copy("step") if network is None else network
+        self.network = network or (shipped_copy("step") if steps is None else learnable_rules())
         self.trust_network = shipped_copy("trust") if robust is True else trust_network(robust)
         if network is None and (steps is None or preconditioner == "none"):
             self.network.requires_grad_(False)

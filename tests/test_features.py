@@ -43,6 +43,7 @@ def by_definition(N):
         "magnitude": np.log(s) - np.log(s).mean(),
         "relaxed_pivot": pivot(0.95),
         "positive_size": (abs(L + L.T) + (L + L.T).real).sum(1) / 2,
+        "imbalance": np.full(len(s), abs(abs(L).sum(1) - abs(L).sum(0)).sum() / (2 * abs(L).sum())),
     }
 
 

@@ -144,7 +144,7 @@ def test_the_tasks_loss_trains_the_step_rules():
     b = normal(8, 169)
     x = by_svd(A, b.T).T
     torch.manual_seed(0)
-    layer = nfnet.NeuroFuzzySolver(steps=12, assume="positive_definite", network=nfnet.NeuroFuzzyNetwork(8))
+    layer = nfnet.NeuroFuzzySolver(steps=12, assume="positive_definite")
     start, before = error(layer(A, b), x), copy.deepcopy(layer.network)
     optimizer = torch.optim.Adam(layer.parameters(), 0.03)
     for _ in range(20):
@@ -175,6 +175,13 @@ def test_a_fixed_matrix_is_set_up_once_and_a_changed_one_again(options, monkeypa
     assert len(built) == 2
     torch.testing.assert_close((first, second, halved), tuple(k * by_svd(A, b.detach()) for k in (1, 2, 0.5)))
     torch.testing.assert_close(torch.autograd.grad(first.sum(), b)[0], torch.linalg.pinv(A).sum(0))
+
+
+def test_the_default_rules_of_a_fixed_budget_learn_on_any_matrix():
+    A, b = normal(64, 12, 6), normal(64, 12, seed=1)
+    layer, x = nfnet.NeuroFuzzySolver(steps=2), torch.linalg.lstsq(A, b).solution
+    (layer(A, b) - x).norm().log().backward()
+    assert all(getattr(layer.network, name).grad.norm() > 1e-5 for name in ("c", "m", "sigma"))
 
 
 def test_a_learned_damp_may_cross_zero():

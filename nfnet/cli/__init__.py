@@ -51,7 +51,8 @@ def main(argv: Sequence[str] | None = None, logs: Path = Path("logs")) -> int:
     parser = Parser(
         prog="nfnet",
         description="A neuro-fuzzy solver for linear systems.",
-        epilog=f"Exit codes: 0 done, {BAD_INPUT} bad input, {NOT_CONVERGED} not converged.",
+        epilog=f"Exit codes: 0 done, {BAD_INPUT} bad input, {NOT_CONVERGED} not converged, "
+        f"{INTERRUPTED} interrupted.",
     )
     parser.add_argument("--version", action="version", version=f"nfnet {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)

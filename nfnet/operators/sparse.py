@@ -18,7 +18,7 @@ from nfnet.operators.pattern import Pattern
 from nfnet.operators.triangular import SolveLower
 
 _SLICE = 2**16  # entries at a time, to keep temporaries small
-_TINY = 2**14  # rows times columns
+_TINY = 10_000  # rows times columns
 
 
 @cache

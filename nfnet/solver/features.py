@@ -35,6 +35,7 @@ TERMS = {
     "magnitude": _spread(SIZES, -1.0, 1.0),
     "relaxed_pivot": _spread(SIZES, -1.0, 0.0),
     "positive_size": _spread(SIZES, 0.0, 0.4),
+    "imbalance": _spread(SIZES, 0.05, 0.45),
 }
 FEATURES = tuple(TERMS)
 _LARGEST_LOG_WEIGHT = 6.0  # keeps the preconditioner finite whatever the rules say
@@ -99,6 +100,13 @@ class _Features:
         scale = self.normal.scale
         sums = self.lower.scaled(1 / scale, self._sums[1]).values.real
         return self._log_pivot(self.lower.with_values(self._squares.values.lerp(sums, _RELAXATION)))
+
+    def imbalance(self) -> Tensor:
+        """One value for the whole matrix. It is small for a mesh that is numbered from one side to the other,
+        which is where weights above 1 are known to help."""
+        lower, upper = self.lower_size(), self.upper_size()
+        total = (lower + upper).sum(-2, keepdim=True).clamp_min(1e-12)
+        return self.ones * (lower - upper).abs().sum(-2, keepdim=True) / total
 
     def _log_pivot(self, losses: Stored) -> Tensor:
         """log d for d = 1 - losses (1 / d), by rounds that need no sequential sweep."""

@@ -67,7 +67,6 @@ def _normal_steps(matrix: Dense, damp: Tensor | None) -> NormalSteps | None:
 
 
 def _square_steps(matrix: Dense) -> SquareSteps | None:
-    """For a square A that is too ill-conditioned for N."""
     A, bound = as_array(matrix.values)[0], moderate(matrix.dtype)
     A = A.astype(np.promote_types(A.dtype, np.float64), copy=False)
     with np.errstate(all="ignore"):
@@ -196,7 +195,7 @@ def quick_plan(matrix: Dense, damp: Tensor | None, general: General) -> Plan | N
     if m * n > _LARGEST or not matrix.values.is_cpu:
         return None
     if matrix.members == 1:
-        steps = _normal_steps(matrix, damp) or (_square_steps(matrix) if m == n and damp is None else None)
+        steps = _square_steps(matrix) if m == n and damp is None else _normal_steps(matrix, damp)
         return Single(matrix, steps, general) if steps else None
     wide_enough = matrix.members >= 8 and matrix.members * m * n >= _SMALLEST_BATCH
     return (

@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.solver.features import TERMS
 
 RULES = Path(__file__).parent.parent / "rules"
 
@@ -14,11 +15,24 @@ RULES = Path(__file__).parent.parent / "rules"
 @cache
 def shipped(name: str, device: torch.device) -> NeuroFuzzyNetwork:
     """The "step" or "trust" rules, shared by all callers and so not to be changed."""
-    # Building a network draws random numbers, and the first solve must not differ from the second in that.
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.device("cpu"):
+    with torch.inference_mode(False), torch.device("cpu"):
         return NeuroFuzzyNetwork.load(RULES / f"{name}.json").to(device).requires_grad_(False)
 
 
 def shipped_copy(name: str) -> NeuroFuzzyNetwork:
     """The same rules, to train on from."""
     return copy.deepcopy(shipped(name, torch.device("cpu"))).requires_grad_(True)
+
+
+def learnable_rules() -> NeuroFuzzyNetwork:
+    """Step rules for a task's loss to train. The shipped ones would not do: on most matrices only their frozen
+    rule fires. These fire everywhere, and start within 2% of v = 1, but apart so that m and σ get gradients."""
+    names, count = ("lower_size", "upper_size", "lower_sum", "upper_sum", "pivot", "row_sum", "magnitude"), 8
+    with torch.random.fork_rng(devices=[]), torch.no_grad(), torch.device("cpu"):
+        network = NeuroFuzzyNetwork(names, count, output="weight", link="exp")
+        network.set_terms({name: TERMS[name] for name in names})
+        low, high = torch.tensor([list(TERMS[name].values()) for name in names]).aminmax(dim=1)
+        network.m.copy_(low + (high - low) * torch.quasirandom.SobolEngine(len(names)).draw(count + 1)[1:])
+        network.sigma.copy_(high - low)
+        network.c.copy_(torch.linspace(-0.02, 0.02, count))
+    return network
