@@ -25,8 +25,10 @@ def shipped_copy(name: str) -> NeuroFuzzyNetwork:
 
 
 def learnable_rules() -> NeuroFuzzyNetwork:
-    """Step rules for a task's loss to train. The shipped ones would not do: on most matrices only their frozen
-    rule fires. These fire everywhere, and start within 2% of v = 1, but apart so that m and σ get gradients."""
+    """Step rules for a task's loss to train, which fire everywhere and start within 2% of v = 1.
+
+    The shipped ones would not do, since on most matrices only their frozen rule fires.
+    """
     names, count = ("lower_size", "upper_size", "lower_sum", "upper_sum", "pivot", "row_sum", "magnitude"), 8
     with torch.random.fork_rng(devices=[]), torch.no_grad(), torch.device("cpu"):
         network = NeuroFuzzyNetwork(names, count, output="weight", link="exp")
@@ -34,5 +36,7 @@ def learnable_rules() -> NeuroFuzzyNetwork:
         low, high = torch.tensor([list(TERMS[name].values()) for name in names]).aminmax(dim=1)
         network.m.copy_(low + (high - low) * torch.quasirandom.SobolEngine(len(names)).draw(count + 1)[1:])
         network.sigma.copy_(high - low)
-        network.c.copy_(torch.linspace(-0.02, 0.02, count))
+        network.c.copy_(
+            torch.linspace(-0.02, 0.02, count)
+        )  # if all were alike, m and σ would get no gradient
     return network

@@ -1,11 +1,8 @@
 """What learned step weights gain on the generated families, and what the shipped ones do elsewhere.
 
-    python scripts/benchmarks/families.py [--quick]
-
 Rules are trained by the configs in configs/, and measured on a member that they have not seen.
 """
 
-import sys
 import tempfile
 import time
 from functools import partial
@@ -13,9 +10,6 @@ from math import ceil
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
-
-if __name__ == "__main__":
-    sys.path[0] = str(Path(__file__).resolve().parent.parent)
 
 import numpy as np
 from benchmarks.measuring import duration, error, race, speedup, table
@@ -145,7 +139,3 @@ def public(quick: bool) -> str:
 
 def run(quick: bool) -> str:
     return f"{ablation(quick)}\n\n{public(quick)}"
-
-
-if __name__ == "__main__":
-    print(run("--quick" in sys.argv[1:]))

@@ -1,11 +1,8 @@
 """Error and time of robust solves, beside an ablation and scikit-learn's and statsmodels' estimators.
 
-    python scripts/benchmarks/trust.py [--quick]
-
 The problems are generated here, apart from those that the rules were trained on.
 """
 
-import argparse
 import time
 import warnings
 from collections.abc import Callable
@@ -224,9 +221,3 @@ def comparison(count: int) -> str:
 def run(quick: bool) -> str:
     count = 8 if quick else 200
     return "\n\n".join(part(count) for part in (bars, ablation, comparison))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="8 problems for each case instead of 200")
-    print(run(parser.parse_args().quick))
