@@ -253,3 +253,15 @@ def test_every_public_table_matches_the_csv_module(data):
         system = read_system(path, **options)
         expected = [[float(row[j]) for j in keep] for row in rows]
         assert np.column_stack([system.A.numpy(), system.b.numpy()]).tolist() == expected
+
+
+def test_numbers_with_a_unit_are_not_taken_for_row_labels(tmp_path):
+    (tmp_path / "t.csv").write_text("mass,x,y\n1 kg,2,3\n2.5 kg,4,5\n3 kg,6,8\n")
+    with pytest.raises(InputError, match="1 kg"):
+        read_system(tmp_path / "t.csv")
+
+
+def test_a_right_hand_side_under_another_name_is_not_replaced_by_a_column(tmp_path):
+    np.savez(tmp_path / "t.npz", A=np.eye(3), y=np.ones(3))
+    with pytest.raises(InputError, match="holds 'y' but no 'b'"):
+        read_system(tmp_path / "t.npz")

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import rule_data, rule_file, words
+from nfnet.fuzzy.conventions import conventions
 from nfnet.fuzzy.layers import (
     Aggregation,
     Consequent,
@@ -191,17 +192,21 @@ class NeuroFuzzyNetwork(nn.Module):
         inputs: int | Sequence[str] | None = None,
         *,
         output: str | None = None,
-        link: Link = "identity",
+        link: Link | None = None,
         terms: Mapping[str, Terms] | None = None,
     ) -> Self:
         """A network of rules such as "IF residual is large THEN trust is 0.02 [frozen]".
 
-        Without `inputs` and `output`, the names are those in the rules, in order of first use.
+        Without `inputs` and `output`, the names are those in the rules, in order of first use. Rules
+        for `weight` or `trust` get the link and terms that the solver means by those.
         """
         rules = words.parse(lines)
         names = words.input_names(rules) if inputs is None else inputs
+        output = rules[0].output if output is None else output
+        usual_link, usual_terms = conventions(output)
         with torch.random.fork_rng(devices=[]):
-            blank = cls(names, 1, output=rules[0].output if output is None else output, link=link)
+            blank = cls(names, 1, output=output, link=link or usual_link)
+        blank.set_terms({name: usual_terms[name] for name in blank.inputs if name in usual_terms})
         blank.set_terms({} if terms is None else terms)
         return cls.from_dict(words.extended(blank.to_dict() | {"rules": []}, blank.terms, rules))
 

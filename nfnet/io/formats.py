@@ -28,6 +28,7 @@ class Stored(NamedTuple):
 
     array: Any
     rhs: Any = None
+    others: tuple[str, ...] = ()  # the names of the file's other arrays
 
 
 def load(source: Source) -> Table | Stored:
@@ -88,4 +89,6 @@ def _choose(source: Source, variables: dict[str, Any]) -> Stored:
     others = [other for other in names if other not in (name, partner)]
     if others and source.variable is None and not source.is_rhs and name != "Problem.A":
         source.note(f"read {quote(name)} and left out {listing(others)}")
-    return Stored(checked(source, variables[name]), None if name == partner else variables.get(partner))
+    return Stored(
+        checked(source, variables[name]), None if name == partner else variables.get(partner), tuple(others)
+    )

@@ -86,6 +86,11 @@ def _split(
         matrix = as_matrix(source, content.array)
         source.require(CELL_BYTES * matrix.shape[1], f"naming {matrix.shape[1]} columns")
         names, available = [""] * matrix.shape[1], list(range(matrix.shape[1]))
+        if from_column and target is None and content.others:
+            raise source.error(
+                f"holds {quote(content.others[0])} but no 'b'; name the right-hand side b, give it in a "
+                f"second file, or set {option('target')}"
+            )
         if from_column and target is None and (sparse.issparse(matrix) or not available):
             raise source.error(
                 f"holds no right-hand side; give one in a second file, or set {option('target')}"

@@ -12,6 +12,7 @@ from nfnet.io.source import Source, quote
 CELL_BYTES = 64  # About what Python takes to hold one cell as text.
 _SAMPLE = 100
 _LABEL_NAMES = ("rownames", "row.names", "unnamed: 0", "name")
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*([^\d\s.,]+)")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _COUNTER_NAMES = ("id", "index", "row", "obs", "no", "no.", "#")
 _UNIT = re.compile(r"[(\[].*[)\]]")
@@ -219,4 +220,7 @@ def _are_labels(cells: Sequence[str], name: str | None) -> bool:
         return True
     if name == "" and all(map(str.isdecimal, cells)):  # The index of a filtered data frame.
         return len(set(cells)) == len(cells)
+    units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, cells)}
+    if len(units) == 1 and None not in units:  # measurements, such as 1 kg and 2 kg
+        return False
     return all(cells) and not any(map(is_value, cells)) and len(set(cells)) == len(cells)

@@ -12,32 +12,11 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.fuzzy.vocabulary import SIZES
+from nfnet.fuzzy.conventions import WEIGHT_TERMS
 from nfnet.operators.base import Stored, squared
 from nfnet.solver.normal import Normal
 
-
-def _spread(labels: Sequence[str], low: float, high: float) -> dict[str, float]:
-    return {label: round(low + k * (high - low) / (len(labels) - 1), 3) for k, label in enumerate(labels)}
-
-
-_SIGNS = ("very negative", "negative", "zero", "positive", "very positive")
-#: The centre of each feature's terms. Rule files name these features, so none may change its meaning.
-TERMS = {
-    "lower_size": _spread(SIZES, 0.0, 1.0),
-    "upper_size": _spread(SIZES, 0.0, 1.0),
-    "lower_sum": _spread(_SIGNS, -0.8, 0.8),
-    "upper_sum": _spread(_SIGNS, -0.8, 0.8),
-    "lower_energy": _spread(SIZES, 0.0, 0.4),
-    "fill": _spread(_SIGNS, -0.5, 0.5),
-    "row_sum": _spread(SIZES, -1.6, 0.0),
-    "pivot": _spread(SIZES, -0.8, 0.0),
-    "magnitude": _spread(SIZES, -1.0, 1.0),
-    "relaxed_pivot": _spread(SIZES, -1.0, 0.0),
-    "positive_size": _spread(SIZES, 0.0, 0.4),
-    "imbalance": _spread(SIZES, 0.05, 0.45),
-}
-FEATURES = tuple(TERMS)
+FEATURES = tuple(WEIGHT_TERMS)
 _LARGEST_LOG_WEIGHT = 6.0  # keeps the preconditioner finite whatever the rules say
 _PIVOT_ROUNDS, _RELAXATION, _LEAST_PIVOT, _LARGEST_PIVOT = 6, 0.95, 0.1, 2.0
 
@@ -135,6 +114,12 @@ def features(normal: Normal, names: Sequence[str] = FEATURES) -> Tensor:
 def feature_names(network: NeuroFuzzyNetwork) -> tuple[str, ...]:
     """The features that a network reads: those that its inputs name, or the first few if they are unnamed."""
     count = len(network.inputs)
+    # The weight is exp(score). Rules that name their output must say what they mean.
+    if network.link != "exp" and network.output != "output":
+        raise InputError(
+            f"network gives {network.output!r} through link={network.link!r}, but step weights need "
+            'link="exp" (trust rules go in robust=)'
+        )
     if count <= len(FEATURES) and network.inputs == tuple(f"x{j + 1}" for j in range(count)):
         return FEATURES[:count]
     if not set(network.inputs) <= set(FEATURES):

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.solver.features import TERMS
+from nfnet.fuzzy.conventions import WEIGHT_TERMS
 
 RULES = Path(__file__).parent.parent / "rules"
 
@@ -32,8 +32,8 @@ def learnable_rules() -> NeuroFuzzyNetwork:
     names, count = ("lower_size", "upper_size", "lower_sum", "upper_sum", "pivot", "row_sum", "magnitude"), 8
     with torch.random.fork_rng(devices=[]), torch.no_grad(), torch.device("cpu"):
         network = NeuroFuzzyNetwork(names, count, output="weight", link="exp")
-        network.set_terms({name: TERMS[name] for name in names})
-        low, high = torch.tensor([list(TERMS[name].values()) for name in names]).aminmax(dim=1)
+        network.set_terms({name: WEIGHT_TERMS[name] for name in names})
+        low, high = torch.tensor([list(WEIGHT_TERMS[name].values()) for name in names]).aminmax(dim=1)
         network.m.copy_(low + (high - low) * torch.quasirandom.SobolEngine(len(names)).draw(count + 1)[1:])
         network.sigma.copy_(high - low)
         network.c.copy_(

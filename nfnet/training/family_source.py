@@ -46,9 +46,13 @@ def _fifth(count: int) -> int:
     return max(1, round(count / 5))
 
 
+def _is_aside(path: Path) -> bool:
+    return path.name.upper().startswith((".", "README", "LICENSE", "LICENCE"))
+
+
 def _read_folder(folder: Path) -> list[Stored]:
     try:
-        paths = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+        paths = sorted(path for path in folder.iterdir() if path.is_file() and not _is_aside(path))
     except OSError as error:
         raise InputError(
             f"{folder}: cannot be listed ({error.strerror}); give family.folder a folder"

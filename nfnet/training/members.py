@@ -18,6 +18,7 @@ from nfnet.solver.exact_search import ScaledSystem
 from nfnet.solver.features import feature_names, features, weights_for
 from nfnet.solver.options import Options
 from nfnet.solver.preconditioners import Diagonal, Sweep
+from nfnet.solver.status import Status
 from nfnet.solver.system import solve
 from nfnet.solver.unrolled import unroll
 from nfnet.training.config import SolverConfig
@@ -113,6 +114,8 @@ class Member:
             assume=self.solver.assume,
             on_failure="ignore",
         )
+        if solution.status is Status.NOT_POSITIVE_DEFINITE:
+            raise InputError(f"of the matrices to learn from, one fails: {solution.status.message}")
         return max(1, int(solution.iterations)) if solution.converged else 2 * limit
 
     @cached_property

@@ -7,7 +7,8 @@ import torch
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork, words
-from nfnet.solver.features import FEATURES, TERMS, feature_names, features
+from nfnet.fuzzy.conventions import WEIGHT_TERMS
+from nfnet.solver.features import FEATURES, feature_names, features
 from nfnet.solver.normal import Normal
 from nfnet.training.config import NetworkConfig
 
@@ -69,7 +70,7 @@ def _prior_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:
     names = config.inputs
     if not names or not set(names) <= set(FEATURES):
         raise InputError(f"network.inputs is {names}; choose from {', '.join(FEATURES)}")
-    terms = {name: TERMS[name] for name in names}
+    terms = {name: WEIGHT_TERMS[name] for name in names}
     if not config.prior:
         network = NeuroFuzzyNetwork(
             names, config.rules or 1, output="weight", link="exp", first_order=bool(config.first_order)

@@ -1,0 +1,42 @@
+"""The link and the terms that rules in words get by default, when their output is `weight` or `trust`."""
+
+from collections.abc import Mapping, Sequence
+
+from nfnet.fuzzy.links import Link
+from nfnet.fuzzy.vocabulary import SIZES, Terms
+
+
+def _spread(labels: Sequence[str], low: float, high: float) -> dict[str, float]:
+    return {label: round(low + k * (high - low) / (len(labels) - 1), 3) for k, label in enumerate(labels)}
+
+
+_SIGNS = ("very negative", "negative", "zero", "positive", "very positive")
+#: The centre of each term. Rule files name these inputs, so none may change its meaning.
+WEIGHT_TERMS = {
+    "lower_size": _spread(SIZES, 0.0, 1.0),
+    "upper_size": _spread(SIZES, 0.0, 1.0),
+    "lower_sum": _spread(_SIGNS, -0.8, 0.8),
+    "upper_sum": _spread(_SIGNS, -0.8, 0.8),
+    "lower_energy": _spread(SIZES, 0.0, 0.4),
+    "fill": _spread(_SIGNS, -0.5, 0.5),
+    "row_sum": _spread(SIZES, -1.6, 0.0),
+    "pivot": _spread(SIZES, -0.8, 0.0),
+    "magnitude": _spread(SIZES, -1.0, 1.0),
+    "relaxed_pivot": _spread(SIZES, -1.0, 0.0),
+    "positive_size": _spread(SIZES, 0.0, 0.4),
+    "imbalance": _spread(SIZES, 0.05, 0.45),
+}
+#: The centre and width of each term.
+TRUST_TERMS = {
+    "residual": {"small": (0, 1.5), "medium": (2.5, 1.5), "large": (5, 1.5), "huge": (12.0, 2)},
+    "leverage": {"low": (1, 2), "high": (4, 2), "very high": (7, 2), "extreme": (12.0, 2)},
+    "shared": {"small": (0, 1.5), "medium": (2, 1.5), "large": (4, 1.5)},
+    "contamination": {"low": (0, 0.2), "high": (0.3, 0.2)},
+    "scarcity": {"low": (0, 0.2), "high": (0.25, 0.2)},
+}
+
+
+def conventions(output: str) -> tuple[Link, Mapping[str, Terms]]:
+    if output.casefold() == "weight":
+        return "exp", WEIGHT_TERMS
+    return ("sigmoid", TRUST_TERMS) if output.casefold() == "trust" else ("identity", {})
