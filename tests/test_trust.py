@@ -60,6 +60,37 @@ def test_30_percent_of_bad_equations_cost_under_a_half(kind, intercept):
     assert median_error(A, noise, slice(60, None)) < 1.5
 
 
+def design(name):
+    t, random = np.linspace(0, 1, 200), np.random.default_rng(0)
+    if name == "hats":
+        return np.maximum(0, 1 - np.abs(19 * t[:, None] - np.arange(20)))
+    if name == "dummies":
+        return np.c_[np.ones(200), random.random((200, 5)) < 0.1]
+    if name == "sparse":
+        return random.standard_normal((400, 40)) * (random.random((400, 40)) < 0.08)
+    return np.vander(t, {"cubic": 4, "degree 7": 8}[name])
+
+
+@pytest.mark.parametrize("share", [0, 0.15])
+@pytest.mark.parametrize("name", ["cubic", "degree 7", "hats", "dummies", "sparse"])
+def test_a_structured_design_keeps_its_good_rows_in_every_direction(name, share):
+    A, random = design(name), np.random.default_rng(1)
+    bad = random.random((10 if name == "sparse" else 40, len(A))) < share
+    b = random.standard_normal(bad.shape) + bad * random.choice([-100, 100], bad.shape)  # the true x is zero
+    solution = robust(np.tile(A, (len(b), 1, 1)), b)
+    outvoted = (bad @ np.abs(A) > ~bad @ np.abs(A)).any(1)  # no method can tell which rows are right there
+    assert outvoted.mean() < 0.2 and np.abs(solution.x.numpy() @ A.T)[~outvoted].max() < 10
+    assert ((solution.trust.numpy() < 0.5) & ~bad).mean() < 0.02
+
+
+def test_a_curves_trust_is_unchanged_by_its_basis_units_and_the_order_of_rows():
+    A, b, order = torch.from_numpy(design("degree 7")), normal(200), normal(200, seed=1).argsort()
+    b[order[:30]] += 50
+    legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, 200), 7)
+    other = robust(torch.from_numpy(legendre)[order], 1e9 * (b + A.sum(1))[order]).trust
+    assert_close(other, robust(A, b).trust[order], rtol=0, atol=1e-7)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
     ("name", "outliers"),

@@ -1,6 +1,7 @@
 """What the other equations say about each one, under given trust. Blocks are ``(members, m, 1)``."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from nfnet.operators.base import Matrix, seeded_normal, squared
 from nfnet.solver import trust_start as start
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
+from nfnet.solver.trust_choice import better_start
 from nfnet.solver.weighted import apply_weights, solve_weighted
 
 _MOST_LEVERAGE = 1e3  # that a row has in the rounds' fits; more would drown the others in rounding
@@ -53,11 +55,11 @@ class RowEvidence(Evidence):
     The basis and the first x are constants, which is exact: no result depends on the choice of either.
     """
 
-    def __init__(self, A: Tensor, b: Tensor) -> None:
+    def __init__(self, A: Tensor, b: Tensor, begin: Callable[..., start.Start] = better_start) -> None:
         eps = torch.finfo(A.dtype).eps
         A, b = _double(A), _double(b)
         self.active = (A != 0).any(2, keepdim=True) | (b != 0)
-        self.start, x, turn, self.rank = start.first_fit(A.detach(), b.detach(), self.active, eps)
+        self.start, x, turn, self.rank = begin(A.detach(), b.detach(), self.active, eps)
         self.basis, self.r = A @ turn, b - A @ x
         self._whole = A @ start.whitening(A.detach(), eps)[0]
         self._reach = self._whole @ start.inverse_gram(self._whole, 1.0)

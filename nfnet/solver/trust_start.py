@@ -4,6 +4,8 @@ Nothing here is differentiated. It gives each equation a weight from a discrete 
 A or b leaves as it is, so the derivatives of what follows are those of the whole.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -128,8 +130,22 @@ def rounding(size: Tensor, active: Tensor, eps: float) -> Tensor:
     return (2 * eps + 64 * EPS) * (size + median(size, active)) + TINY
 
 
-def first_fit(A: Tensor, b: Tensor, active: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+class Start(NamedTuple):
     """The weights to start from, their fit x, and the `whitening` of the weighted A with its rank."""
+
+    weights: Tensor
+    x: Tensor
+    turn: Tensor
+    rank: Tensor
+
+
+def agreeing(A: Tensor, b: Tensor, x: Tensor, active: Tensor, rank: Tensor, eps: float) -> Tensor:
+    size = (b - A @ x).abs()
+    return size <= AGREEMENT * majority(size, active, rank) + rounding(A.abs() @ x.abs(), active, eps)
+
+
+def core_start(A: Tensor, b: Tensor, active: Tensor, eps: float) -> Start:
+    """The fit that the least outlying half of the rows lead."""
     prior = _prior(A, b, active, eps)
     # Rows that have a say in spite of their small weight are the only ones to fix some unknown: let them in.
     rows = A * prior.sqrt()
@@ -144,6 +160,4 @@ def first_fit(A: Tensor, b: Tensor, active: Tensor, eps: float) -> tuple[Tensor,
         weights = prior * reweighting(size, median(size, core), step)
         y = y + inverse_gram(basis, weights) @ (basis.mH @ (weights * r))
     x = turn @ y
-    size = (b - A @ x).abs()
-    limit = AGREEMENT * majority(size, active, rank) + rounding(A.abs() @ x.abs(), active, eps)
-    return prior * (size <= limit), x, turn, rank
+    return Start(prior * agreeing(A, b, x, active, rank, eps), x, turn, rank)

@@ -17,6 +17,7 @@ from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.solver.options import require_count
 from nfnet.solver.trust_evidence import RowEvidence
 from nfnet.solver.trust_rounds import CAP, FEATURES, feature_names, run_rounds
+from nfnet.solver.trust_start import core_start
 from nfnet.training.trainer import run_module
 from nfnet.training.trust_problems import SHAPES, Problems, generate
 
@@ -91,7 +92,8 @@ class Batch:
     """Problems with their high-breakdown start, which does not depend on the rules and so is made once."""
 
     def __init__(self, problems: Problems) -> None:
-        self.evidence, self.b, self.good = RowEvidence(problems.A, problems.b), problems.b, problems.good
+        self.evidence = RowEvidence(problems.A, problems.b, core_start)
+        self.b, self.good = problems.b, problems.good
         self.least = self.error(self.good.double())
         # A bad equation that looks good even beside the true fit has nothing to teach, nor has the reverse.
         z = self.evidence.residuals(self.good.double()).abs()

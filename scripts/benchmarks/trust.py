@@ -169,6 +169,37 @@ def bars(count: int) -> str:
     return table("Error of the shipped rules, without / with an intercept", head, rows)
 
 
+def designs() -> dict[str, np.ndarray]:
+    t, random = np.linspace(0, 1, ROWS), np.random.default_rng(SEED)
+    return {
+        **{f"polynomial of degree {degree}": np.vander(t, degree + 1) for degree in (3, 7)},
+        "20 hat functions": np.maximum(0, 1 - np.abs(19 * t[:, None] - np.arange(20))),
+        "intercept and 5 dummies": np.c_[np.ones(ROWS), random.random((ROWS, 5)) < 0.1],
+        "sparse 1000×100, 3% stored": random.normal(size=(1000, 100)) * (random.random((1000, 100)) < 0.03),
+    }
+
+
+def structured(count: int) -> str:
+    """The true x is zero, σ is 1, and each equation is off by ±100 with the given chance."""
+
+    def cell(A: np.ndarray, members: int, share: float) -> str:
+        random = np.random.default_rng([SEED, round(100 * share)])
+        bad = random.random((members, len(A))) < share
+        b = random.standard_normal(bad.shape) + bad * random.choice([-100, 100], bad.shape)
+        solution = nfnet.solve(np.tile(A, (members, 1, 1)), b, robust=True)
+        failed = (np.abs(solution.x.numpy() @ A.T).max(1) > 10).sum()
+        return f"{failed} / {np.median(((solution.trust.numpy() < 0.5) & ~bad).sum(1)):g}"
+
+    shares, rows = (0, *SHARES), []
+    for name, A in designs().items():
+        members = count if len(A) == ROWS else max(1, count // 20)
+        rows.append([name, str(members), *(cell(A, members, share) for share in shares)])
+    head = ["Design", "Problems", *(f"{share:.0%}" for share in shares)]
+    return table(
+        "Structured designs: fits off by over 10σ / median good rows with trust under 0.5", head, rows
+    )
+
+
 def ablation(count: int) -> str:
     methods: dict[str, Fit] = {
         "shipped rules": robust_fit,
@@ -220,4 +251,4 @@ def comparison(count: int) -> str:
 
 def run(quick: bool) -> str:
     count = 8 if quick else 200
-    return "\n\n".join(part(count) for part in (bars, ablation, comparison))
+    return "\n\n".join(part(count) for part in (bars, structured, ablation, comparison))
