@@ -39,7 +39,7 @@ def judged(monkeypatch):
 
 def test_rules_from_small_grids_beat_uniform_weights_on_a_larger_one_without_a_dense_matrix(monkeypatch):
     monkeypatch.setattr(Sparse, "dense", None)
-    network = fit(generate("diffusion", 5, 32, 0), "positive_definite", epochs=5)
+    network = fit(generate("diffusion", 8, 40, 0), "positive_definite", epochs=8)
     A = generate("diffusion", 1, 96, 1)[0]
     assert steps(A, network) < min(steps(A, uniform_rules(v)) for v in (1.0, 1.3, 1.5, 1.7, 1.8, 1.9))
     assert 4 * steps(A, network) < steps(A, None, "diagonal")

@@ -1,8 +1,11 @@
 """The compiled kernels against the torch form, and in the company of threads and forks."""
 
+import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -117,3 +120,19 @@ print(sorted({"numba", "lightning"} & set(sys.modules)))
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
         == "[]\n"
     )
+
+
+def test_an_install_with_nowhere_to_cache_still_solves(tmp_path):
+    shutil.copytree(
+        Path(nfnet.__file__).parent, tmp_path / "nfnet", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    blocked = tmp_path / "nfnet/kernels/__pycache__"
+    blocked.touch()  # a file where a folder must be stops even root
+    code = """
+import scipy.sparse, nfnet
+x = nfnet.solve(2 * scipy.sparse.eye_array(200), [1.0] * 200, preconditioner="none").x
+print(nfnet.__file__, float(x.sum()))
+"""
+    environment = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)
+    assert output.split() == [str(tmp_path / "nfnet/__init__.py"), "100.0"]

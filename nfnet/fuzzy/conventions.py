@@ -27,7 +27,7 @@ WEIGHT_TERMS = {
     "imbalance": _spread(SIZES, 0.05, 0.45),
 }
 #: The centre and width of each term.
-TRUST_TERMS = {
+TRUST_TERMS: Mapping[str, Terms] = {
     "residual": {"small": (0, 1.5), "medium": (2.5, 1.5), "large": (5, 1.5), "huge": (12.0, 2)},
     "leverage": {"low": (1, 2), "high": (4, 2), "very high": (7, 2), "extreme": (12.0, 2)},
     "shared": {"small": (0, 1.5), "medium": (2, 1.5), "large": (4, 1.5)},

@@ -3,26 +3,24 @@
 import math
 import reprlib
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
+from nfnet.fuzzy.rule_base import RuleBase
 from nfnet.fuzzy.vocabulary import finite
 from nfnet.fuzzy.words import sentences
 
-if TYPE_CHECKING:
-    from nfnet.fuzzy.network import NeuroFuzzyNetwork
-
-Network = TypeVar("Network", bound="NeuroFuzzyNetwork")
+Network = TypeVar("Network", bound=RuleBase)
 
 FORMAT, VERSION = "nfnet rules", 1
 MAX_INPUTS, MAX_RULES, MAX_MEMBERSHIPS = 1024, 4096, 2**17
 DTYPES = ("float16", "bfloat16", "float32", "float64")
 
 
-def encode(network: "NeuroFuzzyNetwork") -> dict[str, Any]:
+def encode(network: RuleBase) -> dict[str, Any]:
     """Dicts, lists, strings and numbers that `decode` turns back into the same bits."""
     seen = torch.stack([network.low, network.high], -1)
     inputs = [
@@ -150,7 +148,7 @@ def _fill(target: Tensor, values: Any, where: str) -> None:
         raise InputError(f"{where} is too large for {target.dtype}; use smaller numbers or float64")
 
 
-def _fill_input(network: "NeuroFuzzyNetwork", j: int, entry: Mapping[str, Any]) -> None:
+def _fill_input(network: RuleBase, j: int, entry: Mapping[str, Any]) -> None:
     name, seen = network.inputs[j], entry["seen"]
     if not isinstance(seen, list) or len(seen) != 2:
         raise InputError(
@@ -164,7 +162,7 @@ def _fill_input(network: "NeuroFuzzyNetwork", j: int, entry: Mapping[str, Any]) 
         raise InputError(f'"seen" or "span" of {name!r} runs backwards; give the low end first')
 
 
-def _fill_rule(network: "NeuroFuzzyNetwork", i: int, entry: Mapping[str, Any]) -> None:
+def _fill_rule(network: RuleBase, i: int, entry: Mapping[str, Any]) -> None:
     for key in ("frozen", "c", "m", "sigma", "mask", "slopes"):
         if key in entry:
             target = getattr(network, key).detach()[i]

@@ -3,16 +3,14 @@
 import re
 import reprlib
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from nfnet.errors import InputError
 from nfnet.fuzzy.links import LINKS, score_for
+from nfnet.fuzzy.rule_base import RuleBase
 from nfnet.fuzzy.vocabulary import LEVELS, SIZES, Shapes, finite, nearest_term
-
-if TYPE_CHECKING:
-    from nfnet.fuzzy.network import NeuroFuzzyNetwork
 
 SENTENCE = re.compile(
     r"if (?P<conditions>.+?),? then (?P<output>.+?) is (?P<value>\S+?)"
@@ -33,7 +31,7 @@ class Rule(NamedTuple):
     frozen: bool
 
 
-def conclusions(network: "NeuroFuzzyNetwork") -> list[float]:
+def conclusions(network: RuleBase) -> list[float]:
     """What each rule concludes at its own centre, after the link."""
     scores = network.c.detach().cpu().double()
     if network.slopes is not None:
@@ -42,7 +40,7 @@ def conclusions(network: "NeuroFuzzyNetwork") -> list[float]:
     return LINKS[network.link](scores).tolist()
 
 
-def sentences(network: "NeuroFuzzyNetwork") -> list[str]:
+def sentences(network: RuleBase) -> list[str]:
     """Each rule in the terms nearest to its centres."""
     terms, centres, mask = network.terms, network.m.tolist(), network.mask.tolist()
     slopes = (torch.zeros_like(network.m) if network.slopes is None else network.slopes).tolist()

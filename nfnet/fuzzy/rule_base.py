@@ -1,0 +1,186 @@
+"""The five layers composed into one module."""
+
+import reprlib
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from nfnet.errors import InputError
+from nfnet.fuzzy.layers import (
+    Aggregation,
+    Consequent,
+    Fuzzification,
+    Normalization,
+    RuleFiring,
+    saturate,
+    sum_last,
+)
+from nfnet.fuzzy.links import LINKS, Link
+from nfnet.fuzzy.placement import place_rules
+from nfnet.fuzzy.vocabulary import LEVELS, Shapes, Terms, Vocabulary, checked_names, checked_terms, shapes_of
+
+# Memberships held at once: a block that stays in a CPU's cache, or one that keeps an accelerator busy.
+CPU_BLOCK, DEVICE_BLOCK = 2**18, 2**25
+
+
+class RuleBase(nn.Module):
+    """The numbers of a `NeuroFuzzyNetwork`, which adds its words and files."""
+
+    frozen: Tensor
+    low: Tensor
+    high: Tensor
+    span: Tensor
+
+    def __init__(
+        self,
+        inputs: int | Sequence[str] = 4,
+        rules: int = 8,
+        *,
+        output: str = "output",
+        link: Link = "identity",
+        first_order: bool = False,
+    ) -> None:
+        super().__init__()
+        names = [f"x{j + 1}" for j in range(inputs)] if isinstance(inputs, int) else inputs
+        if isinstance(names, str) or not isinstance(names, Sequence) or not names:
+            raise InputError(f"inputs is {reprlib.repr(inputs)}; give a list of names or a positive number")
+        if not isinstance(rules, int) or rules < 1:
+            raise InputError(f"rules is {reprlib.repr(rules)}; give a number of rules, or use from_rules")
+        if not isinstance(link, str) or link not in LINKS:
+            raise InputError(f"unknown link {reprlib.repr(link)}; choose from {', '.join(LINKS)}")
+        self.inputs = checked_names(names, "an input")
+        (self.output,) = checked_names([output], "the output")
+        self.link = link
+        self._vocabularies: dict[str, Vocabulary] = dict.fromkeys(self.inputs, LEVELS)
+        count = len(self.inputs)
+        self.fuzzification = Fuzzification(count, rules)
+        self.firing = RuleFiring(count, rules)
+        self.normalization = Normalization()
+        self.consequent = Consequent(count, rules, first_order)
+        self.aggregation = Aggregation()
+        self.register_buffer("frozen", torch.zeros(rules, dtype=torch.bool))
+        self.register_buffer("low", torch.full((count,), -torch.inf))
+        self.register_buffer("high", torch.full((count,), torch.inf))
+        self.register_buffer("span", torch.tensor([-2.0, 2.0]).repeat(count, 1))
+
+    @property
+    def c(self) -> nn.Parameter:
+        """The rules' conclusions before the link, (rules,)."""
+        return self.consequent.c
+
+    @property
+    def m(self) -> nn.Parameter:
+        """The memberships' centres, (rules, inputs)."""
+        return self.fuzzification.m
+
+    @property
+    def sigma(self) -> nn.Parameter:
+        """The memberships' widths, (rules, inputs). The width in effect is max(|σ|, 1e-6)."""
+        return self.fuzzification.sigma
+
+    @property
+    def slopes(self) -> nn.Parameter | None:
+        """The conclusions' slopes, (rules, inputs), in a first-order network."""
+        return self.consequent.slopes
+
+    @property
+    def mask(self) -> Tensor:
+        """Which inputs each rule reads, (rules, inputs)."""
+        return self.firing.mask
+
+    @property
+    def terms(self) -> dict[str, Shapes]:
+        """For each input, the centre and width of each of its linguistic terms."""
+        spans = zip(self.inputs, self.span.tolist(), strict=True)
+        return {name: shapes_of(self._vocabularies[name], *span) for name, span in spans}
+
+    def set_terms(self, terms: Mapping[str, Terms]) -> None:
+        """Give inputs new terms: labels from low to high, or {label: centre}, or {label: (centre, width)}."""
+        if not isinstance(terms, Mapping) or not set(terms) <= set(self.inputs):
+            raise InputError(
+                f"terms is {reprlib.repr(terms)}; give a mapping with keys among {', '.join(self.inputs)}"
+            )
+        self._vocabularies |= {name: checked_terms(entry, name) for name, entry in terms.items()}
+
+    def forward(self, x: Tensor) -> Tensor:
+        return LINKS[self.link](self.score(x))
+
+    def score(self, x: Tensor) -> Tensor:
+        """The output before the link, in x's dtype. It fades to 0 outside the range given to `observe`."""
+        x = self._checked(x)
+        rows = widen(x).reshape(-1, len(self.inputs))
+        if torch.compiler.is_compiling():
+            scores = self._score_rows(rows)
+        else:
+            block = max(1, (CPU_BLOCK if x.is_cpu else DEVICE_BLOCK) // self.m.numel())
+            scores = torch.cat([self._score_rows(part) for part in rows.split(block)])
+        limit = torch.finfo(x.dtype).max
+        return scores.clamp(-limit, limit).reshape(x.shape[:-1]).to(x.dtype)
+
+    def strengths(self, x: Tensor) -> Tensor:
+        """How strongly each rule fires, (..., rules). The strengths sum to 1."""
+        x = self._checked(x)
+        return self._strengths(widen(x)).to(x.dtype).contiguous()
+
+    @torch.no_grad()
+    def initialize(self, data: Tensor, seed: int = 0) -> None:
+        """Place the rules that are not frozen on `data`, (..., inputs), and zero their conclusions."""
+        free = ~self.frozen
+        count = int(free.sum())
+        m, sigma, span = place_rules(self._sample(data), max(count, 1), seed)
+        self.m[free], self.sigma[free] = m[:count].to(self.m), sigma[:count].to(self.m)
+        self.c[free], self.mask[free] = 0.0, True
+        if self.slopes is not None:
+            self.slopes[free] = 0.0
+        # The terms follow the data, except where that would reword a frozen rule.
+        movable = ~self.mask[self.frozen].any(0)
+        self.span[movable] = span.to(self.span)[movable]
+
+    @torch.no_grad()
+    def observe(self, data: Tensor) -> None:
+        """Set the seen range of each input to that of `data`, (..., inputs)."""
+        low, high = self._sample(data).aminmax(dim=0)
+        for bound, seen, outward in ((self.low, low, -1), (self.high, high, 1)):
+            # Round outward, or the extreme rows of wider data would fall outside their own range.
+            near = seen.to(bound.dtype)
+            beyond = near.nextafter(torch.full_like(near, outward * torch.inf))
+            bound.copy_(torch.where(outward * (seen - near) > 0, beyond, near))
+
+    def _strengths(self, x: Tensor) -> Tensor:
+        return self.normalization(self.firing(self.fuzzification(x, self.frozen)))
+
+    def _score_rows(self, x: Tensor) -> Tensor:
+        # With the rows innermost in memory, loops vectorize however few the inputs and rules are.
+        x = x.mT.contiguous().mT
+        return self.aggregation(self.consequent(self._strengths(x), x, self.frozen)) * self._familiarity(x)
+
+    def _familiarity(self, x: Tensor) -> Tensor:
+        """1 inside the seen range; outside, a Gaussian that is a quarter of the range wide."""
+        low, high = self.low.to(x.dtype), self.high.to(x.dtype)
+        margin = ((high - low) / 4).clamp(min=1e-3)
+        excess = saturate(saturate(x - x.detach().clamp(low, high)) / margin)
+        return (-sum_last(excess.square())).exp()
+
+    def _checked(self, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor):
+            raise InputError(f"the input is a {type(x).__name__}; convert it with torch.as_tensor")
+        if x.is_complex():
+            raise InputError("the input is complex; give its real and imaginary parts as separate inputs")
+        if x.ndim == 0 or x.shape[-1] != len(self.inputs):
+            raise InputError(
+                f"the input has shape {tuple(x.shape)}; give (..., {len(self.inputs)}), "
+                f"one value for each of {', '.join(self.inputs)}"
+            )
+        return x if x.is_floating_point() else x.to(self.c.dtype)
+
+    def _sample(self, data: Tensor) -> Tensor:
+        rows = self._checked(data).reshape(-1, len(self.inputs))
+        if len(rows) == 0 or not rows.isfinite().all():
+            raise InputError("the data are empty or hold NaN or infinity; give at least one row, all finite")
+        return rows
+
+
+def widen(x: Tensor) -> Tensor:
+    """Half precision cannot hold the squared distances."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
