@@ -16,18 +16,11 @@ from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.solver.options import require_count
 from nfnet.solver.trust_evidence import RowEvidence
-from nfnet.solver.trust_rounds import CAP, FEATURES, feature_names, run_rounds
+from nfnet.solver.trust_rounds import FEATURES, feature_names, run_rounds
 from nfnet.solver.trust_start import core_start
 from nfnet.training.trainer import run_module
 from nfnet.training.trust_problems import SHAPES, Problems, generate
 
-TERMS = {
-    "residual": {"small": (0, 1.5), "medium": (2.5, 1.5), "large": (5, 1.5), "huge": (CAP, 2)},
-    "leverage": {"low": (1, 2), "high": (4, 2), "very high": (7, 2), "extreme": (CAP, 2)},
-    "shared": {"small": (0, 1.5), "medium": (2, 1.5), "large": (4, 1.5)},
-    "contamination": {"low": (0, 0.2), "high": (0.3, 0.2)},
-    "scarcity": {"low": (0, 0.2), "high": (0.25, 0.2)},
-}
 PRIOR_RULES = """
 IF residual is small AND leverage is low THEN trust is 0.99
 IF residual is small AND leverage is high AND shared is small THEN trust is 0.99
@@ -82,7 +75,7 @@ class TrustConfig:
 
 def prior_rules() -> NeuroFuzzyNetwork:
     """The rules that training starts from."""
-    network = NeuroFuzzyNetwork.from_rules(PRIOR_RULES, FEATURES, link="sigmoid", terms=TERMS)  # type: ignore[arg-type]
+    network = NeuroFuzzyNetwork.from_rules(PRIOR_RULES, FEATURES)
     with torch.no_grad():
         network.c[-1] = _NO_TRUST
     return network
