@@ -7,11 +7,12 @@ the objective. A vector that stops keeps its direction for a later call.
 import numpy as np
 
 from nfnet.kernels.compile import inlined, summing_kernel
-from nfnet.kernels.lanes import inner, load, where_above, zero
+from nfnet.kernels.lanes import inner, load, prefetch, where_above, zero
 from nfnet.kernels.stops import BETA, DROP, FLAT, GREW, GROWTH, LEAST, REACHED, STEPS, STOP, TARGET
 from nfnet.kernels.team import barrier
 
 Array = np.ndarray
+_AHEAD = 256  # entries
 
 
 @inlined
@@ -43,18 +44,34 @@ def _product(
     out: Array,
 ) -> float:
     """These rows' share of N p, and of pᴴN p."""
-    curvature, last = 0.0, np.uint64(pointers[start])
+    curvature, last, one, two = 0.0, np.uint64(pointers[start]), np.uint64(1), np.uint64(2)
     for i in range(start, end):
-        first, last, q = last, np.uint64(pointers[i + np.uint64(1)]), zero(p)
-        for k in range(first, last):
+        first, last = last, np.uint64(pointers[i + one])
+        # Among the scattered accesses, the processor does not read the matrix far enough ahead by itself.
+        prefetch(values, first + np.uint64(_AHEAD))
+        prefetch(values, first + np.uint64(_AHEAD + 8))
+        prefetch(indices, first + np.uint64(_AHEAD))
+        k, q, other = first, zero(p), zero(p)
+        while k + two <= last:  # in pairs, so that one entry need not wait for the last
             q += values[k] * p[indices[k]]
+            other += values[k + one] * p[indices[k + one]]
+            k += two
+        if k < last:
+            q += values[k] * p[indices[k]]
+        q += other
         if hermitian:
             out[i] = q
             curvature += inner(p[i], q)
-        else:
-            curvature += inner(q, q)
-            for k in range(first, last):
-                out[indices[k]] += np.conj(values[k]) * q
+            continue
+        curvature += inner(q, q)
+        k = first
+        while k + two <= last:
+            left, right = indices[k], indices[k + one]
+            out[left] += np.conj(values[k]) * q
+            out[right] += np.conj(values[k + one]) * q
+            k += two
+        if k < last:
+            out[indices[k]] += np.conj(values[k]) * q
     return curvature
 
 
@@ -78,7 +95,7 @@ def diagonal_steps(
     state: Array,
     log: Array,
 ) -> None:
-    """Steps with M⁻¹ = diag(inverse), on N = A if `hermitian` and else N = AᴴA + damping.
+    """Steps with M⁻¹ = diag(inverse), or I if that is empty, on N = A if `hermitian`, else AᴴA + damping.
 
     One pass over A gives both products. Thread t takes the rows ``bounds[t, 0:2]``. It adds its share of
     N p, which lies within the columns ``bounds[t, 2:4]``, to its own row of `products`, which starts and ends
@@ -93,7 +110,7 @@ def diagonal_steps(
     while stop == 0.0 and 2 * steps < len(log):
         slope = length = gamma = 0.0
         for j in range(start, end):
-            weighted = inverse[j] * g[j]
+            weighted = inverse[j] * g[j] if len(inverse) else g[j]
             direction = weighted + beta * p[j]
             p[j] = direction
             gamma += inner(weighted, g[j])
@@ -125,7 +142,7 @@ def diagonal_steps(
             x[j] += alpha * p[j]
             descent = g[j] - fall
             g[j] = descent
-            change -= inverse[j] * inner(descent, fall)
+            change -= (inverse[j] if len(inverse) else 1.0) * inner(descent, fall)
             plain += inner(descent, descent)
             size += metric[j] * inner(descent, descent)
         partial[rank, 3], partial[rank, 4], partial[rank, 5] = change, plain, size

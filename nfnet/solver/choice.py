@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from nfnet.errors import InputError
@@ -14,7 +14,7 @@ from nfnet.operators.sparse import Sparse
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.dense_factor import dense_factor
 from nfnet.solver.factor_cost import FactorCost, dense_bytes
-from nfnet.solver.iterative import Iterative
+from nfnet.solver.iterative import Iterative, Plain
 from nfnet.solver.lu_factor import PIVOT_THRESHOLD, dense_lu, sparse_lu
 from nfnet.solver.methods import Method
 from nfnet.solver.normal import Normal
@@ -119,8 +119,8 @@ class Choice:
         if self.hermitian is not None:
             yield FactorCost(self.hermitian, memory)
         if self.square and isinstance(B, Sparse) and B.device.type == "cpu":
-            diagonal = torch.from_numpy(abs(B.csr.diagonal()))[:, None]
-            if (diagonal > PIVOT_THRESHOLD * self.general.scale).all():
+            row_sums = B.with_values(B.values.abs()).product(np.ones(B.shape[1]))
+            if (abs(B.csr.diagonal()) > PIVOT_THRESHOLD * row_sums).all():
                 yield FactorCost(self.general, memory, for_lu=True)
         yield FactorCost(self.general, memory)
 
@@ -133,6 +133,10 @@ class Choice:
         if order is not None and (inverse := sparse_lu(formed.matrix, order, formed.for_lu, self.criterion)):
             yield inverse
         if not formed.for_lu and (method := sparse_factor(formed, self.criterion, self._regular(normal))):
+            if not (method.probed or normal.hermitian) and self.options.preconditioner == "auto":
+                # B is probably singular. Plain steps do not mind, while a factor needs the null space.
+                yield Plain(normal, cost.outweighs_null_space)
+            method.probe(self.criterion)
             yield Hermitian(method) if normal.hermitian else method
 
     def _dense_factors(self, B: Dense) -> Iterator[Method]:

@@ -55,7 +55,7 @@ class DiagonalStepper:
         self.matrix, self.hermitian = matrix, normal.hermitian
         self.values = _flat(matrix.values)
         self.damping = 0.0 if normal.damping is None else float(normal.damping)
-        self.inverse = np.ones(normal.size) if inverse is None else _flat(inverse)
+        self.inverse = np.empty(0) if inverse is None else _flat(inverse)
         self.metric = _flat(metric)
         self.p: np.ndarray | None = None
         self.bounds = cache(self._bounds)

@@ -14,6 +14,7 @@ _SPARSE_ENTRY = 30.0  # analysing, storing and solving with one entry of a facto
 _SURVEY_ENTRY = 100.0  # ordering, for one entry of N below the diagonal
 _FEW_STEPS = 40  # hardly any system is solved to full accuracy in fewer
 _NEGLIGIBLE = 5e6  # about what it costs to start iterating, and then to find that a factor is better
+_NULL_SPACE = 6e6
 _OUTLOOK = 8  # a forecast is trusted this many times as far as the steps that it rests on
 
 
@@ -58,6 +59,12 @@ class FactorCost:
             self.known = self.formed.order is not None or entries > self.room
             self.cost = _SPARSE_ENTRY * entries + _SPARSE_FLOP * flops if entries <= self.room else math.inf
         return self.cost <= budget and self.cost < math.inf
+
+    def outweighs_null_space(self, steps: int, remaining: float) -> bool:
+        """Whether the iteration has cost, or very clearly will, what the probes or the second factor for a
+        singular N would."""
+        self.spent += steps
+        return self.step * max(self.spent, min(remaining / 2, 2 * self.spent)) > _NULL_SPACE + 3 * self.cost
 
     def at_once(self) -> bool:
         return self.is_within(_FEW_STEPS * self.step + _NEGLIGIBLE)

@@ -122,7 +122,7 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
         wanted = torch.full_like(mark, 0.95 * max(aim, accept / 2, floor)).masked_fill_(passing, 0.95 * aim)
         length = min(limits.leg, limits.patience, limits.steps - taken)
         if limits.abandon is not None:
-            length = min(length, max(16, taken))
+            length = min(length, max(16, 2 * taken))
         if not (active & ~passing).any():
             length = min(length, 8 + taken // 4)
         reduction = (wanted / gauge.gradient_error).clamp(deepest, 0.9)

@@ -142,7 +142,7 @@ class Iterative(Method):
 
         def relax(start: Tensor) -> Tensor | None:
             # Whole steps leave what lies under a factor's shift alone, as the recurrence would not.
-            for _ in range(4 if factored else 0):
+            for _ in range(0 if not factored else 2 if criterion.data == criterion.work else 4):
                 start = start - self.preconditioner.apply(normal.product(start)[0])
             problem = self._direct(
                 start.new_zeros(len(start), self.matrix.height, start.shape[-1]), start, criterion
@@ -273,6 +273,23 @@ class Iterative(Method):
     def spread(self, c: Tensor, request: Request) -> Outcome:
         outcome = self.invert(c, replace(request, guess=None))
         return replace(outcome, z=-outcome.z)
+
+
+class Plain(Iterative):
+    """Unweighted steps on a B that is expected to be singular. They keep out of the null space unasked."""
+
+    def __init__(self, normal: Normal, abandon: Callable[[int, float], bool]) -> None:
+        super().__init__(normal, Identity(), None, abandon)
+        self.probed = True
+
+    def spread(self, c: Tensor, request: Request) -> Outcome:
+        if request.both or self.normal.damping is not None:
+            return super().spread(c, request)
+        # r alone is the least-squares solution for Bᴴ, which takes one iteration in place of two.
+        outcome = Iterative(Normal(self.matrix.adjoint()), Identity(), None, self._give_up).fit(
+            c, replace(request, guess=None)
+        )
+        return replace(outcome, r=outcome.z, z=torch.zeros_like(c))
 
 
 def _with_unreached(outcome: Outcome, unreached: Tensor) -> Outcome:

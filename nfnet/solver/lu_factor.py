@@ -18,7 +18,7 @@ from nfnet.solver.square import Inverse
 from nfnet.solver.whole_steps import SquareSteps
 
 Solve = Callable[[Tensor, bool], Tensor]
-PIVOT_THRESHOLD = 1e-3  # of its column, from which a diagonal entry will do as the pivot
+PIVOT_THRESHOLD = 1e-3  # of its row or column, from which a diagonal entry will do as the pivot
 
 
 class _Side(Preconditioner):

@@ -63,7 +63,7 @@ class FormedNormal:
             elif not all(map(np.array_equal, matrix.pattern.arrays, adjoint.pattern.arrays)):
                 union = abs(matrix.csr) + abs(adjoint.csr)
                 lower = union.indptr, union.indices, union.data
-        return hermitian(lower, self.inverse_scale)
+        return hermitian(lower, np.ones(self.normal.size) if self.for_lu else self.inverse_scale)
 
     def survey(self, entries: float, flops: float) -> tuple[float, float]:
         """Order N, unless the factor passes a limit. Returns its entries and flops, or lower bounds."""
@@ -135,6 +135,7 @@ class _Filter(Preconditioner):
 
 
 def sparse_factor(formed: FormedNormal, criterion: Criterion, assumed: bool) -> Iterative | None:
+    """Unless the factor is exact or the rank `assumed`, the method needs its probe before it is used."""
     normal = formed.normal
     # Whatever counts as a null direction must lie under the shift, or the factor would invert it.
     null = 0.0 if assumed else criterion.rank_cut ** (1 if normal.hermitian else 2)
@@ -162,7 +163,6 @@ def sparse_factor(formed: FormedNormal, criterion: Criterion, assumed: bool) -> 
         if factor.exact:
             break
     method = Iterative(normal, factor, NullSpace() if factor.exact or assumed else None)
-    method.probe(criterion)
     if factor.exact and method.full_rank:
         products = matrix.product, matrix.adjoint_product
         method.whole_steps = (

@@ -23,6 +23,8 @@ _MOST_STEPS = 8
 
 
 def length(v: np.ndarray) -> float:
+    if v.size > 8192:  # BLAS would wake its threads, which then fight with torch's
+        return math.sqrt(np.einsum("i,i", v.ravel().conj(), v.ravel()).real)
     return math.sqrt(np.vdot(v, v).real)
 
 
