@@ -136,3 +136,9 @@ print(nfnet.__file__, float(x.sum()))
     environment = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)
     assert output.split() == [str(tmp_path / "nfnet/__init__.py"), "100.0"]
+
+
+def test_steps_on_long_scattered_vectors_are_those_of_lsqr():
+    A, b = random_sparse(150_000, 140_000), normal(150_000).numpy()
+    expected = scipy.sparse.linalg.lsqr(A, b, atol=0, btol=0, iter_lim=10)[0]
+    assert error(after(10, A, b, preconditioner="none").x, torch.from_numpy(expected)) < 1e-10

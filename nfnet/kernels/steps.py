@@ -40,17 +40,22 @@ def _product(
     start: int,
     end: int,
     hermitian: bool,
+    scattered: bool,
     p: Array,
     out: Array,
 ) -> float:
     """These rows' share of N p, and of pᴴN p."""
     curvature, last, one, two = 0.0, np.uint64(pointers[start]), np.uint64(1), np.uint64(2)
+    near = np.uint64(_AHEAD // 8)
     for i in range(start, end):
         first, last = last, np.uint64(pointers[i + one])
         # Among the scattered accesses, the processor does not read the matrix far enough ahead by itself.
         prefetch(values, first + np.uint64(_AHEAD))
         prefetch(values, first + np.uint64(_AHEAD + 8))
         prefetch(indices, first + np.uint64(_AHEAD))
+        for ahead in range(first + near, min(last + near, np.uint64(len(indices) * scattered))):
+            prefetch(p, indices[ahead])
+            prefetch(out, indices[ahead])
         k, q, other = first, zero(p), zero(p)
         while k + two <= last:  # in pairs, so that one entry need not wait for the last
             q += values[k] * p[indices[k]]
@@ -84,6 +89,7 @@ def diagonal_steps(
     values: Array,
     bounds: Array,
     hermitian: bool,
+    scattered: bool,
     damping: float,
     inverse: Array,
     metric: Array,
@@ -99,7 +105,7 @@ def diagonal_steps(
 
     One pass over A gives both products. Thread t takes the rows ``bounds[t, 0:2]``. It adds its share of
     N p, which lies within the columns ``bounds[t, 2:4]``, to its own row of `products`, which starts and ends
-    as zeros.
+    as zeros. `scattered` says that neighbouring rows reach all over vectors too long for the cache.
     """
     team, n = len(counters), len(g)
     start, end = np.uint64(n * rank // team), np.uint64(n * (rank + 1) // team)
@@ -119,7 +125,7 @@ def diagonal_steps(
         barrier(counters, rank)
 
         curvature = damping * length + _product(
-            pointers, indices, values, bounds[rank, 0], bounds[rank, 1], hermitian, p, own
+            pointers, indices, values, bounds[rank, 0], bounds[rank, 1], hermitian, scattered, p, own
         )
         partial[rank, 0], partial[rank, 1], partial[rank, 2] = curvature, slope, gamma
         barrier(counters, rank)

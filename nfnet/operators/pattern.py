@@ -36,10 +36,12 @@ class Pattern:
         return self.pointers.diff().long()
 
     @cached_property
+    @torch.inference_mode(False)  # autograd may have to save it later
     def rows(self) -> Tensor:
         return torch.repeat_interleave(self.lengths, output_size=self.size)
 
     @cached_property
+    @torch.inference_mode(False)
     def columns(self) -> Tensor:
         return self.indices.long()
 

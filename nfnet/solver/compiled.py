@@ -19,6 +19,7 @@ from nfnet.solver.preconditioners import Sweep
 from nfnet.solver.steppers import Goal, Leg
 
 _NONZEROS_PER_THREAD = 20_000  # below this a thread's share of a step is shorter than its barriers
+_CACHED_UNKNOWNS = 2**17
 _WORK_PER_THREAD = 500_000  # nonzeros times steps, to repay starting a thread
 
 
@@ -57,6 +58,8 @@ class DiagonalStepper:
         self.damping = 0.0 if normal.damping is None else float(normal.damping)
         self.inverse = np.empty(0) if inverse is None else _flat(inverse)
         self.metric = _flat(metric)
+        sample = matrix.arrays[1][matrix.pattern.size // 2 :][:4096]
+        self.scattered = normal.size > _CACHED_UNKNOWNS and len(np.unique(sample >> 3)) > len(sample) // 2
         self.p: np.ndarray | None = None
         self.bounds = cache(self._bounds)
 
@@ -96,6 +99,7 @@ class DiagonalStepper:
                         self.values,
                         self.bounds(team),
                         self.hermitian,
+                        self.scattered,
                         self.damping,
                     ),
                     *(self.inverse, self.metric, vectors[c], p[c], change[c], products, np.zeros((team, 16))),
@@ -120,6 +124,7 @@ class SweepArrays:
         else:
             parts, self.weights = [sweep.lower, sweep.lower.adjoint()], _flat(sweep.weights)
         self.rows = [part.arrays for part in parts]
+        del normal.triangle  # its memory is of no more use; it is formed again if anything asks
 
 
 class SweepStepper:

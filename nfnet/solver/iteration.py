@@ -37,6 +37,8 @@ class Limits:
     wary: bool = False
     #: Given the steps just taken and the number that seem to remain, says whether to hand over to a factor.
     abandon: Callable[[int, float], bool] | None = None
+    #: Steps before `abandon` is first asked.
+    first_look: int = 0
 
 
 @dataclass
@@ -122,7 +124,7 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
         wanted = torch.full_like(mark, 0.95 * max(aim, accept / 2, floor)).masked_fill_(passing, 0.95 * aim)
         length = min(limits.leg, limits.patience, limits.steps - taken)
         if limits.abandon is not None:
-            length = min(length, max(16, 2 * taken))
+            length = min(length, max(limits.first_look, 2 * taken))
         if not (active & ~passing).any():
             length = min(length, 8 + taken // 4)
         reduction = (wanted / gauge.gradient_error).clamp(deepest, 0.9)

@@ -28,6 +28,8 @@ _CLEAR_GAP = 100.0  # between the singular values that count and the cut below w
 class Iterative(Method):
     """`null_space` is B's, if that is known. Damping does not change it, and x has no part in it."""
 
+    first_look = 16  # see `Limits`
+
     def __init__(
         self,
         normal: Normal,
@@ -106,7 +108,7 @@ class Iterative(Method):
         if self.abandoned:
             limits.steps = 0
         elif self.abandon is not None:
-            limits.abandon = self._give_up
+            limits.abandon, limits.first_look = self._give_up, self.first_look
         preconditioner = self._projector if projecting else self.preconditioner
         problem.lift = preconditioner.lift
         if self.null_space is not None:
@@ -278,6 +280,8 @@ class Iterative(Method):
 class Plain(Iterative):
     """Unweighted steps on a B that is expected to be singular. They keep out of the null space unasked."""
 
+    first_look = 128
+
     def __init__(self, normal: Normal, abandon: Callable[[int, float], bool]) -> None:
         super().__init__(normal, Identity(), None, abandon)
         self.probed = True
@@ -286,9 +290,8 @@ class Plain(Iterative):
         if request.both or self.normal.damping is not None:
             return super().spread(c, request)
         # r alone is the least-squares solution for Bᴴ, which takes one iteration in place of two.
-        outcome = Iterative(Normal(self.matrix.adjoint()), Identity(), None, self._give_up).fit(
-            c, replace(request, guess=None)
-        )
+        other = Plain(Normal(self.matrix.adjoint()), self._give_up)
+        outcome = other.fit(c, replace(request, guess=None))
         return replace(outcome, r=outcome.z, z=torch.zeros_like(c))
 
 

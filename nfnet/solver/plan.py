@@ -1,7 +1,9 @@
 """The general plan, for any matrix and options."""
 
 import threading
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -81,7 +83,13 @@ class MethodPlan:
         B = matrix.adjoint() if self.flipped else matrix
         choice = ShardedChoice if B.sharded else Choice
         self._methods = choice(B, damping, options, self.criterion, batch).methods()
-        self.method = next(self._methods)
+        # Inference mode makes small operations cheaper, but must not reach a user's functions.
+        self._inference = isinstance(matrix, Sparse) and not callable(options.preconditioner)
+        with self._mode():
+            self.method = next(self._methods)
+
+    def _mode(self) -> AbstractContextManager[Any]:
+        return torch.inference_mode() if self._inference else nullcontext()
 
     @property
     def name(self) -> str:
@@ -120,7 +128,8 @@ class MethodPlan:
         unit = size / self.alpha
         if guess is not None and long_side:
             request = replace(request, guess=guess / unit)
-        outcome = self._settle(v, long_side, request)
+        with self._mode():
+            outcome = self._settle(v, long_side, request)
         r, z = (outcome.r * unit).to(self.dtype), (outcome.z * unit).to(self.dtype)
         u, x = (z, r) if self.flipped else (r, z)
         if long_side != self.flipped:  # x answers this side
@@ -130,8 +139,8 @@ class MethodPlan:
         return Answer(
             u,
             x,
-            outcome.status,
-            outcome.steps,
+            outcome.status.clone(),
+            outcome.steps.clone(),
             (outcome.residual * size).to(real),
             (outcome.history * size).to(real),
             self.method.regular,

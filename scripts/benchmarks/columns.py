@@ -12,7 +12,7 @@ COLUMNS = 64
 
 def run(quick: bool) -> str:
     rows = []
-    for side in (32,) if quick else (96, 200):
+    for side in (32,) if quick else (96, 256):
         A = grid(side)
         b = np.random.default_rng(0).standard_normal((side**2, COLUMNS))
         system, singles = nfnet.prepare(A, preconditioner="sweep"), b.T.copy()

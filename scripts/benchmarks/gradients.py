@@ -80,7 +80,7 @@ def both_passes(solver: Solver, A: Any, places: Tensor, b: np.ndarray) -> tuple[
 
 
 def run(quick: bool) -> str:
-    warnings.filterwarnings("ignore", "Sparse")
+    warnings.filterwarnings("ignore", "Sparse|CG terminated")  # the table shows each one's error
     side, folder, rows = 40 if quick else 500, data_folder(), []
     matrices = {} if folder is None else {"illc1850": public_matrix(folder, "illc1850")}
     for label, A in (matrices | {f"{side}×{side} grid": grid(side)}).items():
