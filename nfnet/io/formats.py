@@ -1,5 +1,6 @@
 """Telling a file's format from its contents, and choosing among its variables."""
 
+import math
 from typing import Any, NamedTuple
 
 from nfnet.io.archive import open_archive
@@ -28,7 +29,7 @@ class Stored(NamedTuple):
 
     array: Any
     rhs: Any = None
-    others: tuple[str, ...] = ()  # the names of the file's other arrays
+    others: tuple[str, ...] = ()  # the names of other arrays with a value for each row
 
 
 def load(source: Source) -> Table | Stored:
@@ -89,6 +90,8 @@ def _choose(source: Source, variables: dict[str, Any]) -> Stored:
     others = [other for other in names if other not in (name, partner)]
     if others and source.variable is None and not source.is_rhs and name != "Problem.A":
         source.note(f"read {quote(name)} and left out {listing(others)}")
-    return Stored(
-        checked(source, variables[name]), None if name == partner else variables.get(partner), tuple(others)
+    array = checked(source, variables[name])
+    fitting = tuple(
+        other for other in others if (math.prod(getattr(variables[other], "shape", ())),) == array.shape[:1]
     )
+    return Stored(array, None if name == partner else variables.get(partner), fitting)

@@ -194,6 +194,15 @@ class Iterative(Method):
         return torch.where(missed < whole, guess, 0.0)
 
     def fit(self, b: Tensor, request: Request) -> Outcome:
+        outcome = self._fit(b, request)
+        if not (self._singular or self._unheld):
+            return outcome
+        given = self.matrix.total(column_squares(b)).sqrt()
+        return self._judge_rank(
+            outcome, norm(self.normal.scale * outcome.z) / given, given, request.criterion
+        )
+
+    def _fit(self, b: Tensor, request: Request) -> Outcome:
         if self._unheld and self.name == "factor" and self.normal.damping is None:
             return self._run(LeastSquares(self.normal, b), request, projecting=True)
         if (
@@ -214,11 +223,7 @@ class Iterative(Method):
         checked = self._run(LeastSquares(self.normal, b, z), request.less(outcome), projecting=self._unheld)
         if self.null_space is not None and checked.steps.any():
             checked.z = self.null_space.project(checked.z)
-        checked = checked.after(outcome).failing(Status.RANK_UNCLEAR, unclear)
-        given = self.matrix.total(column_squares(b)).sqrt()
-        return self._judge_rank(
-            checked, norm(self.normal.scale * checked.z) / given, given, request.criterion
-        )
+        return checked.after(outcome).failing(Status.RANK_UNCLEAR, unclear)
 
     def _polished(self, b: Tensor, outcome: Outcome, request: Request) -> Outcome:
         criterion = request.criterion
@@ -228,10 +233,11 @@ class Iterative(Method):
         passes = LeastSquares(self.normal, b).measure(State(z, r), criterion).error <= criterion.accept
         return replace(outcome, z=torch.where(passes, z, outcome.z), r=torch.where(passes, r, outcome.r))
 
-    def _consistent(self, c: Tensor, request: Request, wary: bool = False) -> Outcome:
+    def _consistent(
+        self, c: Tensor, request: Request, wary: bool = False, projecting: bool = False
+    ) -> Outcome:
         if self.normal.hermitian:
             return self._run(self._direct(c, self._guess(c, request), request.criterion), request, wary=wary)
-        projecting = self._unheld and self.name == "factor" and self.normal.damping is None
         return self._run(LeastNorm(self.normal, c, request.criterion), request, projecting, wary)
 
     def _length(self, outcome: Outcome) -> Tensor:
@@ -260,8 +266,11 @@ class Iterative(Method):
         if normal.hermitian and self._unheld:
             return (earlier or self._consistent(c, replace(request, max_iter=0))).failing(Status.RANK_UNCLEAR)
 
-        c, unclear = self._project(c, request)
-        outcome = self._consistent(c, request).failing(Status.RANK_UNCLEAR, unclear)
+        whole, (c, unclear) = c, self._project(c, request)
+        # A shifted factor would amplify what rounding leaves in the null space. Under damping, a c that could
+        # not be projected has real parts there, and needs it.
+        filtered = self._unheld and self.name == "factor" and (normal.damping is None or not c.equal(whole))
+        outcome = self._consistent(c, request, projecting=filtered).failing(Status.RANK_UNCLEAR, unclear)
         if must_project:
             outcome.z, unclear = self._project(outcome.z, request)
             outcome = outcome.failing(Status.RANK_UNCLEAR, unclear)
