@@ -53,9 +53,10 @@ def _product(
         prefetch(values, first + np.uint64(_AHEAD))
         prefetch(values, first + np.uint64(_AHEAD + 8))
         prefetch(indices, first + np.uint64(_AHEAD))
-        for ahead in range(first + near, min(last + near, np.uint64(len(indices) * scattered))):
-            prefetch(p, indices[ahead])
-            prefetch(out, indices[ahead])
+        if scattered:
+            for ahead in range(first + near, min(last + near, np.uint64(len(indices)))):
+                prefetch(p, indices[ahead])
+                prefetch(out, indices[ahead])
         k, q, other = first, zero(p), zero(p)
         while k + two <= last:  # in pairs, so that one entry need not wait for the last
             q += values[k] * p[indices[k]]

@@ -75,7 +75,7 @@ def plot_speedups(path: Path) -> None:
     bars = axes.barh(list(SPEEDUPS), ratios - 1, left=1, color=np.where(ratios >= 1, "tab:blue", "tab:red"))
     axes.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlim=(min(ratios.min(), 1) / 2.5, ratios.max() * 2.5))
+    axes.set(xscale="log", xlim=(min(ratios.min(), 1) / 4, ratios.max() * 2.5))
     axes.set_xlabel("the peer's time over nfnet's (to the right of 1, nfnet is faster)")
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.invert_yaxis()
