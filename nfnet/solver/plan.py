@@ -61,7 +61,7 @@ class MethodPlan:
         unscaled: Tensor | bool = False,
     ) -> None:
         """`unscaled` marks members for which another plan has already answered with α = 1."""
-        self.options, self.dtype, self.shape = options, matrix.dtype, matrix.shape
+        self.options, self.dtype = options, matrix.dtype
         self.flipped, self._lock = is_flipped(matrix, options), threading.Lock()
         self.matrix = matrix = _working_form(matrix, options)
         self.criterion = Criterion(
