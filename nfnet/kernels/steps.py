@@ -7,12 +7,13 @@ the objective. A vector that stops keeps its direction for a later call.
 import numpy as np
 
 from nfnet.kernels.compile import inlined, summing_kernel
-from nfnet.kernels.lanes import inner, load, prefetch, where_above, zero
+from nfnet.kernels.lanes import inner, load, where_above
+from nfnet.kernels.packed_product import panels_product, rows_product, slices_product
+from nfnet.kernels.packing import PANEL, Packed, Rows
 from nfnet.kernels.stops import BETA, DROP, FLAT, GREW, GROWTH, LEAST, REACHED, STEPS, STOP, TARGET
 from nfnet.kernels.team import barrier
 
 Array = np.ndarray
-_AHEAD = 256  # entries
 
 
 @inlined
@@ -34,50 +35,24 @@ def _sum_over_team(partial: Array, slot: int) -> float:
 
 @inlined
 def _product(
-    pointers: Array,
-    indices: Array,
-    values: Array,
-    start: int,
-    end: int,
-    hermitian: bool,
-    scattered: bool,
-    p: Array,
-    out: Array,
+    matrix: Rows, packed: Packed, hermitian: bool, distant: bool, p: Array, out: Array, space: Array
 ) -> float:
-    """These rows' share of N p, and of pᴴN p."""
-    curvature, last, one, two = 0.0, np.uint64(pointers[start]), np.uint64(1), np.uint64(2)
-    near = np.uint64(_AHEAD // 8)
-    for i in range(start, end):
-        first, last = last, np.uint64(pointers[i + one])
-        # Among the scattered accesses, the processor does not read the matrix far enough ahead by itself.
-        prefetch(values, first + np.uint64(_AHEAD))
-        prefetch(values, first + np.uint64(_AHEAD + 8))
-        prefetch(indices, first + np.uint64(_AHEAD))
-        if scattered:
-            for ahead in range(first + near, min(last + near, np.uint64(len(indices)))):
-                prefetch(p, indices[ahead])
-                prefetch(out, indices[ahead])
-        k, q, other = first, zero(p), zero(p)
-        while k + two <= last:  # in pairs, so that one entry need not wait for the last
-            q += values[k] * p[indices[k]]
-            other += values[k + one] * p[indices[k + one]]
-            k += two
-        if k < last:
-            q += values[k] * p[indices[k]]
-        q += other
-        if hermitian:
-            out[i] = q
-            curvature += inner(p[i], q)
-            continue
-        curvature += inner(q, q)
-        k = first
-        while k + two <= last:
-            left, right = indices[k], indices[k + one]
-            out[left] += np.conj(values[k]) * q
-            out[right] += np.conj(values[k + one]) * q
-            k += two
-        if k < last:
-            out[indices[k]] += np.conj(values[k]) * q
+    """These rows' share of N p, and of pᴴN p.
+
+    If `space` is long enough, it holds each entry of p beside that of the product, so that a scattered entry
+    of A costs one cache miss in place of two.
+    """
+    pairs, two = space[PANEL:], np.uint64(2)
+    source, target, shift = (pairs, pairs[1:], np.uint64(1)) if len(pairs) else (p, out, np.uint64(0))
+    for j in range(np.uint64(len(pairs) // 2)):
+        source[two * j], target[two * j] = p[j], 0
+    curvature = (
+        panels_product(packed, hermitian, p, out, space)
+        + slices_product(packed, hermitian, distant, shift, source, target)
+        + rows_product(matrix, packed.rest, hermitian, shift, source, target)
+    )
+    for j in range(np.uint64(len(pairs) // 2)):
+        out[j] = target[two * j]
     return curvature
 
 
@@ -85,12 +60,12 @@ def _product(
 def diagonal_steps(
     rank: int,
     counters: Array,
-    pointers: Array,
-    indices: Array,
-    values: Array,
+    matrix: Rows,
+    packed: Packed,
+    space: Array,
     bounds: Array,
     hermitian: bool,
-    scattered: bool,
+    distant: bool,
     damping: float,
     inverse: Array,
     metric: Array,
@@ -104,9 +79,8 @@ def diagonal_steps(
 ) -> None:
     """Steps with M⁻¹ = diag(inverse), or I if that is empty, on N = A if `hermitian`, else AᴴA + damping.
 
-    One pass over A gives both products. Thread t takes the rows ``bounds[t, 0:2]``. It adds its share of
-    N p, which lies within the columns ``bounds[t, 2:4]``, to its own row of `products`, which starts and ends
-    as zeros. `scattered` says that neighbouring rows reach all over vectors too long for the cache.
+    Each thread brings its own `packed` rows and `space`. Thread t adds its share of N p, which lies within
+    the columns ``bounds[t]``, to its own row of `products`, which starts and ends as zeros.
     """
     team, n = len(counters), len(g)
     start, end = np.uint64(n * rank // team), np.uint64(n * (rank + 1) // team)
@@ -125,9 +99,7 @@ def diagonal_steps(
             length += inner(direction, direction)
         barrier(counters, rank)
 
-        curvature = damping * length + _product(
-            pointers, indices, values, bounds[rank, 0], bounds[rank, 1], hermitian, scattered, p, own
-        )
+        curvature = damping * length + _product(matrix, packed, hermitian, distant, p, own, space)
         partial[rank, 0], partial[rank, 1], partial[rank, 2] = curvature, slope, gamma
         barrier(counters, rank)
 
@@ -139,7 +111,7 @@ def diagonal_steps(
         alpha = where_above(curvature, 0.0, slope / curvature, 0.0)
         for other in range(1, len(products)):
             share = products[other]
-            for j in range(max(start, bounds[other, 2]), min(end, bounds[other, 3])):
+            for j in range(max(start, bounds[other, 0]), min(end, bounds[other, 1])):
                 product[j] += share[j]
                 share[j] = 0
         change = plain = size = 0.0

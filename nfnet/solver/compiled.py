@@ -1,6 +1,5 @@
 """Steppers on the Numba kernels, for a sparse matrix on the CPU."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nfnet.kernels.lanes import WIDTH, aligned_zeros
+from nfnet.kernels.packing import PANEL, Packed, pack
 from nfnet.kernels.steps import diagonal_steps
 from nfnet.kernels.stops import BETA, DROP, GROWTH, IDLE, LEAST, STEPS, STOP, TARGET
 from nfnet.kernels.sweep import sweep_steps
@@ -19,7 +19,8 @@ from nfnet.solver.preconditioners import Sweep
 from nfnet.solver.steppers import Goal, Leg
 
 _NONZEROS_PER_THREAD = 20_000  # below this a thread's share of a step is shorter than its barriers
-_CACHED_UNKNOWNS = 2**17
+_NEAR_UNKNOWNS, _CACHED_UNKNOWNS = 2**12, 2**16
+_NONZEROS_PER_PAIR = 3  # of a thread, for each unknown, to repay copying p beside the product
 _WORK_PER_THREAD = 500_000  # nonzeros times steps, to repay starting a thread
 
 
@@ -49,37 +50,50 @@ def _leg(change: np.ndarray, states: np.ndarray, logs: np.ndarray) -> Leg:
     return Leg(torch.from_numpy(change.T)[None], steps, stop, log[0::2], log[1::2])
 
 
+class PackedRows:
+    """A matrix's rows, shared out among a team of threads and packed."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.arrays, self.width = matrix.arrays, matrix.shape[1]
+        sample = self.arrays[1][matrix.pattern.size // 2 :][:4096]
+        #: Neighbouring rows reach all over vectors that are too long for the fastest cache.
+        self.scattered = self.width > _NEAR_UNKNOWNS and len(np.unique(sample >> 3)) > len(sample) // 8
+        self.shares: list[Packed] = []
+
+    def share_out(self, team: int) -> None:
+        """Set `shares`, with equal numbers of nonzeros, and `bounds`, the columns that each touches."""
+        if len(self.shares) == team:
+            return
+        pointers, indices, _ = self.arrays
+        cuts = np.searchsorted(pointers, (np.arange(team + 1) * len(indices) // team).astype(pointers.dtype))
+        cuts[0], cuts[-1] = 0, len(pointers) - 1
+        self.shares, self.bounds, shares = [], np.zeros((team, 2), np.uint64), {}
+
+        def work(rank: int) -> None:
+            start, end = map(int, cuts[rank : rank + 2])
+            shares[rank] = pack(self.arrays, start, end, self.width, not self.scattered)
+            if rank and len(touched := indices[pointers[start] : pointers[end]]):
+                self.bounds[rank] = touched.min(), touched.max() + 1
+
+        run_each(work, team)
+        self.shares = [shares[rank] for rank in range(team)]
+
+
 class DiagonalStepper:
     """Threads share each step of one vector, or take a vector each when there are several."""
 
-    def __init__(self, normal: Normal, matrix: Sparse, inverse: Tensor | None, metric: Tensor) -> None:
-        self.matrix, self.hermitian = matrix, normal.hermitian
-        self.values = _flat(matrix.values)
+    def __init__(self, normal: Normal, rows: PackedRows, inverse: Tensor | None, metric: Tensor) -> None:
+        self.rows, self.hermitian = rows, normal.hermitian
         self.damping = 0.0 if normal.damping is None else float(normal.damping)
         self.inverse = np.empty(0) if inverse is None else _flat(inverse)
         self.metric = _flat(metric)
-        sample = matrix.arrays[1][matrix.pattern.size // 2 :][:4096]
-        self.scattered = normal.size > _CACHED_UNKNOWNS and len(np.unique(sample >> 3)) > len(sample) // 2
         self.p: np.ndarray | None = None
-        self.bounds = cache(self._bounds)
-
-    def _bounds(self, team: int) -> np.ndarray:
-        """Rows with equal shares of the nonzeros, and the columns that each share touches."""
-        pointers, indices = self.matrix.pattern.arrays
-        cuts = np.searchsorted(pointers, (np.arange(team + 1) * len(indices) // team).astype(pointers.dtype))
-        cuts[0], cuts[-1] = 0, len(pointers) - 1
-        bounds = np.zeros((team, 4), np.uint64)
-        bounds[:, 0], bounds[:, 1] = cuts[:-1], cuts[1:]
-        for rank in range(1, team):
-            touched = indices[pointers[cuts[rank]] : pointers[cuts[rank + 1]]]
-            bounds[rank, 2:] = (touched.min(), touched.max() + 1) if len(touched) else 0
-        return bounds
 
     def run(self, g: Tensor, goal: Goal) -> Leg:
-        vectors = as_array(g)[0].T.copy()
+        vectors, rows = as_array(g)[0].T.copy(), self.rows
         if self.p is None:
             self.p, self.beta = np.zeros_like(vectors), np.zeros(len(vectors))
-        p, n, nonzeros = self.p, vectors.shape[1], len(self.values)
+        p, n, nonzeros = self.p, vectors.shape[1], len(rows.arrays[1])
         states, change = _states(goal, self.beta), np.zeros_like(vectors)
         logs = np.zeros((len(vectors), 2 * goal.steps))
         columns = np.flatnonzero(states[:, STOP] == 0)
@@ -87,24 +101,21 @@ class DiagonalStepper:
         callers = min(threads, len(columns))
         # Each thread of a team adds a vector to the memory, and to the work of summing the shares.
         team = max(1, min(threads // callers, nonzeros // _NONZEROS_PER_THREAD, max(2, nonzeros // n)))
+        rows.share_out(team)
+        paired = rows.scattered and not self.hermitian and nonzeros >= _NONZEROS_PER_PAIR * team * n
+        fixed = rows.bounds, self.hermitian, rows.scattered and n > _CACHED_UNKNOWNS, self.damping
 
         def work(caller: int) -> None:
             products = np.zeros((1 if self.hermitian else team, n), vectors.dtype)
+            spaces = [aligned_zeros((PANEL + 2 * n * paired,), vectors.dtype) for _ in range(team)]
+
+            def member(rank: int, counters: np.ndarray, *vector: np.ndarray) -> None:
+                own = rows.arrays, rows.shares[rank], spaces[rank]
+                diagonal_steps(rank, counters, *own, *fixed, self.inverse, self.metric, *vector)
+
             for c in columns[caller::callers]:
-                run_together(
-                    diagonal_steps,
-                    team,
-                    *(
-                        *self.matrix.pattern.arrays,
-                        self.values,
-                        self.bounds(team),
-                        self.hermitian,
-                        self.scattered,
-                        self.damping,
-                    ),
-                    *(self.inverse, self.metric, vectors[c], p[c], change[c], products, np.zeros((team, 16))),
-                    *(states[c], logs[c]),
-                )
+                partial = np.zeros((team, 16))
+                run_together(member, team, vectors[c], p[c], change[c], products, partial, states[c], logs[c])
 
         run_each(work, callers)
         self.beta = states[:, BETA]

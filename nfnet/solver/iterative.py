@@ -42,6 +42,7 @@ class Iterative(Method):
         # After a probe, None means a null space too wide to hold, or one that the probe could not settle.
         self.null_space, self.probed = null_space, null_space is not None
         self._sweep_arrays: Any = None
+        self._packed: Any = None
 
     @property
     def _singular(self) -> bool:
@@ -83,13 +84,14 @@ class Iterative(Method):
             return WholeStepper(preconditioner)
         compilable = isinstance(preconditioner, Identity | Diagonal | Sweep) and matrix.device.type == "cpu"
         if compilable and isinstance(matrix, Sparse) and matrix.members == 1:
-            from nfnet.solver.compiled import DiagonalStepper, SweepArrays, SweepStepper
+            from nfnet.solver.compiled import DiagonalStepper, PackedRows, SweepArrays, SweepStepper
 
             if isinstance(preconditioner, Sweep):
                 self._sweep_arrays = self._sweep_arrays or SweepArrays(preconditioner, matrix)
                 return SweepStepper(self._sweep_arrays, metric)
             inverse = preconditioner.inverse if isinstance(preconditioner, Diagonal) else None
-            return DiagonalStepper(self.normal, matrix, inverse, metric)
+            self._packed = self._packed or PackedRows(matrix)
+            return DiagonalStepper(self.normal, self._packed, inverse, metric)
         return TorchStepper(self.normal, preconditioner, metric)
 
     def _give_up(self, steps: int, remaining: float) -> bool:
