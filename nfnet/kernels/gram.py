@@ -57,3 +57,26 @@ def mirror(matrix: Rows, scale: Array, mirrored: Rows) -> None:
                 if j < i:
                     columns[ends[j + 1]], entries[ends[j + 1]] = i, np.conj(value)
                     ends[j + 1] += 1
+
+
+@kernel
+def unite(matrix: Rows, adjoint: Rows, rows: Array, columns: Array, united: Rows) -> None:
+    """Write the pattern of A + Aᴴ, from the sorted rows of both.
+
+    Its zeroed values come in pairs: that of Hᴴ, then that of H = diag(rows) A diag(columns).
+    """
+    ends, indices, pairs = united
+    used, n = 0, len(ends) - 1
+    for i in range(n):
+        ends[i], k, t = used, np.int64(matrix[0][i]), np.int64(adjoint[0][i])
+        while True:
+            own = np.int64(matrix[1][k]) if k < matrix[0][i + 1] else n
+            other = np.int64(adjoint[1][t]) if t < adjoint[0][i + 1] else n
+            if own == other == n:
+                break
+            if other <= own:
+                pairs[2 * used], t = adjoint[2][t] * (columns[i] * rows[other]), t + 1
+            if own <= other:
+                pairs[2 * used + 1], k = matrix[2][k] * (rows[i] * columns[own]), k + 1
+            indices[used], used = min(own, other), used + 1
+    ends[n] = used

@@ -1,7 +1,7 @@
 """The share of N p, and of pᴴN p, that comes from some `Packed` rows of A.
 
 N is A if `hermitian`, and else AᴴA, for which one pass over the rows gives both products. Each function adds
-to `out`. Entry j of `p` and of `out` lies at ``j << shift``.
+to `out`.
 """
 
 from typing import Any
@@ -15,7 +15,7 @@ from nfnet.kernels.packing import Packed, Rows
 Array = np.ndarray
 _U: Any = np.uint64  # an unsigned index needs no test for a negative value
 _AHEAD = 256  # entries; among scattered accesses, the processor does not read the matrix far enough ahead
-_NEAR = 48  # entries ahead at which to ask for the vectors
+_NEAR = 128  # entries ahead at which to ask for the vectors
 
 
 @summing_inlined
@@ -49,14 +49,17 @@ def panels_product(packed: Packed, hermitian: bool, p: Array, out: Array, q: Arr
 
 
 @inlined
-def slices_product(packed: Packed, hermitian: bool, distant: bool, shift: int, p: Array, out: Array) -> float:
+def _ask_ahead(indices: Array, k: int, vector: Array) -> None:
+    if k + _U(_NEAR) < _U(len(indices)):
+        for lane in range(8):
+            prefetch(vector, indices[k + _U(_NEAR + lane)])
+
+
+@inlined
+def slices_product(packed: Packed, hermitian: bool, distant: bool, p: Array, out: Array) -> float:
     """`distant` says that the vectors are too long for the cache."""
     slices, indices, values = packed.slices, packed.indices, packed.values[packed.offset :]
     curvature, last = 0.0, _U(0)
-    size = _U(0)
-    if distant:
-        for s in range(len(slices)):
-            size += _U(8) * slices[s, 8]
     for s in range(len(slices)):
         first, length = last, _U(slices[s, 8])
         last = first + _U(8) * length
@@ -65,17 +68,16 @@ def slices_product(packed: Packed, hermitian: bool, distant: bool, shift: int, p
             k = first + _U(8) * t
             prefetch(values, k + _U(_AHEAD))
             prefetch(indices, k + _U(_AHEAD))
-            if k + _U(_NEAR) < size:
-                for lane in range(8):
-                    prefetch(p, indices[k + _U(_NEAR + lane)] << shift)
-            q0 += values[k] * p[indices[k] << shift]
-            q1 += values[k + _U(1)] * p[indices[k + _U(1)] << shift]
-            q2 += values[k + _U(2)] * p[indices[k + _U(2)] << shift]
-            q3 += values[k + _U(3)] * p[indices[k + _U(3)] << shift]
-            q4 += values[k + _U(4)] * p[indices[k + _U(4)] << shift]
-            q5 += values[k + _U(5)] * p[indices[k + _U(5)] << shift]
-            q6 += values[k + _U(6)] * p[indices[k + _U(6)] << shift]
-            q7 += values[k + _U(7)] * p[indices[k + _U(7)] << shift]
+            if distant and hermitian:
+                _ask_ahead(indices, k, p)
+            q0 += values[k] * p[indices[k]]
+            q1 += values[k + _U(1)] * p[indices[k + _U(1)]]
+            q2 += values[k + _U(2)] * p[indices[k + _U(2)]]
+            q3 += values[k + _U(3)] * p[indices[k + _U(3)]]
+            q4 += values[k + _U(4)] * p[indices[k + _U(4)]]
+            q5 += values[k + _U(5)] * p[indices[k + _U(5)]]
+            q6 += values[k + _U(6)] * p[indices[k + _U(6)]]
+            q7 += values[k + _U(7)] * p[indices[k + _U(7)]]
         q = (q0, q1, q2, q3, q4, q5, q6, q7)
         if hermitian:
             for lane in range(8):
@@ -86,16 +88,18 @@ def slices_product(packed: Packed, hermitian: bool, distant: bool, shift: int, p
             curvature += inner(q[lane], q[lane])
         for t in range(length):
             k = first + _U(8) * t
+            if distant:  # here, where no other load waits for memory
+                _ask_ahead(indices, k, p)
             for lane in range(8):
-                out[indices[k + _U(lane)] << shift] += np.conj(values[k + _U(lane)]) * q[lane]
+                out[indices[k + _U(lane)]] += np.conj(values[k + _U(lane)]) * q[lane]
     return curvature
 
 
 @inlined
-def rows_product(matrix: Rows, rows: Array, hermitian: bool, shift: int, p: Array, out: Array) -> float:
+def rows_product(matrix: Rows, packed: Packed, hermitian: bool, p: Array, out: Array) -> float:
     pointers, indices, values = matrix
-    curvature, one, two = 0.0, _U(1), _U(2)
-    for i in rows:
+    curvature, one, two, shift = 0.0, _U(1), _U(2), _U(packed.paired)
+    for i in packed.rest:
         first, last = _U(pointers[i]), _U(pointers[i + one])
         k, q, other = first, zero(p), zero(p)
         while k + two <= last:  # in pairs, so that one entry need not wait for the last

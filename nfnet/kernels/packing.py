@@ -33,14 +33,17 @@ class Packed(NamedTuple):
     indices: Array  # of the slices' entries
     values: Array
     offset: np.uint64
+    paired: bool  # entry j of a vector lies at 2 j, and `indices` are doubled; there are no panels
 
 
-def pack(matrix: Rows, start: int, end: int, width: int, banded: bool) -> Packed:
+def pack(matrix: Rows, start: int, end: int, width: int, banded: bool, paired: bool) -> Packed:
     """The rows from `start` to `end` of a matrix with `width` columns. `banded` looks for panels."""
     pointers, indices, values = matrix
     rows, size, kind = end - start, int(pointers[end] - pointers[start]), indices.dtype
     kept = np.empty(int(size * (_PADDING if banded else 1)) + 1, values.dtype)
-    panels, bands = (np.empty((count + 1, 3), np.int64) for count in (rows // PANEL, len(kept) // _SHORTEST_BAND))
+    panels, bands = (
+        np.empty((count + 1, 3), np.int64) for count in (rows // PANEL, len(kept) // _SHORTEST_BAND)
+    )
     left = np.ones(rows, np.bool_)
     panel_count = band_count = offset = 0
     if banded:
@@ -48,11 +51,11 @@ def pack(matrix: Rows, start: int, end: int, width: int, banded: bool) -> Packed
             matrix, start, left, np.zeros(width + PANEL, np.int32), panels, bands, kept
         )
     slices, rest, columns = np.empty((rows // 8, 9), kind), np.empty(rows, kind), np.empty(size, kind)
-    slice_count, rest_count = _fill_slices(
-        matrix, start, left, np.zeros((_LONGEST + 1, 9), kind), slices, rest, columns, kept[offset:]
+    slice_count, rest_count, used = _fill_slices(
+        matrix, start, left, np.zeros((_LONGEST + 1, 9), kind), slices, rest, columns, kept[offset:], paired
     )
     tables = panels[:panel_count], bands[:band_count], slices[:slice_count], rest[:rest_count]
-    return Packed(*tables, columns, kept, np.uint64(offset))
+    return Packed(*tables, columns[:used], kept, np.uint64(offset), paired)
 
 
 @inlined
@@ -105,8 +108,16 @@ def _fill_panels(
 
 @kernel
 def _fill_slices(
-    matrix: Rows, start: int, left: Array, waiting: Array, slices: Array, rest: Array, columns: Array, kept: Array
-) -> tuple[int, int]:
+    matrix: Rows,
+    start: int,
+    left: Array,
+    waiting: Array,
+    slices: Array,
+    rest: Array,
+    columns: Array,
+    kept: Array,
+    paired: bool,
+) -> tuple[int, int, int]:
     """A row waits for seven more of its length, so neighbours stay close. Empty rows are dropped."""
     pointers, indices, values = matrix
     count = others = used = 0
@@ -122,10 +133,10 @@ def _fill_slices(
                     slices[count, lane] = row = waiting[length, lane]
                     for t in range(length):
                         source, target = np.uint64(pointers[row] + t), np.uint64(used + 8 * t + lane)
-                        columns[target], kept[target] = indices[source], values[source]
+                        columns[target], kept[target] = indices[source] << paired, values[source]
                 slices[count, 8], waiting[length, 8] = length, 0
                 count, used = count + 1, used + 8 * length
     for length in range(len(waiting)):
         for lane in range(waiting[length, 8]):
             rest[others], others = waiting[length, lane], others + 1
-    return count, others
+    return count, others, used

@@ -39,17 +39,17 @@ def _product(
 ) -> float:
     """These rows' share of N p, and of pᴴN p.
 
-    If `space` is long enough, it holds each entry of p beside that of the product, so that a scattered entry
+    For `paired` rows, `space` holds each entry of p beside that of the product, so that a scattered entry
     of A costs one cache miss in place of two.
     """
     pairs, two = space[PANEL:], np.uint64(2)
-    source, target, shift = (pairs, pairs[1:], np.uint64(1)) if len(pairs) else (p, out, np.uint64(0))
+    source, target = (pairs, pairs[1:]) if packed.paired else (p, out)
     for j in range(np.uint64(len(pairs) // 2)):
         source[two * j], target[two * j] = p[j], 0
     curvature = (
         panels_product(packed, hermitian, p, out, space)
-        + slices_product(packed, hermitian, distant, shift, source, target)
-        + rows_product(matrix, packed.rest, hermitian, shift, source, target)
+        + slices_product(packed, hermitian, distant, source, target)
+        + rows_product(matrix, packed, hermitian, source, target)
     )
     for j in range(np.uint64(len(pairs) // 2)):
         out[j] = target[two * j]

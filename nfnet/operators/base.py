@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_SMALL = 2**15  # entries, below which a torch operation costs more than its arithmetic
 _KEPT_PROBES = 2**14  # random numbers; drawing them anew would be a good part of a small solve
 
 
@@ -20,8 +21,8 @@ def squared(values: Tensor) -> Tensor:
 
 def column_squares(vectors: Tensor) -> Tensor:
     """‖v‖² for each column of a ``(members, n, k)`` block, as ``(members, 1, k)``."""
-    large = vectors.numel() > 2**15 and vectors.is_cpu and vectors.dtype == torch.float64
-    if large and not (needs_gradient(vectors) or torch._C._are_functorch_transforms_active()):
+    large = vectors.numel() > _SMALL and vectors.is_cpu and vectors.dtype == torch.float64
+    if large and plain(vectors):
         array = as_array(vectors)  # einsum needs no temporary, whose fresh pages would cost more than the sum
         return torch.from_numpy(np.einsum("bik,bik->bk", array, array)[:, None])
     return squared(vectors).sum(-2, keepdim=True)
@@ -36,21 +37,32 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
+def plain(tensor: Tensor) -> bool:
+    """Whether NumPy may stand in for torch on a CPU tensor."""
+    return not (needs_gradient(tensor) or torch._C._are_functorch_transforms_active())
+
+
 @cache
 def _drawn(count: int, dtype: torch.dtype, seed: int) -> Tensor:
     pairs = np.random.default_rng([0x6E666E, seed]).standard_normal(count * (2 if dtype.is_complex else 1))
     return torch.from_numpy(pairs.view(complex) * 0.5**0.5 if dtype.is_complex else pairs).to(dtype)
 
 
+def _probes(count: int, dtype: torch.dtype, seed: int) -> Tensor:
+    return (
+        _drawn(_KEPT_PROBES, dtype, seed) if count <= _KEPT_PROBES else _drawn.__wrapped__(count, dtype, seed)
+    )
+
+
 def seeded_normal(shape: Sequence[int], dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
     """Reproducible probe vectors that leave the user's random state alone."""
     count = math.prod(shape)
-    values = (
-        _drawn(_KEPT_PROBES, dtype, seed)[:count]
-        if count <= _KEPT_PROBES
-        else _drawn.__wrapped__(count, dtype, seed)
-    )
-    return values.reshape(shape).to(device, copy=True)
+    return _probes(count, dtype, seed)[:count].reshape(shape).to(device, copy=True)
+
+
+def probe_array(count: int, dtype: torch.dtype, seed: int = 0) -> np.ndarray:
+    """The same numbers as an array."""
+    return _probes(count, dtype, seed).numpy()[:count].copy()
 
 
 class Matrix(ABC):
@@ -140,6 +152,10 @@ class Matrix(ABC):
         difference = product - self.rmatvec(x) / size
         return bool((column_squares(difference) <= tolerance**2 * column_squares(product)).all())
 
+    def looks_definite(self, tolerance: float) -> bool:
+        """Whether a square A is Hermitian, with a positive diagonal."""
+        return bool((self.diagonal() > 0).all()) and self.is_hermitian(tolerance)
+
     def tangent(self, tangents: Sequence[Tensor | None]) -> "Matrix":
         """The change in A for a change in its parameters."""
         raise NotImplementedError("forward-mode derivatives need a dense A: use backward, or make A dense")
@@ -190,6 +206,15 @@ class Stored(Matrix):
             return self.values.real.new_zeros(self.members, 1, 1)
         values = torch.view_as_real(self.values.resolve_conj()) if self.dtype.is_complex else self.values
         within = tuple(range(1, values.ndim))
+        if (
+            self.members == 1
+            and values.is_cpu
+            and values.numel() < _SMALL
+            and values.dtype == torch.float64
+            and plain(values)
+        ):
+            array = as_array(values)
+            return torch.from_numpy(np.array([[[max(array.max(), -array.min())]]]))
         if self.members == 1 and values.is_contiguous():  # in one pass
             least, most = values.aminmax()
             return torch.maximum(most, -least).reshape(1, 1, 1)

@@ -4,6 +4,7 @@ Every method has a torch form, which is differentiable and runs on any device. O
 wanted, compiled loops take its place.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import Any
@@ -139,7 +140,33 @@ class Sparse(Stored):
             values = values * columns[..., 0].index_select(1, self.pattern.indices)
         return self.with_values(values)
 
+    @cached_property
+    def line_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first member's squared column norms and its diagonal, as arrays."""
+        from nfnet.kernels.entries import line_sums
+
+        values = self.arrays[2]
+        sums = np.zeros(self.shape[1], values.real.dtype), np.zeros(min(self.shape), values.dtype)
+        line_sums(self.arrays, *sums)
+        return sums
+
+    @property
+    def _compiled(self) -> bool:
+        return self._plain() and not self.tiny and self.dtype in (torch.float64, torch.complex128)
+
+    def looks_definite(self, tolerance: float) -> bool:
+        if not self._compiled:
+            return super().looks_definite(tolerance)
+        from nfnet.kernels.entries import nearly_hermitian
+
+        diagonal = self.line_sums[1].real
+        return bool(diagonal.min() > 0) and nearly_hermitian(
+            self.arrays, 1 / np.sqrt(diagonal), self.arrays[0].copy(), tolerance
+        )
+
     def squared_column_norms(self) -> Tensor:
+        if self._compiled:
+            return torch.from_numpy(self.line_sums[0][None, :, None])
         sums = [self.values.real.new_zeros(self.shape[1]) for _ in self.values]
         for total, values in zip(sums, self.values, strict=True):
             for indices, part in zip(self.pattern.indices.split(_SLICE), values.split(_SLICE), strict=True):
@@ -147,8 +174,8 @@ class Sparse(Stored):
         return torch.stack(sums).unsqueeze(-1)
 
     def diagonal(self) -> Tensor:
-        if self._plain():
-            return torch.from_numpy(self.csr.diagonal().real)[None, :, None]
+        if self._compiled:
+            return torch.from_numpy(self.line_sums[1].real[None, :, None])
         entries = self.values.real * (self.pattern.rows == self.pattern.columns)
         sums = entries.new_zeros(self.members, self.shape[0]).index_add(1, self.pattern.rows, entries)
         return sums.unsqueeze(-1)
@@ -170,7 +197,7 @@ class Sparse(Stored):
         return Sparse(values, Pattern(pointers, indices, self.shape))
 
     def check(self, batch: Sequence[int]) -> None:
-        if not self.largest().isfinite().all():
+        if not math.isfinite(self.largest().max()):
             member, place = (~self.values.isfinite()).nonzero()[0].tolist()
             position = (
                 *np.unravel_index(member, batch),

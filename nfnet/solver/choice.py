@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 
-import numpy as np
 from torch import Tensor
 
 from nfnet.errors import InputError
@@ -15,7 +14,7 @@ from nfnet.solver.criterion import Criterion
 from nfnet.solver.dense_factor import dense_factor
 from nfnet.solver.factor_cost import FactorCost, dense_bytes
 from nfnet.solver.iterative import Iterative, Plain
-from nfnet.solver.lu_factor import PIVOT_THRESHOLD, dense_lu, sparse_lu
+from nfnet.solver.lu_factor import dense_lu
 from nfnet.solver.methods import Method
 from nfnet.solver.normal import Normal
 from nfnet.solver.null_space import NullSpace
@@ -23,6 +22,7 @@ from nfnet.solver.options import Options
 from nfnet.solver.preconditioners import Custom, Preconditioner, weighted
 from nfnet.solver.shipped import shipped
 from nfnet.solver.sparse_factor import sparse_factor
+from nfnet.solver.sparse_lu import FormedSquare
 from nfnet.solver.square import Hermitian
 
 _EVEN_COLUMNS = 4.0  # columns within this ratio gain less from scaling than the test of rank would cost
@@ -52,8 +52,12 @@ class Choice:
             return None
         if self.options.assume == "positive_definite":
             return Normal(B, hermitian=True)
-        looks = bool((B.diagonal() > 0).all()) and B.is_hermitian(self.criterion.rounding)
-        return Normal(B, hermitian=True) if looks else None
+        return Normal(B, hermitian=True) if B.looks_definite(self.criterion.rounding) else None
+
+    @cached_property
+    def formed_square(self) -> FormedSquare | None:
+        B = self.B
+        return FormedSquare(B) if self.square and isinstance(B, Sparse) and B.device.type == "cpu" else None
 
     def _regular(self, normal: Normal) -> bool:
         """Whether B's null space needs no probe."""
@@ -115,13 +119,11 @@ class Choice:
 
     def _costs(self) -> Iterator[FactorCost]:
         """The factors to consider, the cheapest kind first."""
-        B, memory = self.B, self.options.max_memory
+        memory = self.options.max_memory
         if self.hermitian is not None:
             yield FactorCost(self.hermitian, memory)
-        if self.square and isinstance(B, Sparse) and B.device.type == "cpu":
-            row_sums = B.with_values(B.values.abs()).product(np.ones(B.shape[1]))
-            if (abs(B.csr.diagonal()) > PIVOT_THRESHOLD * row_sums).all():
-                yield FactorCost(self.general, memory, for_lu=True)
+        if self.formed_square is not None and self.formed_square.firm_diagonal:
+            yield FactorCost(self.general, memory, self.formed_square)
         yield FactorCost(self.general, memory)
 
     def _factors(self, cost: FactorCost) -> Iterator[Method]:
@@ -129,13 +131,19 @@ class Choice:
         if formed is None:
             yield from self._dense_factors(Dense(self.B.dense()))
             return
-        order = formed.order if self.square and not normal.hermitian else None
-        if order is not None and (inverse := sparse_lu(formed.matrix, order, formed.for_lu, self.criterion)):
+        if isinstance(formed, FormedSquare):
+            if inverse := formed.diagonal_lu(self.criterion):
+                yield inverse
+            return
+        square = None if normal.hermitian else self.formed_square
+        if square and (inverse := square.pivoting_lu(formed.surveyed_order, self.criterion)):
             yield inverse
-        if not formed.for_lu and (method := sparse_factor(formed, self.criterion, self._regular(normal))):
+        if method := sparse_factor(formed, self.criterion, self._regular(normal)):
             if not (method.probed or normal.hermitian) and self.options.preconditioner == "auto":
                 # B is probably singular. Plain steps do not mind, while a factor needs the null space.
-                yield Plain(normal, cost.outweighs_null_space)
+                plain = Plain(normal, cost.outweighs_null_space)
+                plain.whole_steps, method.whole_steps = method.whole_steps, None
+                yield plain
             method.probe(self.criterion)
             yield Hermitian(method) if normal.hermitian else method
 

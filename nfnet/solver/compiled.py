@@ -19,7 +19,8 @@ from nfnet.solver.preconditioners import Sweep
 from nfnet.solver.steppers import Goal, Leg
 
 _NONZEROS_PER_THREAD = 20_000  # below this a thread's share of a step is shorter than its barriers
-_NEAR_UNKNOWNS, _CACHED_UNKNOWNS = 2**12, 2**16
+_SAMPLE, _NEAR_LINES = 4096, 1024  # entries, and twice the cache lines that they would touch on diagonals
+_CACHED_UNKNOWNS = 2**15
 _NONZEROS_PER_PAIR = 3  # of a thread, for each unknown, to repay copying p beside the product
 _WORK_PER_THREAD = 500_000  # nonzeros times steps, to repay starting a thread
 
@@ -53,11 +54,11 @@ def _leg(change: np.ndarray, states: np.ndarray, logs: np.ndarray) -> Leg:
 class PackedRows:
     """A matrix's rows, shared out among a team of threads and packed."""
 
-    def __init__(self, matrix: Sparse) -> None:
-        self.arrays, self.width = matrix.arrays, matrix.shape[1]
-        sample = self.arrays[1][matrix.pattern.size // 2 :][:4096]
+    def __init__(self, matrix: Sparse, hermitian: bool) -> None:
+        self.arrays, self.width, self.hermitian = matrix.arrays, matrix.shape[1], hermitian
+        sample = self.arrays[1][matrix.pattern.size // 2 :][:_SAMPLE]
         #: Neighbouring rows reach all over vectors that are too long for the fastest cache.
-        self.scattered = self.width > _NEAR_UNKNOWNS and len(np.unique(sample >> 3)) > len(sample) // 8
+        self.scattered = len(np.unique(sample >> 3)) > _NEAR_LINES
         self.shares: list[Packed] = []
 
     def share_out(self, team: int) -> None:
@@ -67,11 +68,14 @@ class PackedRows:
         pointers, indices, _ = self.arrays
         cuts = np.searchsorted(pointers, (np.arange(team + 1) * len(indices) // team).astype(pointers.dtype))
         cuts[0], cuts[-1] = 0, len(pointers) - 1
+        paired = (
+            self.scattered and not self.hermitian and len(indices) >= _NONZEROS_PER_PAIR * team * self.width
+        )
         self.shares, self.bounds, shares = [], np.zeros((team, 2), np.uint64), {}
 
         def work(rank: int) -> None:
             start, end = map(int, cuts[rank : rank + 2])
-            shares[rank] = pack(self.arrays, start, end, self.width, not self.scattered)
+            shares[rank] = pack(self.arrays, start, end, self.width, not self.scattered, paired)
             if rank and len(touched := indices[pointers[start] : pointers[end]]):
                 self.bounds[rank] = touched.min(), touched.max() + 1
 
@@ -83,7 +87,7 @@ class DiagonalStepper:
     """Threads share each step of one vector, or take a vector each when there are several."""
 
     def __init__(self, normal: Normal, rows: PackedRows, inverse: Tensor | None, metric: Tensor) -> None:
-        self.rows, self.hermitian = rows, normal.hermitian
+        self.rows = rows
         self.damping = 0.0 if normal.damping is None else float(normal.damping)
         self.inverse = np.empty(0) if inverse is None else _flat(inverse)
         self.metric = _flat(metric)
@@ -102,12 +106,11 @@ class DiagonalStepper:
         # Each thread of a team adds a vector to the memory, and to the work of summing the shares.
         team = max(1, min(threads // callers, nonzeros // _NONZEROS_PER_THREAD, max(2, nonzeros // n)))
         rows.share_out(team)
-        paired = rows.scattered and not self.hermitian and nonzeros >= _NONZEROS_PER_PAIR * team * n
-        fixed = rows.bounds, self.hermitian, rows.scattered and n > _CACHED_UNKNOWNS, self.damping
+        fixed = rows.bounds, rows.hermitian, rows.scattered and n > _CACHED_UNKNOWNS, self.damping
 
         def work(caller: int) -> None:
-            products = np.zeros((1 if self.hermitian else team, n), vectors.dtype)
-            spaces = [aligned_zeros((PANEL + 2 * n * paired,), vectors.dtype) for _ in range(team)]
+            products = np.zeros((1 if rows.hermitian else team, n), vectors.dtype)
+            spaces = [aligned_zeros((PANEL + 2 * n * share.paired,), vectors.dtype) for share in rows.shares]
 
             def member(rank: int, counters: np.ndarray, *vector: np.ndarray) -> None:
                 own = rows.arrays, rows.shares[rank], spaces[rank]

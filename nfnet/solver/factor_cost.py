@@ -7,6 +7,7 @@ from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.normal import Normal
 from nfnet.solver.sparse_factor import FormedNormal
+from nfnet.solver.sparse_lu import FormedSquare
 
 _DENSE_FLOP = 0.01
 _SPARSE_FLOP = 0.1
@@ -29,19 +30,19 @@ def dense_bytes(matrix: Matrix) -> int:
 class FactorCost:
     """`cost` is a lower bound until a survey makes it `known`. It is infinite if the factor does not fit."""
 
-    def __init__(self, normal: Normal, max_memory: int, for_lu: bool = False) -> None:
+    def __init__(self, normal: Normal, max_memory: int, square: FormedSquare | None = None) -> None:
         self.normal, self.max_memory, self.spent = normal, max_memory, 0
         matrix, (m, n) = normal.matrix, normal.matrix.shape
-        self.formed = None
+        self.formed: FormedNormal | FormedSquare | None = None
         if isinstance(matrix, Sparse) and matrix.device.type == "cpu":
-            self.formed = FormedNormal(normal, matrix, for_lu)
+            self.formed = square or FormedNormal(normal, matrix)
             products, entry_bytes = self.formed.products, matrix.dtype.itemsize + 4
             self.step = (3 if normal.hermitian else 1.2) * matrix.pattern.size + 3 * n
             self.known, self.cost = False, 4 * products + _SURVEY_ENTRY * min(products / 2, n * n / 8)
             # N is held three times over while it is formed and ordered.
             self.room = (max_memory - 3 * min(products, n * n) * entry_bytes) / (1.25 * matrix.dtype.itemsize)
             self.room -= 0 if self.formed.long is None else 2 * n * self.formed.long.sum()
-            self.room /= 3 if for_lu else 1  # two triangles, with their indices
+            self.room /= 3 if square else 1  # two triangles, with their indices
             fits = self.room > 0
         else:
             self.step = 1e5 + matrix.members * (0.5 * m * n if isinstance(matrix, Dense) else 10 * (m + n))

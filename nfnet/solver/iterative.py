@@ -90,7 +90,7 @@ class Iterative(Method):
                 self._sweep_arrays = self._sweep_arrays or SweepArrays(preconditioner, matrix)
                 return SweepStepper(self._sweep_arrays, metric)
             inverse = preconditioner.inverse if isinstance(preconditioner, Diagonal) else None
-            self._packed = self._packed or PackedRows(matrix)
+            self._packed = self._packed or PackedRows(matrix, self.normal.hermitian)
             return DiagonalStepper(self.normal, self._packed, inverse, metric)
         return TorchStepper(self.normal, preconditioner, metric)
 

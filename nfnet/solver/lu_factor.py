@@ -1,24 +1,20 @@
-"""An LU factor of a square matrix, dense or sparse."""
+"""An LU factor of a square matrix as a method, and that of a dense one."""
 
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Stored, as_array, seeded_normal, squared
+from nfnet.operators.base import Stored, seeded_normal, squared
 from nfnet.operators.dense import Dense
-from nfnet.operators.pattern import Pattern
-from nfnet.operators.sparse import Sparse
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.preconditioners import Preconditioner
 from nfnet.solver.problems import norm
 from nfnet.solver.square import Inverse
-from nfnet.solver.whole_steps import SquareSteps
 
 Solve = Callable[[Tensor, bool], Tensor]
-PIVOT_THRESHOLD = 1e-3  # of its row or column, from which a diagonal entry will do as the pivot
+LARGEST_INVERSE = 0.25  # of a regular matrix, in units of 1 / the cut for the rank
 
 
 class _Side(Preconditioner):
@@ -47,16 +43,10 @@ def _equilibrated(matrix: Stored) -> tuple[Stored, Tensor, Tensor] | None:
     return matrix.scaled(rows, columns), rows, columns
 
 
-def _if_regular(
-    matrix: Stored, solve: Solve, rows: Tensor, columns: Tensor, criterion: Criterion
-) -> Inverse | None:
-    # One round of inverse iteration estimates 1 / σ_min.
-    probe = solve(seeded_normal((1, matrix.shape[0], 1), matrix.dtype, matrix.device).expand_as(rows), False)
-    if not float(norm(solve(probe / norm(probe), True)).max()) * criterion.rank_cut < 0.25:
-        return None
-    return Inverse(
-        matrix, (_Side(solve, False, rows, columns), _Side(solve, True, columns, rows)), rows, columns
-    )
+def refinement(matrix: Stored, solve: Solve, rows: Tensor, columns: Tensor) -> Inverse:
+    """`solve` inverts diag(rows) A diag(columns), or its adjoint."""
+    sides = _Side(solve, False, rows, columns), _Side(solve, True, columns, rows)
+    return Inverse(matrix, sides, rows, columns)
 
 
 def dense_lu(matrix: Dense, criterion: Criterion) -> Inverse | None:
@@ -65,57 +55,11 @@ def dense_lu(matrix: Dense, criterion: Criterion) -> Inverse | None:
         return None
     scaled, rows, columns = equilibrated
     factor, pivots, _ = torch.linalg.lu_factor_ex(scaled.values)
-    return _if_regular(
-        matrix,
-        lambda v, adjoint: torch.linalg.lu_solve(factor, pivots, v, adjoint=adjoint),
-        rows,
-        columns,
-        criterion,
-    )
 
+    def solve(v: Tensor, adjoint: bool) -> Tensor:
+        return torch.linalg.lu_solve(factor, pivots, v, adjoint=adjoint)
 
-def sparse_lu(matrix: Sparse, order: np.ndarray, symmetric: bool, criterion: Criterion) -> Inverse | None:
-    """SuperLU. The order is for A + Aᵀ if `symmetric`, or else for AᴴA, which allows any exchange of rows."""
-    from scipy.sparse import csc_array
-    from scipy.sparse.csgraph import structural_rank
-    from scipy.sparse.linalg import splu
-
-    # SuperLU may read outside its arrays when the pattern alone makes a matrix singular.
-    if not symmetric and structural_rank(matrix.csr) < matrix.shape[0]:
-        return None
-    if (equilibrated := _equilibrated(matrix)) is None:
-        return None
-    scaled, rows, columns = equilibrated
-    place, pattern = np.argsort(order).astype(np.int32), matrix.pattern
-    relabelled = Pattern(
-        pattern.pointers, torch.from_numpy(place.take(pattern.indices.numpy())), pattern.shape
-    )
-    pointers, indices, values = Sparse(scaled.values, relabelled).adjoint().arrays
-    reordered = csc_array((values.conj(), place.take(indices), pointers.astype(np.int32)), shape=matrix.shape)
-    small = {"relax": 1, "panel_size": 4} if len(order) < 5000 else {}  # wide panels do not pay there
-    try:
-        factor = splu(
-            reordered,
-            "NATURAL",
-            PIVOT_THRESHOLD if symmetric else 1.0,
-            options={"SymmetricMode": symmetric},
-            **small,
-        )
-    except (RuntimeError, MemoryError):  # exactly singular, or too large after all
-        return None
-
-    def solve(v: np.ndarray, adjoint: bool) -> np.ndarray:
-        return factor.solve(v.take(order, axis=0), "H" if adjoint else "N").take(place, axis=0)
-
-    method = _if_regular(
-        matrix,
-        lambda v, adjoint: torch.from_numpy(solve(as_array(v)[0], adjoint))[None],
-        rows,
-        columns,
-        criterion,
-    )
-    if method is not None:
-        left, right = as_array(rows).ravel(), as_array(columns).ravel()
-        inverses = (lambda g: right * solve(left * g, False), lambda g: left * solve(right * g, True))
-        method.whole_steps = SquareSteps((matrix.product, matrix.adjoint_product), inverses, (left, right))
-    return method
+    # One round of inverse iteration estimates 1 / σ_min.
+    probe = solve(seeded_normal((1, matrix.shape[0], 1), matrix.dtype, matrix.device).expand_as(rows), False)
+    regular = float(norm(solve(probe / norm(probe), True)).max()) * criterion.rank_cut < LARGEST_INVERSE
+    return refinement(matrix, solve, rows, columns) if regular else None

@@ -73,7 +73,7 @@ class MethodPlan:
         size = size if damp is None else torch.maximum(size, damp)
         moderate = torch.finfo(self.dtype).max ** (1 / 16)
         self.alpha = torch.ones_like(size)
-        smallest, largest = map(float, size.aminmax())
+        smallest, largest = (size.item(),) * 2 if matrix.members == 1 else map(float, size.aminmax())
         self._unscaled = 1 / moderate <= smallest and largest <= moderate
         if not self._unscaled:
             self.alpha = power_of_two(size.clamp_min(torch.finfo(size.dtype).tiny) * (size > 0))
@@ -87,21 +87,18 @@ class MethodPlan:
         self._inference = isinstance(matrix, Sparse) and not callable(options.preconditioner)
         with self._mode():
             self.method = next(self._methods)
+        #: Of the preconditioner that finished the last solve.
+        self.name = self.method.name
 
     def _mode(self) -> AbstractContextManager[Any]:
         return torch.inference_mode() if self._inference else nullcontext()
 
-    @property
-    def name(self) -> str:
-        return self.method.name
-
     def solve(
         self, f: Tensor | None, h: Tensor | None, guess: Tensor | None, both: bool, uncoupled: bool
     ) -> Answer:
-        steps = self.method.whole_steps if self._unscaled and self.options.max_iter is None else None
-        if steps and (answer := steps.solve(f, h, self.flipped, uncoupled, self.criterion)):
-            return answer
         request = Request(self.criterion, self.options.max_iter, None, both, uncoupled)
+        if self._unscaled and (answer := self._whole(f, h, self.flipped, request)):
+            return answer
         answers = []
         with self._lock:
             if f is not None:
@@ -118,6 +115,13 @@ class MethodPlan:
             status=torch.maximum(first.status, last.status),
             regular=last.regular,
         )
+
+    def _whole(self, f: Tensor | None, h: Tensor | None, flipped: bool, request: Request) -> Answer | None:
+        steps = self.method.whole_steps
+        if steps is None or request.max_iter is not None:
+            return None
+        self.name = "factor"
+        return steps.solve(f, h, flipped, request.both, request.uncoupled, self.criterion)
 
     def _one_side(self, v: Tensor, long_side: bool, request: Request, guess: Tensor | None) -> Answer:
         v = v.to(self.criterion.work)
@@ -150,7 +154,12 @@ class MethodPlan:
         best: Outcome | None = None
         while True:
             method: Method = self.method
-            outcome = method.fit(v, request) if long_side else method.spread(v, request)
+            f, h = (v, None) if long_side else (None, v)
+            if best is not None and (a := self._whole(f, h, False, request)):
+                outcome = Outcome(a.x, a.u, a.status, a.steps, a.residual, a.history)
+            else:
+                self.name = method.name
+                outcome = method.fit(v, request) if long_side else method.spread(v, request)
             best = outcome if best is None else _better(best, outcome)
             if best.settled:
                 return best

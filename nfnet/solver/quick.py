@@ -106,7 +106,7 @@ class Single:
     def solve(
         self, f: Tensor | None, h: Tensor | None, guess: Tensor | None, both: bool, uncoupled: bool
     ) -> Answer:
-        return self.steps.solve(f, h, self.flipped, uncoupled, self.criterion) or self.general.solve(
+        return self.steps.solve(f, h, self.flipped, both, uncoupled, self.criterion) or self.general.solve(
             f, h, guess, both, uncoupled
         )
 

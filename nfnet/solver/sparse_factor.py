@@ -1,21 +1,22 @@
 """A sparse factor of N, shifted a little so that it exists whatever N's rank."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import as_array
+from nfnet.operators.base import as_array, probe_array
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.iterative import Iterative
 from nfnet.solver.normal import Normal
-from nfnet.solver.null_space import NullSpace, probe_vectors, vanishing_length
+from nfnet.solver.null_space import NullSpace, vanishing_length
 from nfnet.solver.preconditioners import Identity, Preconditioner
-from nfnet.solver.whole_steps import NormalSteps, SquareSteps, length
+from nfnet.solver.whole_steps import NormalSteps, RangeSteps, SquareSteps, length
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -23,21 +24,53 @@ _SHIFT = 1e-13  # of the diagonal
 _SHIFT_WITH_LONG_ROWS = 1e-10  # Woodbury's formula cancels about eps / shift
 _LARGEST_SHIFT = 1e-9
 _FILTER_SHIFT = 1e-8  # of the largest diagonal entry; a filter's rounding is about eps / shift²
+_RANGE_SHIFT = 1e-10  # the same for `RangeSteps`, whose rounding is about eps³ / shift³
+_CLEARLY_NULL = 1e3
 
 
-class FormedNormal:
-    """N as a sparse matrix, scaled to a unit diagonal, with B's few long rows kept apart.
+class Formed(ABC):
+    """What a factor of `matrix` works on."""
 
-    `for_lu` forms only the pattern of A + Aᵀ instead, which an LU factor has if it pivots on the diagonal.
-    """
-
-    def __init__(self, normal: Normal, matrix: Sparse, for_lu: bool = False) -> None:
-        self.normal, self.matrix, self.for_lu = normal, matrix, for_lu
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = matrix
         self.order: np.ndarray | None = None
+        #: Marks rows that are kept apart.
         self.long: np.ndarray | None = None
         #: The multiplications that forming takes.
         self.products = float(matrix.pattern.size)
-        if not (normal.hermitian or for_lu):
+
+    @property
+    @abstractmethod
+    def entries(self) -> Any:
+        """Pointers, indices and values, on a symmetric pattern."""
+
+    def survey(self, entries: float, flops: float) -> tuple[float, float]:
+        """Find an order, unless the factor passes a limit. Returns its entries and flops, or lower bounds."""
+        from nfnet.solver.supernodal import order_within
+
+        self.order, self.blocks, entries, flops = order_within(self.entries, entries, flops)
+        return entries, flops
+
+    @property
+    def surveyed_order(self) -> np.ndarray:
+        if self.order is None:
+            raise RuntimeError("a factor needs a survey that ran to its end")
+        return self.order
+
+    @cached_property
+    def analysis(self) -> Any:
+        from nfnet.solver.supernodal import Analysis
+
+        return Analysis(self.entries, self.surveyed_order, self.blocks)
+
+
+class FormedNormal(Formed):
+    """N as a sparse matrix, scaled to a unit diagonal, with B's few long rows kept apart."""
+
+    def __init__(self, normal: Normal, matrix: Sparse) -> None:
+        super().__init__(matrix)
+        self.normal = normal
+        if not normal.hermitian:
             pointers, n = matrix.pattern.arrays[0], normal.size
             lengths = (pointers[1:] - pointers[:-1]).astype(float)
             long = lengths > max(256, 10 * n**0.5)
@@ -52,33 +85,13 @@ class FormedNormal:
     @cached_property
     def entries(self) -> Any:
         """N without its damping and the long rows."""
-        from nfnet.solver.sparse_cholesky import gram, hermitian
+        from nfnet.solver.supernodal import gram, hermitian
 
         matrix = self.matrix if self.long is None else Sparse.from_scipy(self.matrix.csr[~self.long])
         lower = matrix.arrays
         if not self.normal.hermitian:
-            adjoint = matrix.adjoint()
-            if not self.for_lu:
-                lower = gram(lower, adjoint.arrays, self.products)
-            elif not all(map(np.array_equal, matrix.pattern.arrays, adjoint.pattern.arrays)):
-                union = abs(matrix.csr) + abs(adjoint.csr)
-                lower = union.indptr, union.indices, union.data
-        return hermitian(lower, np.ones(self.normal.size) if self.for_lu else self.inverse_scale)
-
-    def survey(self, entries: float, flops: float) -> tuple[float, float]:
-        """Order N, unless the factor passes a limit. Returns its entries and flops, or lower bounds."""
-        from nfnet.solver.sparse_cholesky import order_within
-
-        self.order, self.blocks, entries, flops = order_within(self.entries, entries, flops)
-        return entries, flops
-
-    @cached_property
-    def analysis(self) -> Any:
-        from nfnet.solver.sparse_cholesky import Analysis
-
-        if self.order is None:
-            raise RuntimeError("a factor needs a survey that ran to its end")
-        return Analysis(self.entries, self.order, self.blocks)
+            lower = gram(lower, matrix.adjoint().arrays, self.products)
+        return hermitian(lower, self.inverse_scale)
 
     def factor(self, shift: np.ndarray | float) -> Solve | None:
         """Solves with the scaled N plus diag(shift), or None if that is not positive definite."""
@@ -101,6 +114,11 @@ class FormedNormal:
 
         return with_long_rows
 
+    def evenly_shifted(self, shift: float, size: float = 0.0) -> Solve | None:
+        """As `factor`, for N + δ I, where δ is `shift` times N's largest diagonal entry or `size`."""
+        diagonal, live = (as_array(part).ravel() for part in (self.normal.diagonal, self.normal.live))
+        return self.factor(shift * max(size, (diagonal * live).max()) / diagonal)
+
 
 class SparseFactor(Preconditioner):
     """M = N + shift · diag(N)."""
@@ -114,10 +132,7 @@ class SparseFactor(Preconditioner):
         return torch.from_numpy(self.solve(as_array(g / self.scale)[0]))[None] / self.scale
 
     def for_projection(self) -> Preconditioner:
-        diagonal = self.formed.normal.diagonal
-        solve = self.formed.factor(
-            as_array(_FILTER_SHIFT * (diagonal * self.formed.normal.live).max() / diagonal).ravel()
-        )
+        solve = self.formed.evenly_shifted(_FILTER_SHIFT)
         return Identity() if solve is None else _Filter(SparseFactor(self.formed, solve))
 
 
@@ -134,6 +149,27 @@ class _Filter(Preconditioner):
         return self.factor.formed.normal.undamped.product(self.factor.apply(self.factor.apply(g)))[0]
 
 
+def _range_steps(formed: FormedNormal, criterion: Criterion) -> RangeSteps:
+    matrix, inverse_scale = formed.matrix, formed.inverse_scale
+
+    @cache
+    def shifted() -> Solve | None:
+        # Rounding is in proportion to ‖N‖, which may be far above N's diagonal.
+        v = probe_array(matrix.shape[1], matrix.dtype)
+        for _ in range(3):
+            v = matrix.adjoint_product(matrix.product(v / length(v)))
+        # A step inverts a share σ⁴ / δ² of a singular value σ, which must be nothing for the data's rounding.
+        shift = max(_RANGE_SHIFT if formed.long is None else _FILTER_SHIFT, torch.finfo(criterion.data).eps)
+        solve = formed.evenly_shifted(shift, length(v))
+        return solve and (lambda g: solve(g * inverse_scale) * inverse_scale)
+
+    @cache
+    def scale(long_side: bool) -> np.ndarray:
+        return as_array((formed.normal if long_side else Normal(matrix.adjoint())).scale).ravel()
+
+    return RangeSteps(matrix.product, matrix.adjoint_product, shifted, scale)
+
+
 def sparse_factor(formed: FormedNormal, criterion: Criterion, assumed: bool) -> Iterative | None:
     """Unless the factor is exact or the rank `assumed`, the method needs its probe before it is used."""
     normal = formed.normal
@@ -147,13 +183,14 @@ def sparse_factor(formed: FormedNormal, criterion: Criterion, assumed: bool) -> 
     factor, matrix, inverse_scale = SparseFactor(formed, solve), formed.matrix, formed.inverse_scale
     damping = 0.0 if normal.damping is None else float(normal.damping)
 
+    live = as_array(normal.live).ravel()
     felt = damping if assumed else 0.0  # faint damping must not hide a null space
 
     def inverse(g: np.ndarray) -> np.ndarray:
         return solve(g * inverse_scale) * inverse_scale
 
     # If whole steps remove a random error, N is regular and the factor is as good as exact.
-    error = as_array(probe_vectors(normal, 1)).ravel()
+    error = probe_array(normal.size, matrix.dtype, 2) * inverse_scale * live
     for _ in range(2):
         product = matrix.product(error)
         error = error - inverse(
@@ -163,11 +200,16 @@ def sparse_factor(formed: FormedNormal, criterion: Criterion, assumed: bool) -> 
         if factor.exact:
             break
     method = Iterative(normal, factor, NullSpace() if factor.exact or assumed else None)
-    if factor.exact and method.full_rank:
+    if factor.exact and (damping > 0 or live.all()):
         products = matrix.product, matrix.adjoint_product
         method.whole_steps = (
             SquareSteps(products, (inverse, inverse), (inverse_scale, inverse_scale))
             if normal.hermitian
             else NormalSteps(*products, inverse, 1 / inverse_scale, damping)
         )
+    elif not (method.probed or normal.hermitian or damping) and (
+        # If what is left of the error lies well within the null space, the rank is probably clear.
+        length(matrix.product(error)) < _CLEARLY_NULL * criterion.rank_cut * length(error / inverse_scale)
+    ):
+        method.whole_steps = _range_steps(formed, criterion)
     return method

@@ -1,4 +1,4 @@
-"""NumPy twins of the iteration, for one vector and an exact factor of a regular matrix on the CPU.
+"""NumPy twins of the iteration, for one vector and a factor that is as good as exact, on the CPU.
 
 There a solve is two or three whole steps, and torch's overhead would be most of its time. They apply the
 tests of `problems`, and return None for whatever they cannot settle, which the iteration then takes.
@@ -50,12 +50,19 @@ class _Step(NamedTuple):
 
 class WholeSteps(ABC):
     couples = True  # see `Request.uncoupled`
+    regular = True  # see `Answer.regular`
 
     @abstractmethod
     def steps(self, v: np.ndarray, long_side: bool, criterion: Criterion) -> Iterator[_Step]: ...
 
     def solve(
-        self, f: Tensor | None, h: Tensor | None, flipped: bool, uncoupled: bool, criterion: Criterion
+        self,
+        f: Tensor | None,
+        h: Tensor | None,
+        flipped: bool,
+        both: bool,
+        uncoupled: bool,
+        criterion: Criterion,
     ) -> Answer | None:
         """As `Plan.solve`, with α = 1."""
         given = h if f is None else f if h is None else None
@@ -66,21 +73,27 @@ class WholeSteps(ABC):
             or not (uncoupled or self.couples)
         ):
             return None
+        long_side = (f is None) == flipped
+        if both and not (long_side or self.regular):
+            return None
         v = as_array(given)[0, :, 0]
         dtype, v = v.dtype, v.astype(np.promote_types(v.dtype, np.float64), copy=False)
         history, bound = [length(v)], moderate(criterion.data)
         if not 1 / bound < history[0] * history[0] < bound:
             return None
+        passed = False
         # A second step costs little, and takes single-precision data far beyond its own rounding.
         first = criterion.aim if criterion.data == criterion.work else criterion.aim**2
-        for taken, step in zip(
-            range(1, _MOST_STEPS + 1), self.steps(v, (f is None) == flipped, criterion), strict=False
-        ):
+        for taken, step in zip(range(1, _MOST_STEPS + 1), self.steps(v, long_side, criterion), strict=False):
             history.append(step.objective)
-            if step.error <= (criterion.accept if taken > 1 else first):
+            # Without full rank a step may gain only a few digits, so one that passes gets another.
+            if step.error <= (criterion.accept if taken > 1 and (self.regular or passed) else first):
                 r, z = (part.astype(dtype, copy=False)[None, :, None] for part in step[:2])
                 record = np.array([taken, step.residual, *history], z.real.dtype).reshape(-1, 1, 1, 1)
-                return as_answer(r, z, record, flipped)
+                answer = as_answer(r, z, record, flipped)
+                answer.regular = self.regular
+                return answer
+            passed = step.error <= criterion.accept
         return None
 
 
@@ -146,6 +159,39 @@ class LargeDenseSteps(NormalSteps):
 
         run_each(work, threads)
         return r, true, shares.sum(0)[: B.shape[1]]
+
+
+@dataclass
+class RangeSteps(WholeSteps):
+    """Steps for a singular B without damping, which stay in the range and so need no null space.
+
+    With F = (N + δ I)⁻¹, N F² N F stands in for N⁺, and B F N F² Bᴴ for (B Bᴴ)⁺. The inner N F projects on
+    the range, which removes rounding that F² would divide, or has divided, by δ². On the short side only r is
+    found.
+    """
+
+    regular = False
+    product: Map
+    adjoint: Map
+    #: Gives F, or None if there is none.
+    shifted: Callable[[], Map | None]
+    #: Gives the lengths of B's columns for the long side, and else of its rows.
+    scale: Callable[[bool], np.ndarray]
+
+    def steps(self, v: np.ndarray, long_side: bool, criterion: Criterion) -> Iterator[_Step]:
+        B, adjoint, F = self.product, self.adjoint, self.shifted()
+        if F is None:
+            return
+
+        def N(z: np.ndarray) -> np.ndarray:
+            return adjoint(B(z))
+
+        if long_side:
+            fit = NormalSteps(B, adjoint, lambda g: N(F(F(N(F(g))))), self.scale(True), 0.0)
+        else:
+            fit = NormalSteps(adjoint, B, lambda g: B(F(N(F(F(adjoint(g)))))), self.scale(False), 0.0)
+        for step in fit.steps(v, True, criterion):
+            yield step if long_side else step._replace(r=step.z, z=np.zeros_like(v))
 
 
 @dataclass

@@ -1,15 +1,15 @@
-"""A left-looking supernodal Cholesky factor.
+"""A left-looking supernodal factor L Rᴴ without pivoting: Cholesky's if R = L, and else an LU factor.
 
 Block s has the columns ``blocks[s]:blocks[s + 1]`` of L and the sorted rows
 ``rows[starts[s]:starts[s + 1]]``, its own first. Its entries are a row-major panel at ``offsets[s]``, with
-each diagonal entry inverted.
+each diagonal entry inverted. R has the same structure, and its panels follow L's if it has its own.
 """
 
 from typing import Any
 
 import numpy as np
 
-from nfnet.kernels.compile import kernel, summing_inlined, summing_kernel
+from nfnet.kernels.compile import inlined, kernel, summing_inlined, summing_kernel
 from nfnet.kernels.lanes import load, store, zero
 
 Array = np.ndarray
@@ -66,6 +66,45 @@ def _row_product(panels: Array, a: int, b: int, width: int) -> float:
     return total
 
 
+@inlined
+def _update(
+    panels: Array,
+    source: int,
+    mirrored: int,
+    shape: tuple[int, int, int],
+    rows: Array,
+    low: int,
+    local: Array,
+    side: int,
+    scratch: Array,
+) -> None:
+    """Subtract an earlier block's rows from `source` on, times the first few from `mirrored` on."""
+    tall, wide, inner = shape
+    if tall * wide * inner >= _SMALLEST_BLAS_CALL and inner > 1:
+        turned = scratch[: inner * wide]
+        for c in range(wide):
+            for t in range(inner):
+                turned[t * wide + c] = np.conj(panels[mirrored + c * inner + t])
+        product = scratch[inner * wide : (inner + tall) * wide]
+        left = panels[source : source + tall * inner].reshape(tall, inner)
+        np.dot(left, turned.reshape(inner, wide), product.reshape(tall, wide))
+        for r in range(tall):
+            target = side + local[rows[low + r]]
+            for c in range(_U(min(r + 1, wide))):
+                panels[_U(target + rows[_U(low) + c])] -= product[_U(r * wide) + c]
+    elif inner == 1:
+        for c in range(wide):
+            column, known = side + rows[low + c], np.conj(panels[mirrored + c])
+            for r in range(_U(c), _U(tall)):
+                panels[_U(local[rows[_U(low) + r]] + column)] -= panels[_U(source) + r] * known
+    else:
+        for c in range(wide):
+            column = side + rows[low + c]
+            for r in range(c, tall):
+                update = _row_product(panels, source + r * inner, mirrored + c * inner, inner)
+                panels[_U(local[rows[_U(low + r)]] + column)] -= update
+
+
 @kernel
 def factorize(
     matrix: tuple[Array, Array, Array],
@@ -78,10 +117,16 @@ def factorize(
     local: Array,
     scratch: Array,
     panels: Array,
-) -> bool:
-    """Fill the zeroed `panels` with the factor of matrix + diag(shift). False if a pivot is not positive."""
+) -> float:
+    """Fill the zeroed `panels` with the factor of matrix + diag(shift).
+
+    If they have room for R, the matrix has its values in pairs, as `gram.unite` writes them. Returns the
+    largest squared entry of L and R, or infinity at a pivot that is zero or, with R = L, negative.
+    """
     pointers, indices, values = matrix
     blocks, starts, rows, offsets = structure
+    gap, growth = len(panels) - offsets[-1], 0.0  # from an entry of L to the same one of R
+    sides = 2 if gap else 1
     # A finished block waits, with a cursor into its rows, in the list of the next block that it updates.
     head, following, cursor = work[0], work[1], work[2]
     for s in range(len(head)):
@@ -96,7 +141,9 @@ def factorize(
             for k in range(pointers[order[j]], pointers[order[j] + 1]):
                 i = place[indices[k]]
                 if i >= j:
-                    panels[local[i] + j] += np.conj(values[k])
+                    panels[local[i] + j] += np.conj(values[sides * k])
+                    if gap:
+                        panels[gap + local[i] + j] = np.conj(values[2 * k + 1])
 
         d = head[s]
         while d >= 0:
@@ -105,53 +152,39 @@ def factorize(
             high = low + 1
             while high < last and rows[high] < end:
                 high += 1
-            source, tall, wide = offsets[d] + (low - starts[d]) * inner, last - low, high - low
-            if tall * wide * inner >= _SMALLEST_BLAS_CALL and inner > 1:
-                turned = scratch[: inner * wide]
-                for c in range(wide):
-                    for t in range(inner):
-                        turned[t * wide + c] = np.conj(panels[source + c * inner + t])
-                product = scratch[inner * wide : (inner + tall) * wide]
-                left = panels[source : source + tall * inner].reshape(tall, inner)
-                np.dot(left, turned.reshape(inner, wide), product.reshape(tall, wide))
-                for r in range(tall):
-                    target = local[rows[low + r]]
-                    for c in range(_U(min(r + 1, wide))):
-                        panels[_U(target + rows[_U(low) + c])] -= product[_U(r * wide) + c]
-            elif inner == 1:
-                for c in range(wide):
-                    column, known = rows[low + c], np.conj(panels[source + c])
-                    for r in range(_U(c), _U(tall)):
-                        panels[_U(local[rows[_U(low) + r]] + column)] -= panels[_U(source) + r] * known
-            else:
-                for c in range(wide):
-                    column = rows[low + c]
-                    for r in range(c, tall):
-                        update = _row_product(panels, source + r * inner, source + c * inner, inner)
-                        panels[_U(local[rows[_U(low + r)]] + column)] -= update
+            source, shape = offsets[d] + (low - starts[d]) * inner, (last - low, high - low, inner)
+            for side in range(sides):
+                own = side * gap
+                _update(panels, source + own, source + gap - own, shape, rows, low, local, own, scratch)
             if high < last:
                 cursor[d], following[d], head[owner[rows[high]]] = high, head[owner[rows[high]]], d
             d = after
 
         for c in range(width):
             diagonal = base + c * width
-            pivot = (panels[diagonal + c] - _row_product(panels, diagonal, diagonal, c)).real
-            if not pivot > 0:
-                return False
-            inverse = 1 / np.sqrt(pivot)
-            panels[diagonal + c] = inverse
-            for r in range(c + 1, height):
-                row = base + r * width
-                panels[_U(row + c)] = (panels[_U(row + c)] - _row_product(panels, row, diagonal, c)) * inverse
+            pivot = panels[diagonal + c] - _row_product(panels, diagonal, diagonal + gap, c)
+            size = abs(pivot) if gap else pivot.real
+            if not 0 < size < np.inf:
+                return np.inf
+            growth, inverse = max(growth, size), 1 / np.sqrt(size)
+            panels[diagonal + c] = np.conj(pivot) * (inverse / size)  # L takes the pivot's phase
+            panels[diagonal + gap + c] = inverse
+            for side in range(sides):
+                mirrored = diagonal + gap - side * gap
+                factor = np.conj(panels[mirrored + c])
+                for r in range(c + 1, height):
+                    row = base + side * gap + r * width
+                    entry = (panels[_U(row + c)] - _row_product(panels, row, mirrored, c)) * factor
+                    panels[_U(row + c)], growth = entry, max(growth, (entry * np.conj(entry)).real)
         if height > width:
             target = owner[rows[starts[s] + width]]
             cursor[s], following[s], head[target] = starts[s] + width, head[target], s
-    return True
+    return growth
 
 
 @summing_kernel
-def substitute(structure: tuple[Array, Array, Array, Array], panels: Array, x: Array) -> None:
-    """Overwrite x, which may be eight lanes wide, with (L Lᴴ)⁻¹ x."""
+def substitute(structure: tuple[Array, Array, Array, Array], lower: Array, upper: Array, x: Array) -> None:
+    """Overwrite x, which may be eight lanes wide, with (L Rᴴ)⁻¹ x for the panels of L and of R."""
     blocks, starts, rows, offsets = structure
     for s in range(len(blocks) - 1):
         first, width, top = _U(blocks[s]), _U(blocks[s + 1] - blocks[s]), _U(starts[s])
@@ -159,8 +192,8 @@ def substitute(structure: tuple[Array, Array, Array, Array], panels: Array, x: A
             row, i = _U(offsets[s]) + r * width, rows[top + r]
             total = load(x, i)
             for c in range(min(r, width)):
-                total -= panels[row + c] * load(x, first + c)
-            store(x, i, panels[row + r] * total if r < width else total)
+                total -= lower[row + c] * load(x, first + c)
+            store(x, i, lower[row + r] * total if r < width else total)
     for s in range(len(blocks) - 2, -1, -1):
         first, width, top = _U(blocks[s]), _U(blocks[s + 1] - blocks[s]), _U(starts[s])
         for back in range(starts[s + 1] - starts[s] - 1, -1, -1):
@@ -168,7 +201,7 @@ def substitute(structure: tuple[Array, Array, Array, Array], panels: Array, x: A
             row, i = _U(offsets[s]) + r * width, rows[top + r]
             known = load(x, i)
             if r < width:
-                known = panels[row + r] * known
+                known = np.conj(upper[row + r]) * known
                 store(x, i, known)
             for c in range(min(r, width)):
-                store(x, first + c, load(x, first + c) - np.conj(panels[row + c]) * known)
+                store(x, first + c, load(x, first + c) - np.conj(upper[row + c]) * known)

@@ -1,4 +1,4 @@
-"""The sparse Cholesky factor against NumPy's dense one."""
+"""The sparse Cholesky and LU factors against NumPy's dense ones."""
 
 import numpy as np
 import scipy.sparse
@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from systems import differences
 
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.sparse_cholesky import Analysis, gram, hermitian, order_within
+from nfnet.solver.supernodal import Analysis, gram, hermitian, order_within, united
 
 
 def rows_of(A):
@@ -50,3 +50,25 @@ def test_the_order_beats_a_band_and_gives_up_at_a_limit():
     assert entries < 100 * 10_000 / 4
     assert order_within(matrix, entries / 2, np.inf).order is None
     assert order_within(matrix, np.inf, flops / 2).order is None
+
+
+@settings(max_examples=80)
+@given(
+    n=st.integers(1, 220),
+    per_row=st.sampled_from([0.0, 0.5, 2, 8, 60]),
+    is_complex=st.booleans(),
+    columns=st.sampled_from([1, 11]),
+    seed=st.integers(0, 999),
+)
+def test_the_lu_factor_solves_with_the_matrix_and_its_adjoint(n, per_row, is_complex, columns, seed):
+    rng = np.random.default_rng(seed)
+    entries = rng.standard_normal((n, n + 1, 2)) @ [1, 1j if is_complex else 0]
+    A, phases = entries[:, :n] * (rng.uniform(size=(n, n)) < per_row / n), entries[:, n] / abs(entries[:, n])
+    A += np.diag(phases * (abs(A).sum(1) + 1))
+    scales, b = rng.uniform(0.5, 2, (2, n)), rng.standard_normal((n, columns)).astype(A.dtype)
+    matrix = united(rows_of(A), rows_of(A.conj().T), *scales)
+    solve, growth = Analysis(matrix, *order_within(matrix, np.inf, np.inf)[:2]).factor_unsymmetric()
+    A = scales[0][:, None] * A * scales[1]
+    assert abs(A).max() / 4 <= growth <= 16 * abs(A).max()
+    np.testing.assert_allclose(solve(b, False), np.linalg.solve(A, b), atol=1e-12)
+    np.testing.assert_allclose(solve(b, True), np.linalg.solve(A.conj().T, b), atol=1e-12)

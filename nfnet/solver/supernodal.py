@@ -1,14 +1,16 @@
-"""A sparse Cholesky factor whose time and memory are known before it is computed."""
+"""A sparse Cholesky or LU factor whose time and memory are known before it is computed."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from nfnet.kernels.cholesky import factorize, find_rows, substitute
-from nfnet.kernels.gram import lower_gram, mirror
+from nfnet.kernels.gram import lower_gram, mirror, unite
 from nfnet.kernels.lanes import WIDTH, aligned_zeros
 from nfnet.kernels.ordering import minimum_degree, workspace
+from nfnet.kernels.supernodal import factorize, find_rows, substitute
 
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]  # pointers, indices and values
 _WIDEST_BLOCK = 48  # wider ones are split, so that BLAS does most of their work
@@ -45,6 +47,14 @@ def hermitian(matrix: Matrix, scale: np.ndarray) -> Matrix:
     return ends[:-1], mirrored[1][: ends[-2]], mirrored[2][: ends[-2]]
 
 
+def united(matrix: Matrix, adjoint: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+    """diag(rows) A diag(columns) on the pattern of A + Aᴴ, for `Analysis.factor_unsymmetric`."""
+    ends, size = np.empty(len(rows) + 1, np.int64), 2 * len(matrix[1])
+    both = ends, np.empty(size, np.uint32), np.zeros(2 * size, matrix[2].dtype)
+    unite(matrix, adjoint, rows, columns, both)
+    return ends, both[1][: ends[-1]], both[2]
+
+
 def order_within(matrix: Matrix, entries: float, flops: float) -> Ordering:
     """A fill-reducing order for a matrix with a symmetric pattern."""
     n = len(matrix[0]) - 1
@@ -56,7 +66,7 @@ def order_within(matrix: Matrix, entries: float, flops: float) -> Ordering:
 
 
 class Analysis:
-    """The structure of the factor of a Hermitian matrix in a given order."""
+    """The structure of the factor of a matrix with a symmetric pattern, in a given order."""
 
     def __init__(self, matrix: Matrix, order: np.ndarray, blocks: np.ndarray) -> None:
         self.matrix, self.order = matrix, order
@@ -89,26 +99,37 @@ class Analysis:
         )
 
     def factor(self, shift: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
-        """Solves with the matrix plus diag(shift), or None if that is not positive definite."""
-        structure, order, place, dtype = self.structure, self.order, self.place, self.matrix[2].dtype
-        panels, work = np.zeros(structure[3][-1], dtype), np.empty((3, len(structure[0]) - 1), np.int64)
+        """Solves with the Hermitian matrix plus diag(shift), or None if that is not positive definite."""
+        (panels,), growth = self._panels(shift, 1)
+        return partial(self._solve, panels, panels) if growth < math.inf else None
+
+    def factor_unsymmetric(self) -> tuple[Callable[[np.ndarray, bool], np.ndarray], float]:
+        """Solves with a `united` matrix or its adjoint, and the factor's largest squared entry."""
+        panels, growth = self._panels(np.zeros(len(self.order)), 2)
+        return lambda v, adjoint: self._solve(panels[int(adjoint)], panels[1 - adjoint], v), growth
+
+    def _panels(self, shift: np.ndarray, sides: int) -> tuple[np.ndarray, float]:
+        structure, order, dtype = self.structure, self.order, self.matrix[2].dtype
+        panels, work = (
+            np.zeros(sides * structure[3][-1], dtype),
+            np.empty((3, len(structure[0]) - 1), np.int64),
+        )
         spaces = work, np.empty_like(order), np.empty(self.scratch, dtype)
-        if not factorize(self.matrix, shift, order, place, structure, self.owner, *spaces, panels):
-            return None
+        growth = factorize(self.matrix, shift, order, self.place, structure, self.owner, *spaces, panels)
+        return panels.reshape(sides, -1), growth
 
-        def solve(vectors: np.ndarray) -> np.ndarray:
-            if vectors.ndim == 1:
-                x = vectors.take(order)
-                substitute(structure, panels, x)
-                return x.take(place)
-            n, count = vectors.shape
-            width = WIDTH if count > 2 and dtype.kind != "c" else 1
-            x, result = aligned_zeros((n, width), dtype), np.empty((n, count), dtype)
-            for first in range(0, count, width):
-                used = min(width, count - first)
-                x[:, :used] = vectors[:, first : first + used].take(order, axis=0)
-                substitute(structure, panels, x if width > 1 else x[:, 0])
-                result[:, first : first + used] = x[:, :used].take(place, axis=0)
-            return result
-
-        return solve
+    def _solve(self, lower: np.ndarray, upper: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        structure, order, place, dtype = self.structure, self.order, self.place, lower.dtype
+        if vectors.ndim == 1:
+            x = vectors.take(order)
+            substitute(structure, lower, upper, x)
+            return x.take(place)
+        n, count = vectors.shape
+        width = WIDTH if count > 2 and dtype.kind != "c" else 1
+        x, result = aligned_zeros((n, width), dtype), np.empty((n, count), dtype)
+        for first in range(0, count, width):
+            used = min(width, count - first)
+            x[:, :used] = vectors[:, first : first + used].take(order, axis=0)
+            substitute(structure, lower, upper, x if width > 1 else x[:, 0])
+            result[:, first : first + used] = x[:, :used].take(place, axis=0)
+        return result

@@ -1,0 +1,77 @@
+"""What one or two passes over a sparse matrix's entries tell."""
+
+import numpy as np
+
+from nfnet.kernels.compile import kernel
+from nfnet.kernels.lanes import inner
+
+Array = np.ndarray
+Rows = tuple[Array, Array, Array]
+
+
+@kernel
+def line_sums(matrix: Rows, column_squares: Array, diagonal: Array) -> None:
+    """Fill the zeroed squared norms of the columns, and the diagonal."""
+    pointers, indices, values = matrix
+    for i in range(len(pointers) - 1):
+        for k in range(pointers[i], pointers[i + 1]):
+            column_squares[indices[k]] += inner(values[k], values[k])
+            if indices[k] == i:
+                diagonal[i] = values[k]
+
+
+@kernel
+def nearly_hermitian(matrix: Rows, scale: Array, cursor: Array, tolerance: float) -> bool:
+    """Whether H = S A S has ‖H - Hᴴ‖ ≤ tolerance ‖H‖, in the Frobenius norm. `cursor` copies the pointers.
+
+    It may say no for an H with entries above 1, which is not positive definite if its diagonal is 1.
+    """
+    pointers, indices, values = matrix
+    gap = size = 0.0
+    for i in range(len(scale)):
+        # Earlier rows have moved the cursor past the entries that they match, or that have no match.
+        for k in range(cursor[i], pointers[i + 1]):
+            j = indices[k]
+            entry = values[k] * (scale[i] * scale[j])
+            size += inner(entry, entry) * (1 + (j > i))
+            if j == i:
+                entry = (entry - np.conj(entry)) * 0.5**0.5
+            elif j > i:
+                while cursor[j] < pointers[j + 1] and indices[cursor[j]] < i:
+                    lone = values[cursor[j]] * (scale[indices[cursor[j]]] * scale[j])
+                    gap += 2 * inner(lone, lone)
+                    cursor[j] += 1
+                if cursor[j] < pointers[j + 1] and indices[cursor[j]] == i:
+                    entry -= np.conj(values[cursor[j]]) * (scale[i] * scale[j])
+                    cursor[j] += 1
+            gap += 2 * inner(entry, entry)
+        if not gap <= tolerance**2 * len(values):
+            return False
+    return gap <= tolerance**2 * size
+
+
+@kernel
+def equilibrate(matrix: Rows, rows: Array, columns: Array) -> bool:
+    """Find factors that bring a square matrix's rows and columns to about unit length.
+
+    `columns` comes as ones. Returns False if a row or column is empty.
+    """
+    pointers, indices, values = matrix
+    for _ in range(2):
+        for i in range(len(rows)):
+            total = 0.0
+            for k in range(pointers[i], pointers[i + 1]):
+                total += inner(values[k], values[k]) * columns[indices[k]]
+            rows[i] = 1 / total
+        for j in range(len(rows)):
+            columns[j] = 0
+        for i in range(len(rows)):
+            for k in range(pointers[i], pointers[i + 1]):
+                columns[indices[k]] += inner(values[k], values[k]) * rows[i]
+        for j in range(len(rows)):
+            columns[j] = 1 / columns[j]
+    total = 0.0
+    for j in range(len(rows)):
+        rows[j], columns[j] = np.sqrt(rows[j]), np.sqrt(columns[j])
+        total += rows[j] + columns[j]
+    return total < np.inf

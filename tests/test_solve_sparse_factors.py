@@ -1,0 +1,94 @@
+"""The shortcuts of the sparse factors, on the matrices that could mislead them."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from systems import by_svd, differences, error, normal, random_sparse
+
+import nfnet
+from nfnet.operators.sparse import Sparse
+
+
+def convection(side, dtype=np.float64):
+    G = differences(side)
+    drift = scipy.sparse.diags_array([0.7, -0.7], offsets=[1, -side], shape=(side**2, side**2))
+    return (G.T @ G + drift * (1 + 1j if dtype is complex else 1) + scipy.sparse.eye_array(side**2)).tocsr()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, complex])
+def test_a_firm_diagonal_needs_no_superlu_for_the_solve_or_its_gradient(dtype, monkeypatch):
+    monkeypatch.delattr(scipy.sparse.linalg, "splu")
+    units = scipy.sparse.diags_array(10 ** np.random.default_rng(0).uniform(-6, 6, 400))
+    A = convection(20, dtype)
+    b = normal(400, dtype=torch.from_numpy(A.data).dtype).requires_grad_()
+    solution = nfnet.solve(units @ A, b * torch.from_numpy(units.diagonal()), preconditioner="factor")
+    x = solution.x
+    x.real.sum().backward()
+    assert solution.iterations <= 2
+    assert error(x, by_svd(A, b.detach())) < 1e-13
+    assert error(b.grad, by_svd(A.conj().T, np.ones(400))) < 1e-13
+
+
+@pytest.mark.parametrize("pivot", [0.0, 1e-15, 1e-11, 1e-8, 1e-5])
+@pytest.mark.parametrize("singular", [False, True])
+def test_a_pivot_that_cancels_spoils_neither_the_answer_nor_the_rank(pivot, singular):
+    rng, blocks = np.random.default_rng(0), []
+    for _ in range(40):
+        block = rng.uniform(0.5, 1, (4, 4)) * rng.choice([-1, 1], (4, 4))
+        for i, j in ((0, 1), (3, 2)):  # whichever end goes first, the second pivot is about `pivot`
+            block[j, j] = block[j, i] * block[i, j] / block[i, i] + pivot
+        blocks.append(block)
+    if singular:
+        blocks[0][3] = blocks[0][:3].sum(0)
+    A = scipy.sparse.block_diag(blocks, format="csr")
+    b = A @ normal(160).numpy()
+    solution = nfnet.solve(A, b)
+    assert solution.converged
+    assert error(solution.x, by_svd(A, b, 160 - singular)) < 1e-11
+
+
+def test_the_generator_of_a_markov_chain_gets_its_least_norm_solution():
+    rates = (
+        abs(random_sparse(200, 200)) + scipy.sparse.eye_array(200, k=1) + scipy.sparse.eye_array(200, k=-199)
+    )
+    A = (scipy.sparse.diags_array(rates.sum(1)) - rates).tocsr()
+    for b in (normal(200).numpy(), A @ normal(200).numpy()):
+        assert error(nfnet.solve(A, b).x, by_svd(A, b, 199)) < 1e-12
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("noise", [0.0, 1e-6, 1.0])
+@pytest.mark.parametrize("offset", [0.0, 30.0], ids=["sparse", "correlated"])
+def test_a_clear_rank_takes_a_few_steps_and_keeps_the_least_norm(wide, noise, offset):
+    A = (random_sparse(300, 130).toarray() + offset / 130) @ random_sparse(180, 130, 1, seed=1).T
+    A = scipy.sparse.csr_array(A + offset / 130 * A[:, :1])
+    A = A.T if wide else A
+    b = A @ normal(A.shape[1]).numpy() + noise * normal(A.shape[0], seed=1).numpy()
+    solution = nfnet.solve(A, b, preconditioner="factor")
+    assert (solution.preconditioner, bool(solution.converged)) == ("factor", True)
+    assert solution.iterations <= 8
+    assert error(solution.x, by_svd(A, b, 130)) < (1e-12 if offset else 2e-13)
+
+
+@settings(max_examples=100)
+@given(
+    change=st.sampled_from(["none", "rounding", "entry", "lone entry", "lone zero", "diagonal", "sign"]),
+    is_complex=st.booleans(),
+    seed=st.integers(0, 999),
+)
+def test_the_test_for_a_definite_look_sees_any_one_entry(change, is_complex, seed):
+    rng, B = np.random.default_rng(seed), random_sparse(120, 120, 1, seed, complex if is_complex else float)
+    units = 10 ** rng.uniform(-5, 5, 120)
+    H = (B.conj().T @ B).toarray() + np.eye(120)
+    stored = H != 0
+    places = np.argwhere((stored if "lone" not in change else ~stored) & ~np.eye(120, dtype=bool))
+    i, j = places[rng.integers(len(places))]
+    stored[i, j] = True
+    H[i, j] += {"rounding": 1e-15, "entry": 1e-9, "lone entry": 1e-9}.get(change, 0)
+    H[i, i] *= {"diagonal": 1 + 1e-9j if is_complex else 0, "sign": -1}.get(change, 1)
+    A = scipy.sparse.csr_array(((units[:, None] * H * units)[stored], np.nonzero(stored)))
+    assert Sparse.from_scipy(A).looks_definite(1e-14) == (change in ("none", "rounding", "lone zero"))
