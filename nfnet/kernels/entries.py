@@ -75,3 +75,28 @@ def equilibrate(matrix: Rows, rows: Array, columns: Array) -> bool:
         rows[j], columns[j] = np.sqrt(rows[j]), np.sqrt(columns[j])
         total += rows[j] + columns[j]
     return total < np.inf
+
+
+@kernel
+def scale_entries(matrix: Rows, rows: Array, columns: Array, scaled: Array) -> None:
+    """Write the values of diag(rows) A diag(columns). An empty array of factors stands for ones."""
+    pointers, indices, values = matrix
+    for i in range(len(pointers) - 1):
+        for k in range(pointers[i], pointers[i + 1]):
+            value = values[k] * rows[i] if len(rows) else values[k]
+            scaled[k] = value * columns[indices[k]] if len(columns) else value
+
+
+@kernel
+def strict_lower(matrix: Rows, lower: Rows) -> None:
+    """Write the pointers of the strict lower triangle, and its entries if there is room for them."""
+    pointers, indices, values = matrix
+    ends, columns, entries = lower
+    used = np.uint64(0)
+    for i in range(len(pointers) - 1):
+        for k in range(pointers[i], pointers[i + 1]):
+            if indices[k] < i:
+                if len(entries):
+                    columns[used], entries[used] = indices[k], values[k]
+                used += np.uint64(1)
+        ends[i + 1] = used

@@ -21,8 +21,7 @@ def squared(values: Tensor) -> Tensor:
 
 def column_squares(vectors: Tensor) -> Tensor:
     """‖v‖² for each column of a ``(members, n, k)`` block, as ``(members, 1, k)``."""
-    large = vectors.numel() > _SMALL and vectors.is_cpu and vectors.dtype == torch.float64
-    if large and plain(vectors):
+    if vectors.numel() > _SMALL and _plain(vectors):
         array = as_array(vectors)  # einsum needs no temporary, whose fresh pages would cost more than the sum
         return torch.from_numpy(np.einsum("bik,bik->bk", array, array)[:, None])
     return squared(vectors).sum(-2, keepdim=True)
@@ -37,9 +36,14 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
-def plain(tensor: Tensor) -> bool:
-    """Whether NumPy may stand in for torch on a CPU tensor."""
-    return not (needs_gradient(tensor) or torch._C._are_functorch_transforms_active())
+def transformed() -> bool:
+    """Whether a tensor may carry a derivative or a batch dimension that `requires_grad` does not show."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def _plain(tensor: Tensor) -> bool:
+    """Whether NumPy may stand in for torch."""
+    return tensor.is_cpu and tensor.dtype == torch.float64 and not (needs_gradient(tensor) or transformed())
 
 
 @cache
@@ -206,13 +210,7 @@ class Stored(Matrix):
             return self.values.real.new_zeros(self.members, 1, 1)
         values = torch.view_as_real(self.values.resolve_conj()) if self.dtype.is_complex else self.values
         within = tuple(range(1, values.ndim))
-        if (
-            self.members == 1
-            and values.is_cpu
-            and values.numel() < _SMALL
-            and values.dtype == torch.float64
-            and plain(values)
-        ):
+        if self.members == 1 and values.numel() < _SMALL and _plain(values):
             array = as_array(values)
             return torch.from_numpy(np.array([[[max(array.max(), -array.min())]]]))
         if self.members == 1 and values.is_contiguous():  # in one pass

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Stored, as_array, needs_gradient, squared
+from nfnet.operators.base import Stored, as_array, needs_gradient, squared, transformed
 from nfnet.operators.finite import not_finite
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.triangular import SolveLower
@@ -45,6 +45,14 @@ class Sparse(Stored):
         if csr.indices.dtype == np.int32:
             matrix.csr = csr
         return matrix
+
+    @classmethod
+    def from_arrays(
+        cls, pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+    ) -> "Sparse":
+        """The inverse of `arrays`."""
+        signed = (torch.from_numpy(part.view(f"i{part.itemsize}")) for part in (pointers, indices))
+        return cls(torch.from_numpy(values[None]), Pattern(next(signed), next(signed), shape))
 
     @cached_property
     def csr(self) -> Any:
@@ -87,6 +95,12 @@ class Sparse(Stored):
         """Whether compiled loops may do the work."""
         return self.members == 1 and self.values.is_cpu and not needs_gradient(self.values, *others)
 
+    def _compiled(self, *factors: Tensor | None) -> bool:
+        """The same for the set-up of a solve, whose kernels are compiled for double precision only."""
+        fitting = all(f is None or (len(f) == 1 and f.dtype == torch.float64) for f in factors)
+        double = self.dtype.to_real() == torch.float64
+        return fitting and double and self._plain(*factors) and not (self.tiny or transformed())
+
     def _gather_and_add(self, values: Tensor, x: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
         terms = values.unsqueeze(-1) * x.index_select(1, source)
         return terms.new_zeros(terms.shape[0], size, terms.shape[2]).index_add(1, target, terms)
@@ -110,10 +124,7 @@ class Sparse(Stored):
             _, indices, values = self.arrays
             parts = np.zeros(self.shape[1] + 2, indices.dtype), np.empty_like(indices), np.empty_like(values)
             _kernels().conjugate_transpose(self.arrays, parts)
-            signed = (torch.from_numpy(part.view(f"i{part.itemsize}")) for part in (parts[0][:-1], parts[1]))
-            adjoint = Sparse(
-                torch.from_numpy(parts[2])[None], Pattern(next(signed), next(signed), self.shape[::-1])
-            )
+            adjoint = Sparse.from_arrays(parts[0][:-1], parts[1], parts[2], self.shape[::-1])
             adjoint._adjoint = self
             return adjoint
         columns, order = torch.sort(self.pattern.columns, stable=True)
@@ -134,6 +145,12 @@ class Sparse(Stored):
 
     def scaled(self, rows: Tensor | None, columns: Tensor | None = None) -> "Sparse":
         values = self.values
+        if self._compiled(rows, columns) and (rows is None or rows.shape[1] > 1):
+            from nfnet.kernels.entries import scale_entries
+
+            factors = (np.empty(0) if f is None else as_array(f).ravel() for f in (rows, columns))
+            scale_entries(self.arrays, *factors, scaled := np.empty_like(self.arrays[2]))
+            return self.with_values(torch.from_numpy(scaled[None]))
         if rows is not None:
             values = values * (rows[..., 0] if rows.shape[1] == 1 else self.pattern.along_rows(rows[..., 0]))
         if columns is not None:
@@ -150,12 +167,8 @@ class Sparse(Stored):
         line_sums(self.arrays, *sums)
         return sums
 
-    @property
-    def _compiled(self) -> bool:
-        return self._plain() and not self.tiny and self.dtype in (torch.float64, torch.complex128)
-
     def looks_definite(self, tolerance: float) -> bool:
-        if not self._compiled:
+        if not self._compiled():
             return super().looks_definite(tolerance)
         from nfnet.kernels.entries import nearly_hermitian
 
@@ -165,7 +178,7 @@ class Sparse(Stored):
         )
 
     def squared_column_norms(self) -> Tensor:
-        if self._compiled:
+        if self._compiled():
             return torch.from_numpy(self.line_sums[0][None, :, None])
         sums = [self.values.real.new_zeros(self.shape[1]) for _ in self.values]
         for total, values in zip(sums, self.values, strict=True):
@@ -174,7 +187,7 @@ class Sparse(Stored):
         return torch.stack(sums).unsqueeze(-1)
 
     def diagonal(self) -> Tensor:
-        if self._compiled:
+        if self._compiled():
             return torch.from_numpy(self.line_sums[1].real[None, :, None])
         entries = self.values.real * (self.pattern.rows == self.pattern.columns)
         sums = entries.new_zeros(self.members, self.shape[0]).index_add(1, self.pattern.rows, entries)
@@ -210,6 +223,14 @@ class Sparse(Stored):
         return Sparse(self.values[index : index + 1], self.pattern)
 
     def lower(self) -> "Sparse":
+        if self._compiled():
+            from nfnet.kernels.entries import strict_lower
+
+            ends = np.zeros_like(self.arrays[0])
+            for _ in range(2):  # the first pass counts
+                parts = ends, np.empty(ends[-1], ends.dtype), np.empty(ends[-1], self.arrays[2].dtype)
+                strict_lower(self.arrays, parts)
+            return Sparse.from_arrays(*parts, self.shape)
         rows = torch.arange(self.shape[0], dtype=self.pattern.indices.dtype, device=self.device)
         keep = (self.pattern.indices < self.pattern.along_rows(rows[None])[0]).nonzero()[:, 0]
         return Sparse(self.values.index_select(1, keep), self.pattern.select(keep))

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, as_array, needs_gradient
+from nfnet.operators.base import Matrix, Stored, as_array, needs_gradient, transformed
 from nfnet.operators.sharded import Sharded, ShardedMatrix
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.layout import Arguments
-from nfnet.solver.modes import transformed
 from nfnet.solver.options import Options
 
 

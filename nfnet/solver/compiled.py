@@ -133,7 +133,7 @@ class SweepArrays:
         self.scale, self.by_columns = _flat(sweep.scale), not normal.triangle[1]
         self.unscale, self.height = 1 / self.scale**2, matrix.shape[0]
         if self.by_columns:
-            parts: list[Any] = [matrix.adjoint().scaled(sweep.scale)] * 2
+            parts: list[Any] = [matrix.scaled(None, sweep.scale).adjoint()] * 2
             self.weights = (0.0 if normal.damping is None else float(normal.damping)) / self.unscale
         else:
             parts, self.weights = [sweep.lower, sweep.lower.adjoint()], _flat(sweep.weights)
@@ -154,13 +154,14 @@ class SweepStepper:
         if not self.directions:
             self.beta = np.zeros(count)
         states, logs = _states(goal, self.beta), np.zeros((count, 2 * goal.steps))
-        change = np.zeros_like(vectors)
+        change = np.zeros(vectors.shape, vectors.dtype)
         width = WIDTH if count > 2 and not g.is_complex() else 1
         groups = [c for c in range(0, count, width) if (states[c : c + width, STOP] == 0).any()]
         threads = min(len(groups), _threads(len(fixed.rows[0][2]) * goal.steps * len(groups) * 2))
 
         def work(thread: int) -> None:
-            u, x, p = (aligned_zeros((n, width), vectors.dtype) for _ in range(3))
+            u, p = (aligned_zeros((n, width), vectors.dtype) for _ in range(2))
+            x = change if count == 1 else aligned_zeros((n, width), vectors.dtype)
             spare = [
                 aligned_zeros((size * fixed.by_columns, width), vectors.dtype)
                 for size in (n, fixed.height, fixed.height)

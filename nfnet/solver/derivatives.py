@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Matrix, needs_gradient
+from nfnet.operators.base import Matrix, needs_gradient, transformed
 from nfnet.solver.answer import Answer, empty_answer
-from nfnet.solver.modes import concrete, full_precision, nested_forward_mode, transformed
+from nfnet.solver.modes import concrete, full_precision, nested_forward_mode
 from nfnet.solver.recurrence import dot
 from nfnet.solver.setup import Setup
 from nfnet.solver.solution import report_failures

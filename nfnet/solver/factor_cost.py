@@ -32,6 +32,7 @@ class FactorCost:
 
     def __init__(self, normal: Normal, max_memory: int, square: FormedSquare | None = None) -> None:
         self.normal, self.max_memory, self.spent = normal, max_memory, 0
+        self.triangles = 2 if square else 1
         matrix, (m, n) = normal.matrix, normal.matrix.shape
         self.formed: FormedNormal | FormedSquare | None = None
         if isinstance(matrix, Sparse) and matrix.device.type == "cpu":
@@ -42,7 +43,7 @@ class FactorCost:
             # N is held three times over while it is formed and ordered.
             self.room = (max_memory - 3 * min(products, n * n) * entry_bytes) / (1.25 * matrix.dtype.itemsize)
             self.room -= 0 if self.formed.long is None else 2 * n * self.formed.long.sum()
-            self.room /= 3 if square else 1  # two triangles, with their indices
+            self.room /= 3 if square else 1  # SuperLU, if it is needed, keeps indices too
             fits = self.room > 0
         else:
             self.step = 1e5 + matrix.members * (0.5 * m * n if isinstance(matrix, Dense) else 10 * (m + n))
@@ -56,9 +57,12 @@ class FactorCost:
     def is_within(self, budget: float) -> bool:
         """Whether the factor fits in memory and costs no more than this."""
         if self.formed is not None and not self.known and self.cost <= budget:
-            entries, flops = self.formed.survey(self.room, 8 * budget / _SPARSE_FLOP)
+            entries, flops = self.formed.survey(self.room, 8 * budget / _SPARSE_FLOP / self.triangles)
             self.known = self.formed.order is not None or entries > self.room
-            self.cost = _SPARSE_ENTRY * entries + _SPARSE_FLOP * flops if entries <= self.room else math.inf
+            cost = self.triangles * (_SPARSE_ENTRY * entries + _SPARSE_FLOP * flops)
+            self.cost = cost if entries <= self.room else math.inf
+            if not self.cost <= budget:
+                self.formed.release()
         return self.cost <= budget and self.cost < math.inf
 
     def outweighs_null_space(self, steps: int, remaining: float) -> bool:

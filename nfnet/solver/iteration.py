@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from nfnet.kernels.stops import FLAT, GREW
-from nfnet.operators.base import squared
+from nfnet.solver.buffers import weighted_squares
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.problems import Gauge, Problem, Square, State, norm
-from nfnet.solver.recurrence import dot
 from nfnet.solver.status import Status
 from nfnet.solver.steppers import Goal, Stepper
 
@@ -117,7 +116,7 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
     active, mark = gauge.error > aim, gauge.error
     steps = strikes = marked_at = torch.zeros_like(mark)
     status = torch.full_like(mark, Status.STAGNATED.value, dtype=torch.int8)
-    restart, size, taken = torch.zeros_like(active), dot(problem.metric, squared(gauge.g)), 0
+    restart, size, taken = torch.zeros_like(active), weighted_squares(gauge.g, problem.metric), 0
 
     while taken < limits.steps and active.any():
         passing = gauge.error <= accept
@@ -140,7 +139,7 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
 
         last, last_size = gauge, size
         gauge = problem.measure(problem.advance(gauge, leg.change), criterion)
-        size = dot(problem.metric, squared(gauge.g))
+        size = weighted_squares(gauge.g, problem.metric)
         curves.append((problem.curve(leg, gauge), leg.steps))
         wild = (leg.stop == GREW) | (leg.stop == FLAT)
         strayed = strayed or bool((wild & ~passing).any())

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nfnet.operators.base import column_squares
 from nfnet.operators.sparse import Sparse
+from nfnet.solver.buffers import minus, over, times
 from nfnet.solver.compensated import polish
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.iteration import Outcome, iterate
@@ -245,13 +246,14 @@ class Iterative(Method):
     def _length(self, outcome: Outcome) -> Tensor:
         """Of the answer to `invert`, in the scaled norm."""
         if self.normal.hermitian:
-            return norm(outcome.z * self.normal.scale)
+            return norm(times(outcome.z, self.normal.scale))
         return self.matrix.total(column_squares(outcome.r)).sqrt()
 
     def invert(self, given: Tensor, request: Request) -> Outcome:
         """z = N⁺ c. Until N is known to be singular, hope that c lies in its range."""
         normal, earlier = self.normal, None
-        c, size = given * normal.live, norm(given * normal.live / normal.scale)
+        c = given if normal.live.all() else given * normal.live
+        size = norm(over(c, normal.scale))
         may_drift = request.guess is not None or not self.preconditioner.keeps_range
         must_project = may_drift and (normal.hermitian or request.both)
         if not self.probed:
@@ -260,10 +262,10 @@ class Iterative(Method):
             modest = bool((self._length(earlier) <= request.criterion.rounding**-0.5 * size).all())
             cut_short = self.abandoned or bool((earlier.status == Status.MAX_ITER.value).all())
             if cut_short or (earlier.settled and modest and not must_project and normal.damping is None):
-                return _with_unreached(earlier, given - c)
+                return _with_unreached(earlier, minus(given, c))
             self.probe(request.criterion)
             if not (self._singular or self._unheld or earlier.has(Status.STAGNATED)):
-                return _with_unreached(earlier, given - c)
+                return _with_unreached(earlier, minus(given, c))
             request = request.less(earlier)
         if normal.hermitian and self._unheld:
             return (earlier or self._consistent(c, replace(request, max_iter=0))).failing(Status.RANK_UNCLEAR)

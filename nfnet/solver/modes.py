@@ -12,11 +12,6 @@ from torch import Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def transformed() -> bool:
-    """Whether a tensor may carry a derivative or a batch dimension that `requires_grad` does not show."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-
-
 def nested_forward_mode() -> bool:
     levels = torch._C._functorch.get_interpreter_stack() or []
     return sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) > 1

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import Matrix, Stored, column_squares
+from nfnet.solver.modes import concrete
 from nfnet.solver.recurrence import dot
 
 
@@ -48,7 +49,7 @@ class Normal:
     @cached_property
     def diagonal(self) -> Tensor:
         """N's diagonal, with 1 for an unknown that is not live."""
-        return torch.where(self.live, self._diagonal, 1.0)
+        return self._diagonal if concrete(self.live).all() else torch.where(self.live, self._diagonal, 1.0)
 
     @cached_property
     def scale(self) -> Tensor:

@@ -14,6 +14,7 @@ from nfnet.operators.dense import Dense
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.answer import Answer, is_flipped
+from nfnet.solver.buffers import over, times
 from nfnet.solver.choice import Choice
 from nfnet.solver.compensated import power_of_two
 from nfnet.solver.criterion import Criterion
@@ -128,13 +129,13 @@ class MethodPlan:
         largest = v.abs().amax(-2, keepdim=True) if v.shape[-2] else v.real.sum(-2, keepdim=True)
         size = power_of_two(self.matrix.total(largest, maximum=True) if long_side else largest)
         # A cotangent may hold NaN or infinity, which `size` carries on to the answer.
-        v = (v / size).nan_to_num(0.0, 0.0, 0.0) * size.isfinite()
+        v = over(v, size).nan_to_num_(0.0, 0.0, 0.0).mul_(size.isfinite())
         unit = size / self.alpha
         if guess is not None and long_side:
             request = replace(request, guess=guess / unit)
         with self._mode():
             outcome = self._settle(v, long_side, request)
-        r, z = (outcome.r * unit).to(self.dtype), (outcome.z * unit).to(self.dtype)
+        r, z = times(outcome.r, unit).to(self.dtype), times(outcome.z, unit).to(self.dtype)
         u, x = (z, r) if self.flipped else (r, z)
         if long_side != self.flipped:  # x answers this side
             lost = ~x.abs().amax(-2, keepdim=True).isfinite() & size.isfinite()

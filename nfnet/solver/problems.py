@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import Matrix, column_squares
+from nfnet.solver.buffers import minus, over, plus, times
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.normal import Normal
 from nfnet.solver.steppers import Leg
@@ -121,32 +122,39 @@ class LeastSquares(Problem):
     def start(self) -> State:
         if self.guess is None:
             return State(self.b.new_zeros(len(self.b), self.normal.size, self.b.shape[-1]), self.b)
-        return State(self.guess, self.b - self.matrix.matvec(self.guess))
+        return State(self.guess, minus(self.b, self.matrix.matvec(self.guess)))
 
     def advance(self, gauge: Gauge, change: Tensor) -> State:
-        return State(gauge.state.z + change, gauge.state.r - self._image(self.matrix, gauge, change))
+        return State(
+            plus(gauge.state.z, change), minus(gauge.state.r, self._image(self.matrix, gauge, change))
+        )
 
     def _descent(self, state: State) -> Tensor:
         g = self.matrix.rmatvec(state.r)
-        return self._deflated(g if self.normal.damping is None else g - self.normal.damping * state.z)
+        return self._deflated(
+            g if self.normal.damping is None else minus(g, times(state.z, self.normal.damping))
+        )
 
     def measure(self, state: State, criterion: Criterion) -> Gauge:
         z, r = state
         damping, scale = self.normal.damping, self.normal.scale
-        true = r if r is self.b else self.b - self.matrix.matvec(z)
+        true = r if r is self.b else minus(self.b, self.matrix.matvec(z))
         penalty = 0.0 if damping is None else damping * column_squares(z)
         squares, kept = self._squares(true), (self._squares(r) + penalty).sqrt()
-        length, objective = norm(scale * z), (squares + penalty).sqrt()
+        length, objective = norm(times(z, scale)), (squares + penalty).sqrt()
         size = self._size(self.given, length, criterion)
         g = self._descent(state)
-        slope, gap = _relative(norm(g / scale), kept), _relative(self._squares(true - r).sqrt(), size)
+        slope, gap = (
+            _relative(norm(over(g, scale)), kept),
+            _relative(self._squares(minus(true, r)).sqrt(), size),
+        )
         error = torch.minimum(_relative(objective, size), torch.maximum(slope, gap))
         # Once the gap is what holds the error up, only a restart from the true residual can lower it.
         restart = (gap > criterion.aim) & (gap > torch.minimum(slope, _relative(kept, size)))
         if restart.any():
             state = State(z, torch.where(restart, true, r))
             g = self._descent(state)
-            slope = torch.where(restart, _relative(norm(g / scale), objective), slope)
+            slope = torch.where(restart, _relative(norm(over(g, scale)), objective), slope)
         error = self._or_vanished(error, length, criterion)
         return Gauge(state, g, error, squares.sqrt(), objective, slope, size, restart)
 
@@ -157,14 +165,14 @@ class _Consistent(Problem):
     def __init__(self, c: Tensor, row_scale: Tensor, criterion: Criterion) -> None:
         self.c, self.row_scale = c, row_scale
         self.metric = row_scale.square() if criterion.tol is None else torch.ones_like(row_scale)
-        self.given, self.scaled_given = norm(c), norm(c * row_scale)
+        self.given, self.scaled_given = norm(c), norm(times(c, row_scale))
 
     def _gauge(self, state: State, g: Tensor, length: Tensor, criterion: Criterion) -> Gauge:
         g = self._deflated(g)
         residual = norm(g)
         if criterion.tol is None:
             size = self._size(self.scaled_given, length, criterion)
-            error = _relative(norm(g * self.row_scale), size)
+            error = _relative(norm(times(g, self.row_scale)), size)
         else:
             size, error = self.given, _relative(residual, self.given)
         return Gauge(state, g, self._or_vanished(error, length, criterion), residual, residual, error, size)
@@ -183,17 +191,20 @@ class LeastNorm(_Consistent):
         )
 
     def advance(self, gauge: Gauge, change: Tensor) -> State:
-        return State(gauge.state.z + change, gauge.state.r + self._image(self.matrix, gauge, change))
+        return State(
+            plus(gauge.state.z, change), plus(gauge.state.r, self._image(self.matrix, gauge, change))
+        )
 
     def rounded(self, state: State, dtype: torch.dtype) -> State:
         return State(state.z, state.r.to(dtype).to(state.r.dtype))
 
     def measure(self, state: State, criterion: Criterion) -> Gauge:
-        g, squares = self.c - self.matrix.rmatvec(state.r), self.matrix.total(column_squares(state.r))
+        g, squares = minus(self.c, self.matrix.rmatvec(state.r)), self.matrix.total(column_squares(state.r))
         if self.damping is None:
             return self._gauge(state, g, squares.sqrt(), criterion)
         length = (squares + self.damping * column_squares(state.z)).sqrt()
-        return self._gauge(state, g - self.damping * state.z, length, criterion)._replace(residual=norm(g))
+        descent = minus(g, times(state.z, self.damping))
+        return self._gauge(state, descent, length, criterion)._replace(residual=norm(g))
 
 
 class Square(_Consistent):
@@ -214,7 +225,8 @@ class Square(_Consistent):
         return State(torch.zeros_like(self.c) if self.guess is None else self.guess, self.c[:, :0])
 
     def advance(self, gauge: Gauge, change: Tensor) -> State:
-        return State(gauge.state.z + change, gauge.state.r)
+        return State(plus(gauge.state.z, change), gauge.state.r)
 
     def measure(self, state: State, criterion: Criterion) -> Gauge:
-        return self._gauge(state, self.c - self.matrix.matvec(state.z), norm(self.scale * state.z), criterion)
+        g = minus(self.c, self.matrix.matvec(state.z))
+        return self._gauge(state, g, norm(times(state.z, self.scale)), criterion)

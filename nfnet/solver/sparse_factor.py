@@ -51,6 +51,10 @@ class Formed(ABC):
         self.order, self.blocks, entries, flops = order_within(self.entries, entries, flops)
         return entries, flops
 
+    def release(self) -> None:
+        """Free the entries while an iteration runs. They are formed again if anything asks."""
+        self.__dict__.pop("entries", None)
+
     @property
     def surveyed_order(self) -> np.ndarray:
         if self.order is None:

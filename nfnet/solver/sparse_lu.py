@@ -33,6 +33,7 @@ class FormedSquare(Formed):
         self.rows, self.columns = np.empty(matrix.shape[0]), np.ones(matrix.shape[0])
         #: Whether no row or column is empty.
         self.filled = equilibrate(matrix.arrays, self.rows, self.columns)
+        self._scales = [torch.from_numpy(scale[None, :, None]) for scale in (self.rows, self.columns)]
 
     @property
     def firm_diagonal(self) -> bool:
@@ -68,10 +69,9 @@ class FormedSquare(Formed):
         from scipy.sparse.linalg import splu
 
         matrix, pattern, place = self.matrix, self.matrix.pattern, np.argsort(order).astype(np.int32)
-        pointers, indices, values = matrix.arrays
-        values = values * np.repeat(self.rows, np.diff(pattern.pointers.numpy())) * self.columns.take(indices)
-        relabelled = Pattern(pattern.pointers, torch.from_numpy(place.take(indices)), pattern.shape)
-        pointers, indices, values = Sparse(torch.from_numpy(values[None]), relabelled).adjoint().arrays
+        scaled = matrix.scaled(*self._scales)
+        relabelled = Pattern(pattern.pointers, torch.from_numpy(place.take(matrix.arrays[1])), pattern.shape)
+        pointers, indices, values = Sparse(scaled.values, relabelled).adjoint().arrays
         reordered = csc_array(
             (values.conj(), place.take(indices), pointers.astype(np.int32)), shape=matrix.shape
         )
@@ -99,7 +99,7 @@ class FormedSquare(Formed):
         method = refinement(
             matrix,
             lambda v, adjoint: torch.from_numpy(solve(as_array(v)[0], adjoint)[None]),
-            *(torch.from_numpy(scale[None, :, None]) for scale in (rows, columns)),
+            *self._scales,
         )
         inverses = (lambda g: columns * solve(rows * g, False), lambda g: rows * solve(columns * g, True))
         method.whole_steps = SquareSteps((matrix.product, matrix.adjoint_product), inverses, (rows, columns))

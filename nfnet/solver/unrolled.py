@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, column_squares, needs_gradient
+from nfnet.operators.base import Matrix, Stored, column_squares, needs_gradient, transformed
 from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.compensated import power_of_two
 from nfnet.solver.layout import Arguments
-from nfnet.solver.modes import transformed
 from nfnet.solver.normal import Normal
 from nfnet.solver.options import Options
 from nfnet.solver.preconditioners import Preconditioner, weighted

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Matrix, needs_gradient
+from nfnet.operators.base import Matrix, needs_gradient, transformed
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.solver.answer import Plan
 from nfnet.solver.derivatives import Solved, solve_pair
 from nfnet.solver.layout import Arguments
-from nfnet.solver.modes import concrete, transformed
+from nfnet.solver.modes import concrete
 from nfnet.solver.options import Options
 from nfnet.solver.setup import Cache, Setup
 

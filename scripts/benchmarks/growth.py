@@ -18,11 +18,14 @@ import nfnet
 STEPS = 60
 
 
-def build(kind: str, nonzeros: int) -> Any:
+def build(kind: str, nonzeros: int, easy: bool = False) -> Any:
+    """An `easy` matrix is solved in a hundred steps or so."""
     if kind in ("grid", "definite grid"):
-        return (unsymmetric_grid if kind == "grid" else grid)(round((nonzeros / 5) ** 0.5))
-    A = random_pattern(nonzeros // 10, nonzeros // 40)
-    return A if kind == "random" else scipy.sparse.vstack([A, np.ones((1, A.shape[1]))], format="csr")
+        A = (unsymmetric_grid if kind == "grid" else grid)(round((nonzeros / 5) ** 0.5))
+        return A + 4 * scipy.sparse.eye_array(A.shape[0], format="csr") if easy else A
+    A = random_pattern(nonzeros // 10, nonzeros // 40, decades=0 if easy else 2)
+    row = np.full((1, A.shape[1]), A.shape[1] ** -0.5)
+    return A if kind == "random" else scipy.sparse.vstack([A, row], format="csr")
 
 
 def resident(field: str) -> int:
@@ -30,14 +33,14 @@ def resident(field: str) -> int:
 
 
 def peak_over_allowance(kind: str, nonzeros: int, preconditioner: str) -> float:
-    """A and all that a solve adds to it, over 4 times the bytes of A plus 20 vectors."""
-    options = {"preconditioner": preconditioner, "max_iter": 20, "on_failure": "ignore"}
-    for A in (build(kind, 1_000_000), build(kind, nonzeros)):  # the first loads the kernels
+    """A and all that a whole solve adds to it, over 4 times the bytes of A plus 20 vectors."""
+    for size in (min(nonzeros, 1_000_000), nonzeros):  # the first loads the kernels
+        A = build(kind, size, easy=True)
         b = np.random.default_rng(0).standard_normal(A.shape[0])
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
         before = resident("VmRSS")
-        nfnet.solve(A, b, **options)
+        nfnet.solve(A, b, preconditioner=preconditioner, on_failure="raise")
     return (resident("VmHWM") - before + matrix_bytes(A)) / (4 * matrix_bytes(A) + 20 * 8 * max(A.shape))
 
 
@@ -65,7 +68,7 @@ def run(quick: bool) -> str:
                     f"{product / A.nnz * 1e9:.2f} ns",
                 ]
             )
-    names = ("none", "diagonal", "sweep")
+    names = ("none", "diagonal", "sweep", "auto")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for kind in ("grid", "definite grid", "random", "random with a dense row"):
             for nonzeros in sizes:
@@ -74,6 +77,6 @@ def run(quick: bool) -> str:
     header = ["Pattern", "Nonzeros", "Step", "for each nonzero", "one SciPy product, for each nonzero"]
     return (
         f"{table(header, times)}\n\n"
-        "Peak memory, A included, as a share of 4 times the bytes of A plus 20 vectors:\n\n"
+        "Peak memory of a whole solve, A included, as a share of 4 times the bytes of A plus 20 vectors:\n\n"
         f"{table(['Pattern', 'Nonzeros', *names], peaks)}"
     )

@@ -33,11 +33,11 @@ def unsymmetric_grid(side: int) -> scipy.sparse.csr_array:
     return _compact(scipy.sparse.diags_array(np.random.default_rng(1).uniform(1, 2, side**2)) @ grid(side))
 
 
-def random_pattern(m: int, n: int, per_row: int = 10) -> scipy.sparse.csr_array:
-    """Columns at random, with sizes over two decades so that the iteration does not end at once."""
+def random_pattern(m: int, n: int, per_row: int = 10, decades: int = 2) -> scipy.sparse.csr_array:
+    """Columns at random, with sizes over some decades so that the iteration does not end at once."""
     rng = np.random.default_rng(0)
     columns = rng.integers(n, size=m * per_row)
-    values = rng.standard_normal(m * per_row) * np.logspace(0, -2, n)[columns]
+    values = rng.standard_normal(m * per_row) * np.logspace(0, -decades, n)[columns]
     return _compact(scipy.sparse.csr_array((values, columns, np.arange(m + 1) * per_row), shape=(m, n)))
 
 
