@@ -6,7 +6,18 @@ The steps and their tests are those of `solver.whole_steps.NormalSteps`.
 import numpy as np
 
 from nfnet.kernels.compile import inlined, kernel
-from nfnet.kernels.lanes import WIDTH, any_positive, load, root, store, where_above, zero
+from nfnet.kernels.lanes import (
+    WIDTH,
+    any_positive,
+    load,
+    load_across,
+    prefetch,
+    root,
+    store,
+    store_across,
+    where_above,
+    zero,
+)
 from nfnet.kernels.stops import QUICK_STEPS
 
 Array = np.ndarray
@@ -75,33 +86,36 @@ def solve_batch(
     """Solve for the members of these groups, with B = A, or Aᵀ if `flipped`.
 
     `record` receives the steps (-1 for a member left to a safer method), the residual and the history.
-    `B` is work space: B by columns, then two long vectors, four short ones and the record.
+    `B` is work space: B by columns, then two long vectors, five short ones and the record.
     """
     largest, bound, aim, accept = limits
     members, m, n = len(A), long.shape[1], short.shape[1]
+    height, k = given.shape[1:]
     v, r, z = m * n, m * n + m, m * n + 2 * m
-    g, half, step, noted = z + n, z + 2 * n, z + 3 * n, z + 4 * n
+    g, half, step, inverse, noted = z + n, z + 2 * n, z + 3 * n, z + 4 * n, z + 5 * n
     packed, across, down = n * (n + 1) // 2, m if flipped else 1, 1 if flipped else m
     for group in range(groups[0], groups[1]):
         first, T = group * WIDTH, factors[group]
         used = min(WIDTH, members - first)
         for i in range(A.shape[1]):
-            for lane in range(used):
-                for j in range(A.shape[2]):
-                    B[np.uint64(i * across + j * down), lane] = A[np.uint64(first + lane), i, j]
+            for j in range(A.shape[2]):
+                place = first * m * n + i * A.shape[2] + j
+                prefetch(A, (first + WIDTH) * m * n + WIDTH * (i * A.shape[2] + j))  # the next group
+                store(B, i * across + j * down, load_across(A, place, m * n, used))
         square = load(damping, group)
         if not factored:
             _factor(B, m, n, square, T, largest, bound)
 
-        for column in range(given.shape[2]):
-            for lane in range(used):
-                for i in range(given.shape[1]):
-                    B[v + i, lane] = given[first + lane, i, column]
+        for j in range(n):
+            store(B, inverse + j, 1.0 / load(T, packed + j))
+
+        for column in range(k):
             whole = size = peak = zero(B)
-            for i in range(given.shape[1]):
-                entry = load(B, v + i)
+            for i in range(height):
+                entry = load_across(given, (first * height + i) * k + column, height * k, used)
+                store(B, v + i, entry)
                 whole += entry * entry
-                size += entry * entry if long_side else entry * entry / load(T, packed + i)
+                size += entry * entry if long_side else entry * entry * load(B, inverse + i)
                 peak += where_above(entry, 0.0, entry, 0.0 - entry)
             size = root(size)
             for i in range(m):
@@ -123,7 +137,7 @@ def solve_batch(
                         descent -= square * unknown
                         store(B, g + j, descent)
                         plain += descent * descent
-                        slope += descent * descent / diagonal
+                        slope += descent * descent * load(B, inverse + j)
                         length += diagonal * unknown * unknown
                         penalty += square * unknown * unknown
                     kept = root(_products(B, r, r, m) + penalty)
@@ -167,10 +181,9 @@ def solve_batch(
 
             store(B, noted, steps)
             store(B, noted + 1, residual)
-            for lane in range(used):
-                for i in range(m):
-                    long[first + lane, i, column] = B[r + i, lane]
-                for j in range(n):
-                    short[first + lane, j, column] = B[z + j, lane]
-                for row in range(len(record)):
-                    record[row, first + lane, column] = B[noted + row, lane]
+            for i in range(m):
+                store_across(long, (first * m + i) * k + column, m * k, used, load(B, r + i))
+            for j in range(n):
+                store_across(short, (first * n + j) * k + column, n * k, used, load(B, z + j))
+            for row in range(len(record)):
+                store_across(record, (row * members + first) * k + column, k, used, load(B, noted + row))

@@ -10,7 +10,10 @@ import numba
 def _compile(function: Callable[..., Any], *, reorder: bool, inline: bool) -> Any:
     # Products may be fused with sums. NaN and infinity keep their meaning.
     flags = {"contract", "nsz", "reassoc"} if reorder else {"contract", "nsz"}
-    compile_with = partial(numba.njit, nogil=True, fastmath=flags, error_model="numpy", no_cfunc_wrapper=True)
+    # No kernel allocates, and without reference counts there is much less to compile.
+    compile_with = partial(
+        numba.njit, nogil=True, fastmath=flags, error_model="numpy", no_cfunc_wrapper=True, _nrt=False
+    )
     if inline:
         return compile_with(forceinline=True, no_cpython_wrapper=True)(function)
     try:

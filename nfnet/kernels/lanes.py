@@ -153,6 +153,44 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), generate
 
 
+def _places(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    start, stride, used = (context.cast(builder, values[k], signature.args[k], types.intp) for k in (1, 2, 3))
+    lanes = (
+        builder.select(builder.icmp_signed("<", used.type(k), used), used.type(k), used.type(0))
+        for k in range(WIDTH)
+    )
+    return [builder.gep(data, [builder.add(start, builder.mul(lane, stride))]) for lane in lanes]
+
+
+@intrinsic
+def load_across(_: Any, array: Any, start: Any, stride: Any, used: Any) -> Any:
+    """Lane k is ``array.flat[start + k stride]`` of a contiguous array, or repeats lane 0 if k ≥ `used`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = _VECTOR(None)
+        for lane, place in enumerate(_places(context, builder, signature, values)):
+            entry = context.cast(builder, builder.load(place), array.dtype, types.float64)
+            vector = builder.insert_element(vector, entry, ir.IntType(32)(lane))
+        return vector
+
+    return _lanes(array, start, stride, used), generate
+
+
+@intrinsic
+def store_across(_: Any, array: Any, start: Any, stride: Any, used: Any, value: Any) -> Any:
+    """The reverse of `load_across`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        # Lane 0 comes last, and overwrites the lanes that are not used.
+        for lane, place in reversed(list(enumerate(_places(context, builder, signature, values)))):
+            entry = builder.extract_element(values[4], ir.IntType(32)(lane))
+            builder.store(context.cast(builder, entry, types.float64, array.dtype), place)
+        return context.get_dummy_value()
+
+    return types.void(array, start, stride, used, _lanes), generate
+
+
 @intrinsic
 def zero(_: Any, array: Any) -> Any:
     """Zero, of the type that `load` gives for the array."""

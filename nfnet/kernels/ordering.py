@@ -93,7 +93,7 @@ def minimum_degree(
     degree, mark, bucket = table[_DEGREE], table[_MARK], table[_BUCKET]
 
     # Nodes with very many neighbours would slow every step, so they go last, unexamined.
-    crowded, late, used = max(16.0, 10 * np.sqrt(n)), 0, 0
+    crowded, late, used = max(16.0, 10 * np.sqrt(n)), 0, np.int64(0)
     for i in range(n):
         weight[i], mark[i], elements[i], table[_LAST, i] = 1, 1, 0, i
         if pointers[i + 1] - pointers[i] > crowded:

@@ -26,34 +26,15 @@ def verdict(curvature: float, size: float, least: float, fallen: float, state: A
 
 
 @inlined
-def _sum_over_team(partial: Array, slot: int) -> float:
-    total = 0.0
+def _sums_over_team(partial: Array, slot: int) -> tuple[float, float, float]:
+    first = second = third = 0.0
     for rank in range(len(partial)):
-        total += partial[rank, slot]
-    return total
-
-
-@inlined
-def _product(
-    matrix: Rows, packed: Packed, hermitian: bool, distant: bool, p: Array, out: Array, space: Array
-) -> float:
-    """These rows' share of N p, and of pᴴN p.
-
-    For `paired` rows, `space` holds each entry of p beside that of the product, so that a scattered entry
-    of A costs one cache miss in place of two.
-    """
-    pairs, two = space[PANEL:], np.uint64(2)
-    source, target = (pairs, pairs[1:]) if packed.paired else (p, out)
-    for j in range(np.uint64(len(pairs) // 2)):
-        source[two * j], target[two * j] = p[j], 0
-    curvature = (
-        panels_product(packed, hermitian, p, out, space)
-        + slices_product(packed, hermitian, distant, source, target)
-        + rows_product(matrix, packed, hermitian, source, target)
-    )
-    for j in range(np.uint64(len(pairs) // 2)):
-        out[j] = target[two * j]
-    return curvature
+        first, second, third = (
+            first + partial[rank, slot],
+            second + partial[rank, slot + 1],
+            third + partial[rank, slot + 2],
+        )
+    return first, second, third
 
 
 @summing_kernel
@@ -80,12 +61,15 @@ def diagonal_steps(
     """Steps with M⁻¹ = diag(inverse), or I if that is empty, on N = A if `hermitian`, else AᴴA + damping.
 
     Each thread brings its own `packed` rows and `space`. Thread t adds its share of N p, which lies within
-    the columns ``bounds[t]``, to its own row of `products`, which starts and ends as zeros.
+    the columns ``bounds[t]``, to its own row of `products`, which starts and ends as zeros. For `paired`
+    rows, `space` holds each entry of p beside that of the product, so that a scattered entry of A costs one
+    cache miss in place of two.
     """
     team, n = len(counters), len(g)
     start, end = np.uint64(n * rank // team), np.uint64(n * (rank + 1) // team)
     own = products[0 if hermitian else rank]
-    product = products[0]
+    product, two, paired = products[0], np.uint64(2), np.uint64(n * packed.paired)
+    source, target = (space[PANEL:], space[PANEL + 1 :]) if packed.paired else (p, own)
     beta, least, fallen, stop, steps = state[BETA], state[LEAST], 0.0, 0.0, 0
     gamma = 0.0
     while stop == 0.0 and 2 * steps < len(log):
@@ -99,15 +83,20 @@ def diagonal_steps(
             length += inner(direction, direction)
         barrier(counters, rank)
 
-        curvature = damping * length + _product(matrix, packed, hermitian, distant, p, own, space)
+        for j in range(paired):
+            source[two * j], target[two * j] = p[j], 0
+        curvature = (
+            damping * length
+            + panels_product(packed, hermitian, p, own, space)
+            + slices_product(packed, hermitian, distant, source, target)
+            + rows_product(matrix, packed, hermitian, source, target)
+        )
+        for j in range(paired):
+            own[j] = target[two * j]
         partial[rank, 0], partial[rank, 1], partial[rank, 2] = curvature, slope, gamma
         barrier(counters, rank)
 
-        curvature, slope, gamma = (
-            _sum_over_team(partial, 0),
-            _sum_over_team(partial, 1),
-            _sum_over_team(partial, 2),
-        )
+        curvature, slope, gamma = _sums_over_team(partial, np.int64(0))
         alpha = where_above(curvature, 0.0, slope / curvature, 0.0)
         for other in range(1, len(products)):
             share = products[other]
@@ -127,13 +116,13 @@ def diagonal_steps(
         partial[rank, 3], partial[rank, 4], partial[rank, 5] = change, plain, size
         barrier(counters, rank)
 
-        beta = where_above(gamma, 0.0, _sum_over_team(partial, 3) / gamma, 0.0)
-        size = _sum_over_team(partial, 5)
+        change, plain, size = _sums_over_team(partial, np.int64(3))
+        beta = where_above(gamma, 0.0, change / gamma, 0.0)
         fallen += alpha * slope
         stop = verdict(curvature, size, least, fallen, state)
         least = min(least, size)
         if rank == 0:
-            log[2 * steps], log[2 * steps + 1] = _sum_over_team(partial, 4), alpha * slope
+            log[2 * steps], log[2 * steps + 1] = plain, alpha * slope
         steps += 1
     if rank == 0:
         state[BETA], state[STOP], state[STEPS] = beta, stop, steps

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from nfnet.kernels.compile import inlined, kernel, summing_inlined, summing_kernel
+from nfnet.kernels.blas import multiply
+from nfnet.kernels.compile import kernel, summing_inlined, summing_kernel
 from nfnet.kernels.lanes import load, store, zero
 
 Array = np.ndarray
@@ -66,45 +67,6 @@ def _row_product(panels: Array, a: int, b: int, width: int) -> float:
     return total
 
 
-@inlined
-def _update(
-    panels: Array,
-    source: int,
-    mirrored: int,
-    shape: tuple[int, int, int],
-    rows: Array,
-    low: int,
-    local: Array,
-    side: int,
-    scratch: Array,
-) -> None:
-    """Subtract an earlier block's rows from `source` on, times the first few from `mirrored` on."""
-    tall, wide, inner = shape
-    if tall * wide * inner >= _SMALLEST_BLAS_CALL and inner > 1:
-        turned = scratch[: inner * wide]
-        for c in range(wide):
-            for t in range(inner):
-                turned[t * wide + c] = np.conj(panels[mirrored + c * inner + t])
-        product = scratch[inner * wide : (inner + tall) * wide]
-        left = panels[source : source + tall * inner].reshape(tall, inner)
-        np.dot(left, turned.reshape(inner, wide), product.reshape(tall, wide))
-        for r in range(tall):
-            target = side + local[rows[low + r]]
-            for c in range(_U(min(r + 1, wide))):
-                panels[_U(target + rows[_U(low) + c])] -= product[_U(r * wide) + c]
-    elif inner == 1:
-        for c in range(wide):
-            column, known = side + rows[low + c], np.conj(panels[mirrored + c])
-            for r in range(_U(c), _U(tall)):
-                panels[_U(local[rows[_U(low) + r]] + column)] -= panels[_U(source) + r] * known
-    else:
-        for c in range(wide):
-            column = side + rows[low + c]
-            for r in range(c, tall):
-                update = _row_product(panels, source + r * inner, mirrored + c * inner, inner)
-                panels[_U(local[rows[_U(low + r)]] + column)] -= update
-
-
 @kernel
 def factorize(
     matrix: tuple[Array, Array, Array],
@@ -117,6 +79,7 @@ def factorize(
     local: Array,
     scratch: Array,
     panels: Array,
+    blas: int,
 ) -> float:
     """Fill the zeroed `panels` with the factor of matrix + diag(shift).
 
@@ -152,10 +115,30 @@ def factorize(
             high = low + 1
             while high < last and rows[high] < end:
                 high += 1
-            source, shape = offsets[d] + (low - starts[d]) * inner, (last - low, high - low, inner)
+            top, tall, wide = offsets[d] + (low - starts[d]) * inner, last - low, high - low
+            # Subtract block d's rows from `low` on, times the first `wide` of them in the other triangle.
             for side in range(sides):
                 own = side * gap
-                _update(panels, source + own, source + gap - own, shape, rows, low, local, own, scratch)
+                source, mirrored = top + own, top + gap - own
+                if tall * wide * inner >= _SMALLEST_BLAS_CALL and inner > 1:
+                    for c in range(wide):
+                        for t in range(inner):
+                            scratch[_U(t * wide + c)] = np.conj(panels[_U(mirrored + c * inner + t)])
+                    multiply(blas, (tall, wide, inner), panels, source, scratch)
+                    for r in range(tall):
+                        target, product = own + local[rows[low + r]], _U((inner + r) * wide)
+                        for u in range(_U(min(r + 1, wide))):
+                            panels[_U(target + rows[_U(low) + u])] -= scratch[product + u]
+                    continue
+                for c in range(wide):
+                    column, known = own + rows[low + c], np.conj(panels[mirrored + c])
+                    if inner == 1:
+                        for u in range(_U(c), _U(tall)):
+                            panels[_U(local[rows[_U(low) + u]] + column)] -= panels[_U(source) + u] * known
+                        continue
+                    for r in range(c, tall):
+                        update = _row_product(panels, source + r * inner, mirrored + c * inner, inner)
+                        panels[_U(local[rows[_U(low + r)]] + column)] -= update
             if high < last:
                 cursor[d], following[d], head[owner[rows[high]]] = high, head[owner[rows[high]]], d
             d = after

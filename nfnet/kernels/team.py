@@ -23,26 +23,36 @@ _SPINS = 2000
 _YIELD = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
 
 
-def run_each(work: Callable[[int], Any], size: int, release: Callable[[], None] = lambda: None) -> Any:
-    """Call ``work(rank)`` for every rank at once, and return what rank 0 returns."""
-    threads = []
+def run_each(work: Callable[[int], Any], size: int, release: Callable[[], None] = lambda: None) -> None:
+    """Call ``work(rank)`` for every rank at once. An error in any of them is raised here."""
+    threads, errors = [], []
+
+    def guarded(rank: int) -> None:
+        try:
+            work(rank)
+        except Exception as error:
+            errors.append(error)
+            release()
+
     try:
         for rank in range(1, size):
-            thread = threading.Thread(target=work, args=(rank,), daemon=True)
+            thread = threading.Thread(target=guarded, args=(rank,), daemon=True)
             thread.start()
             threads.append(thread)
-        return work(0)
+        work(0)
     finally:
         release()
         for thread in threads:
             thread.join()
+    if errors:
+        raise errors[0]
 
 
-def run_together(function: Callable[..., Any], size: int, *arguments: Any) -> Any:
+def run_together(function: Callable[..., Any], size: int, *arguments: Any) -> None:
     """Run ``function(rank, counters, *arguments)`` on `size` threads that meet at each `barrier`."""
     counters = np.zeros((size, _LINE), np.int64)
-    # If the caller is interrupted, the others must not wait for it.
-    return run_each(lambda rank: function(rank, counters, *arguments), size, lambda: counters.fill(2**62))
+    # If one is interrupted or fails, the others must not wait for it.
+    run_each(lambda rank: function(rank, counters, *arguments), size, lambda: counters.fill(2**62))
 
 
 def _counter(context: Any, builder: Any, signature: Any, values: Any) -> Any:

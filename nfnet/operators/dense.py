@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import Stored, as_array, squared
+from nfnet.operators.buffers import output
 from nfnet.operators.finite import require_finite
 
 
@@ -29,7 +30,8 @@ class Dense(Stored):
         return self if parameters[0] is self.values else Dense(parameters[0])
 
     def gradients(self, left: Tensor, right: Tensor) -> tuple[Tensor]:
-        return (left @ right.mH,)
+        out = output((len(left), *self.shape), left, right) if len(left) == len(right) else None
+        return (torch.matmul(left, right.mH, out=out),)
 
     def scaled(self, rows: Tensor | None, columns: Tensor | None = None) -> "Dense":
         values = self.values if rows is None else self.values * rows

@@ -1,17 +1,27 @@
 """The error for NaN and infinity, with the position."""
 
+import math
 from collections.abc import Sequence
 from typing import SupportsInt
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
+from nfnet.operators.base import as_array, transformed
 
 
 def not_finite(name: str, value: object, position: Sequence[SupportsInt]) -> InputError:
     place = f"{name}[{', '.join(str(int(index)) for index in position)}]" if len(position) else name
     return InputError(f"{place} is {value}, but {name} must be finite: remove or replace that entry")
+
+
+def all_finite(tensor: Tensor) -> bool:
+    """Quick, and so it may also say no to values whose sum overflows."""
+    if tensor.is_cpu and not transformed():  # torch's threads would spin on, in the way of a kernel's
+        return bool(np.isfinite(as_array(tensor)).all())
+    return math.isfinite(abs(tensor.detach().sum().item()))
 
 
 def require_finite(name: str, tensor: Tensor) -> None:

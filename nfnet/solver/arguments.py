@@ -9,7 +9,7 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.operators.base import Matrix
 from nfnet.operators.convert import as_matrix, as_tensor
-from nfnet.operators.finite import require_finite
+from nfnet.operators.finite import all_finite, require_finite
 from nfnet.operators.sharded import Sharded
 from nfnet.solver.agreement import gather_sharded
 from nfnet.solver.layout import Arguments, Layout, Shape, broadcast, is_vector
@@ -40,8 +40,8 @@ def _checked(name: str, value: Any, dtype: torch.dtype, device: torch.device, si
     if tensor.is_complex() and not dtype.is_complex:
         raise InputError(f"{name} must be real, got {tensor.dtype}")
     cast = tensor if tensor.dtype == dtype else tensor.to(dtype)
-    values = concrete(cast).detach()
-    if not math.isfinite(abs(values.sum().item())):
+    values = concrete(cast)
+    if not all_finite(values):
         require_finite(name, concrete(tensor))
         if not values.isfinite().all():
             raise InputError(f"{name} has values too large for A's dtype, {dtype}: convert A to float64")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nfnet.kernels.stops import FLAT, GREW
-from nfnet.solver.buffers import weighted_squares
+from nfnet.operators.buffers import weighted_squares
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.problems import Gauge, Problem, Square, State, norm
 from nfnet.solver.status import Status

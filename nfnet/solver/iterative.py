@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import column_squares
+from nfnet.operators.buffers import minus, over, times
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.buffers import minus, over, times
 from nfnet.solver.compensated import polish
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.iteration import Outcome, iterate

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.operators.base import Matrix, Stored
+from nfnet.operators.buffers import over, times
 from nfnet.operators.dense import Dense
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.answer import Answer, is_flipped
-from nfnet.solver.buffers import over, times
 from nfnet.solver.choice import Choice
 from nfnet.solver.compensated import power_of_two
 from nfnet.solver.criterion import Criterion

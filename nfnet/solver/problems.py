@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import Matrix, column_squares
-from nfnet.solver.buffers import minus, over, plus, times
+from nfnet.operators.buffers import minus, over, plus, times
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.normal import Normal
 from nfnet.solver.steppers import Leg

@@ -23,6 +23,7 @@ from nfnet.solver.whole_steps import NormalSteps, SquareSteps, WholeSteps, as_an
 _LARGEST = 2**15  # entries of one member; eight of them fit a core's cache
 _SMALLEST_BATCH = 2**15  # entries of all members, below which a compile is not worth its wait
 _ENTRIES_PER_THREAD = 2**17
+_SHARES_PER_THREAD = 16
 _ONE = torch.from_numpy(np.ones((1, 1, 1)))
 
 General = Callable[
@@ -122,7 +123,7 @@ class Batch:
         self.matrix, self._general, self.flipped = matrix, general, matrix.shape[0] < matrix.shape[1]
         n, groups = min(matrix.shape), -(-matrix.members // WIDTH)
         self.A = np.ascontiguousarray(as_array(matrix.values))
-        self.alpha = matrix.values.new_ones(matrix.members, 1, 1)
+        self.alpha = torch.from_numpy(np.ones((matrix.members, 1, 1), self.A.dtype))
         self.damping = np.zeros((groups, WIDTH))
         if damp is not None:
             self.damping.flat[: matrix.members] = as_array(damp.double().square()).ravel()
@@ -139,7 +140,11 @@ class Batch:
             for other in more:
                 answer.u, answer.x = answer.u + other.u, answer.x + other.x
                 answer.steps[~(other.steps >= 0)] = -1
-            return answer if answer.steps.min() >= 0 else self._completed(answer, f, h, both, uncoupled)
+            return (
+                answer
+                if as_array(answer.steps).min() >= 0
+                else self._completed(answer, f, h, both, uncoupled)
+            )
 
     def _one_side(self, given: Tensor, long_side: bool) -> Answer:
         from nfnet.kernels.batch import solve_batch
@@ -155,11 +160,15 @@ class Batch:
         vectors = np.ascontiguousarray(as_array(given)), long_side, long, short, record
         threads = max(1, min(torch.get_num_threads(), self.A.size // _ENTRIES_PER_THREAD))
 
-        def work(rank: int) -> None:
-            groups = tuple(len(self.factors) * (rank + end) // threads for end in (0, 1))
-            solve_batch(
-                groups, *arguments, *vectors, aligned_zeros((m * (n + 2) + 4 * n + len(record), WIDTH))
-            )
+        # Threads take a few groups at a time, since torch's own may still be spinning on some of the cores.
+        count = len(self.factors)
+        share = -(-count // (_SHARES_PER_THREAD * threads)) if threads > 1 else count
+        starts = iter(range(0, count, share))
+
+        def work(_: int) -> None:
+            space = aligned_zeros((m * (n + 2) + 5 * n + len(record), WIDTH))
+            for start in starts:
+                solve_batch((start, min(start + share, count)), *arguments, *vectors, space)
 
         run_each(work, threads)
         self.factored = True

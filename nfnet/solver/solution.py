@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import ConvergenceError, ConvergenceWarning
+from nfnet.operators.base import transformed
 from nfnet.solver.layout import Layout
 from nfnet.solver.modes import concrete
 from nfnet.solver.status import Status
@@ -82,7 +83,9 @@ def warn_user(message: str, category: type[Warning]) -> None:
 
 def report_failures(status: Tensor, on_failure: str, what: str, solution: Solution | None = None) -> None:
     codes = concrete(status)
-    if on_failure == "ignore" or not codes.any():
+    if on_failure == "ignore" or not (
+        np.count_nonzero(codes.numpy()) if codes.is_cpu and not transformed() else codes.any()
+    ):
         return
     failed = codes[codes != 0]
     count = f" for {len(failed)} of {codes.numel()} right-hand sides" if codes.numel() > 1 else ""

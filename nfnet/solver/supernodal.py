@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nfnet.kernels.blas import product_address
 from nfnet.kernels.gram import lower_gram, mirror, unite
 from nfnet.kernels.lanes import WIDTH, aligned_zeros
 from nfnet.kernels.ordering import minimum_degree, workspace
@@ -115,7 +116,17 @@ class Analysis:
             np.empty((3, len(structure[0]) - 1), np.int64),
         )
         spaces = work, np.empty_like(order), np.empty(self.scratch, dtype)
-        growth = factorize(self.matrix, shift, order, self.place, structure, self.owner, *spaces, panels)
+        growth = factorize(
+            self.matrix,
+            shift,
+            order,
+            self.place,
+            structure,
+            self.owner,
+            *spaces,
+            panels,
+            product_address(dtype),
+        )
         return panels.reshape(sides, -1), growth
 
     def _solve(self, lower: np.ndarray, upper: np.ndarray, vectors: np.ndarray) -> np.ndarray:
