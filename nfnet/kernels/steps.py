@@ -61,14 +61,14 @@ def diagonal_steps(
     """Steps with M⁻¹ = diag(inverse), or I if that is empty, on N = A if `hermitian`, else AᴴA + damping.
 
     Each thread brings its own `packed` rows and `space`. Thread t adds its share of N p, which lies within
-    the columns ``bounds[t]``, to its own row of `products`, which starts and ends as zeros. For `paired`
-    rows, `space` holds each entry of p beside that of the product, so that a scattered entry of A costs one
-    cache miss in place of two.
+    the columns ``bounds[t]``, to its own row of `products`, which starts as zeros. For `paired` rows, `space`
+    holds each entry of p beside that of the share, so that a scattered entry of A costs one cache miss in
+    place of two.
     """
     team, n = len(counters), len(g)
     start, end = np.uint64(n * rank // team), np.uint64(n * (rank + 1) // team)
     own = products[0 if hermitian else rank]
-    product, two, paired = products[0], np.uint64(2), np.uint64(n * packed.paired)
+    two, paired = np.uint64(2), np.uint64(n * packed.paired)
     source, target = (space[PANEL:], space[PANEL + 1 :]) if packed.paired else (p, own)
     beta, least, fallen, stop, steps = state[BETA], state[LEAST], 0.0, 0.0, 0
     gamma = 0.0
@@ -85,6 +85,10 @@ def diagonal_steps(
 
         for j in range(paired):
             source[two * j], target[two * j] = p[j], 0
+        # A thread writes only to its own share, since writing to what another core holds is slow.
+        for low, high in ((bounds[rank, 0], start), (end, bounds[rank, 1])):
+            for j in range(low, low if hermitian or packed.paired else high):
+                own[j] = 0
         curvature = (
             damping * length
             + panels_product(packed, hermitian, p, own, space)
@@ -98,15 +102,16 @@ def diagonal_steps(
 
         curvature, slope, gamma = _sums_over_team(partial, np.int64(0))
         alpha = where_above(curvature, 0.0, slope / curvature, 0.0)
-        for other in range(1, len(products)):
+        for other in range(len(products)):
+            if other == rank or hermitian:
+                continue
             share = products[other]
             for j in range(max(start, bounds[other, 0]), min(end, bounds[other, 1])):
-                product[j] += share[j]
-                share[j] = 0
+                own[j] += share[j]
         change = plain = size = 0.0
         for j in range(start, end):
-            fall = alpha * (product[j] + damping * p[j])
-            product[j] = 0
+            fall = alpha * (own[j] + damping * p[j])
+            own[j] = 0
             x[j] += alpha * p[j]
             descent = g[j] - fall
             g[j] = descent

@@ -84,8 +84,9 @@ class Sparse(Stored):
         """A v or Aᴴ v for the first member, on arrays."""
         if v.size != len(v) or v.dtype != self.arrays[2].dtype or self.tiny:
             return (self._transposed @ v.conj()).conj() if adjoint else self.csr @ v
-        product = np.zeros(self.shape[adjoint], v.dtype)
-        _kernels().multiply(self.arrays, adjoint, v.ravel(), product)
+        product = _kernels().product(
+            self.arrays, adjoint, v.ravel(), self.shape[adjoint], torch.get_num_threads()
+        )
         return product if v.ndim == 1 else product[:, None]
 
     def adjoint_product(self, v: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nfnet.kernels.lanes import WIDTH, aligned_zeros
 from nfnet.kernels.packing import PANEL, Packed, pack
+from nfnet.kernels.products import even_cuts
 from nfnet.kernels.steps import diagonal_steps
 from nfnet.kernels.stops import BETA, DROP, GROWTH, IDLE, LEAST, STEPS, STOP, TARGET
 from nfnet.kernels.sweep import sweep_steps
@@ -21,7 +22,7 @@ from nfnet.solver.steppers import Goal, Leg
 _NONZEROS_PER_THREAD = 20_000  # below this a thread's share of a step is shorter than its barriers
 _SAMPLE, _NEAR_LINES = 4096, 1024  # entries, and twice the cache lines that they would touch on diagonals
 _CACHED_UNKNOWNS = 2**15
-_NONZEROS_PER_PAIR = 3  # of a thread, for each unknown, to repay copying p beside the product
+_NONZEROS_PER_PAIR = 1.5  # of a thread, for each unknown, to repay copying p beside the product
 _WORK_PER_THREAD = 500_000  # nonzeros times steps, to repay starting a thread
 
 
@@ -66,17 +67,16 @@ class PackedRows:
         if len(self.shares) == team:
             return
         pointers, indices, _ = self.arrays
-        cuts = np.searchsorted(pointers, (np.arange(team + 1) * len(indices) // team).astype(pointers.dtype))
-        cuts[0], cuts[-1] = 0, len(pointers) - 1
+        cuts = even_cuts(pointers, team)
         paired = (
             self.scattered and not self.hermitian and len(indices) >= _NONZEROS_PER_PAIR * team * self.width
         )
         self.shares, self.bounds, shares = [], np.zeros((team, 2), np.uint64), {}
 
         def work(rank: int) -> None:
-            start, end = map(int, cuts[rank : rank + 2])
+            start, end = cuts[rank : rank + 2]
             shares[rank] = pack(self.arrays, start, end, self.width, not self.scattered, paired)
-            if rank and len(touched := indices[pointers[start] : pointers[end]]):
+            if team > 1 and len(touched := indices[pointers[start] : pointers[end]]):
                 self.bounds[rank] = touched.min(), touched.max() + 1
 
         run_each(work, team)
@@ -110,7 +110,7 @@ class DiagonalStepper:
 
         def work(caller: int) -> None:
             products = np.zeros((1 if rows.hermitian else team, n), vectors.dtype)
-            spaces = [aligned_zeros((PANEL + 2 * n * share.paired,), vectors.dtype) for share in rows.shares]
+            spaces = aligned_zeros((team, PANEL + 2 * n * rows.shares[0].paired), vectors.dtype)
 
             def member(rank: int, counters: np.ndarray, *vector: np.ndarray) -> None:
                 own = rows.arrays, rows.shares[rank], spaces[rank]

@@ -4,6 +4,7 @@ import ctypes
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,8 @@ def build(kind: str, nonzeros: int, easy: bool = False) -> Any:
     if kind in ("grid", "definite grid"):
         A = (unsymmetric_grid if kind == "grid" else grid)(round((nonzeros / 5) ** 0.5))
         return A + 4 * scipy.sparse.eye_array(A.shape[0], format="csr") if easy else A
+    if kind == "random, 50,000 columns":
+        return random_pattern(nonzeros // 10, 50_000)
     A = random_pattern(nonzeros // 10, nonzeros // 40, decades=0 if easy else 2)
     row = np.full((1, A.shape[1]), A.shape[1] ** -0.5)
     return A if kind == "random" else scipy.sparse.vstack([A, row], format="csr")
@@ -47,7 +50,7 @@ def peak_over_allowance(kind: str, nonzeros: int, preconditioner: str) -> float:
 def run(quick: bool) -> str:
     sizes = (300_000,) if quick else (2_000_000, 20_000_000)
     times, peaks = [], []
-    for kind in ("grid", "random"):
+    for kind in ("grid", "random, 50,000 columns", "random"):
         for nonzeros in sizes:
             A = build(kind, nonzeros)
             b = np.ones(A.shape[0])
@@ -69,10 +72,10 @@ def run(quick: bool) -> str:
                 ]
             )
     names = ("none", "diagonal", "sweep", "auto")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for kind in ("grid", "definite grid", "random", "random with a dense row"):
             for nonzeros in sizes:
-                shares = [pool.submit(peak_over_allowance, kind, nonzeros, name).result() for name in names]
+                shares = pool.map(partial(peak_over_allowance, kind, nonzeros), names)
                 peaks.append([kind, f"{nonzeros:,}", *(f"{share:.0%}" for share in shares)])
     header = ["Pattern", "Nonzeros", "Step", "for each nonzero", "one SciPy product, for each nonzero"]
     return (

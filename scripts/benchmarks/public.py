@@ -42,21 +42,10 @@ def run(quick: bool) -> str:
             "nfnet": lambda A=A, b=b: nfnet.solve(A, b).x,
             "lsqr": lambda A=A, b=b: lsqr(A, b, atol=1e-12, btol=1e-12, conlim=0, iter_lim=30_000)[0],
         }
-        if (
-            race({"lsqr": partial(lsqr, A, b, atol=1e-12, btol=1e-12, conlim=0, iter_lim=1000)}, 1)[
-                "lsqr"
-            ].seconds
-            >= 0.01
-        ):
-            counted = True
-            if references[f"{name}.rank"] == min(A.shape):
-                contenders |= {
-                    key: partial(superlu, A, b, **value) for key, value in SUPERLU_SETTINGS.items()
-                }
-        else:
-            counted = False
+        if references[f"{name}.rank"] == min(A.shape):
+            contenders |= {key: partial(superlu, A, b, **value) for key, value in SUPERLU_SETTINGS.items()}
         timed = race(contenders, 1 if quick else 3)
-        peers = [timed["lsqr"]]
+        peers, counted = [timed["lsqr"]], timed["lsqr"].seconds >= 0.01
         if "COLAMD" in timed:
             peers.append(min((timed[key] for key in SUPERLU_SETTINGS), key=lambda each: each.seconds))
         ours, cells = timed["nfnet"], []

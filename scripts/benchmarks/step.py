@@ -30,6 +30,8 @@ def run(quick: bool) -> str:
     for name, A in [
         ("grid", unsymmetric_grid(640 // shrink)),
         ("random", random_pattern(210_000 // shrink, 50_000 // shrink)),
+        ("random square", random_pattern(210_000 // shrink, 210_000 // shrink)),
+        ("random wide", random_pattern(50_000 // shrink, 210_000 // shrink, 42)),
     ]:
         b = np.random.default_rng(2).standard_normal(A.shape[0])
         timed = race(
@@ -47,7 +49,7 @@ def run(quick: bool) -> str:
         ratio = speedup(f"one step, {name} pattern, against lsqr", theirs / ours)
         rows.append(
             [
-                f"{name}, {A.nnz:,} nonzeros",
+                f"{name}, {A.shape[0]:,}×{A.shape[1]:,}, {A.nnz:,} nonzeros",
                 duration(ours),
                 residuals[0],
                 duration(theirs),
