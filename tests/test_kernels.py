@@ -142,3 +142,27 @@ def test_steps_on_long_scattered_vectors_are_those_of_lsqr():
     A, b = random_sparse(150_000, 140_000), normal(150_000).numpy()
     expected = scipy.sparse.linalg.lsqr(A, b, atol=0, btol=0, iter_lim=10)[0]
     assert error(after(10, A, b, preconditioner="none").x, torch.from_numpy(expected)) < 1e-10
+
+
+def test_an_edit_to_a_piece_of_a_kernel_is_not_hidden_by_the_cache(tmp_path):
+    kernels = tmp_path / "nfnet/kernels"
+    shutil.copytree(Path(nfnet.__file__).parent, kernels.parent, ignore=shutil.ignore_patterns("__pycache__"))
+    header = "from nfnet.kernels.compile import inlined, kernel\n"
+    (kernels / "whole.py").write_text(
+        f"{header}from nfnet.kernels.piece import piece\n@kernel\ndef whole():\n    return piece()\n"
+    )
+    for value in ("1", "22"):
+        (kernels / "piece.py").write_text(f"{header}@inlined\ndef piece():\n    return {value}\n")
+        command = [sys.executable, "-c", "from nfnet.kernels.whole import whole; print(whole())"]
+        assert subprocess.check_output(command, cwd=tmp_path, text=True).strip() == value
+
+
+def test_an_error_in_one_thread_reaches_the_caller_and_frees_the_others():
+    def member(rank, counters):
+        if rank == 1:
+            raise MemoryError("no room")
+        while counters[1, 0] == 0:  # as at a barrier
+            pass
+
+    with pytest.raises(MemoryError, match="no room"):
+        team.run_together(member, 3)

@@ -1,10 +1,14 @@
 """How kernels are compiled and cached."""
 
+import zlib
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numba
+
+_VERSION = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def _compile(function: Callable[..., Any], *, reorder: bool, inline: bool) -> Any:
@@ -16,6 +20,8 @@ def _compile(function: Callable[..., Any], *, reorder: bool, inline: bool) -> An
     )
     if inline:
         return compile_with(forceinline=True, no_cpython_wrapper=True)(function)
+    # Numba files a kernel under its name, and watches only its own source, not the pieces that it imports.
+    function.__qualname__ += f"_{_VERSION:08x}"
     try:
         return compile_with(cache=True)(function)
     except RuntimeError:  # Numba has no folder that it may write, so every process compiles for itself
