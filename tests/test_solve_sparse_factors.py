@@ -92,3 +92,25 @@ def test_the_test_for_a_definite_look_sees_any_one_entry(change, is_complex, see
     H[i, i] *= {"diagonal": 1 + 1e-9j if is_complex else 0, "sign": -1}.get(change, 1)
     A = scipy.sparse.csr_array(((units[:, None] * H * units)[stored], np.nonzero(stored)))
     assert Sparse.from_scipy(A).looks_definite(1e-14) == (change in ("none", "rounding", "lone zero"))
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize("dtype", [np.float64, complex])
+@pytest.mark.parametrize("part", [scipy.sparse.tril, scipy.sparse.triu])
+def test_a_triangular_matrix_is_its_own_factor(part, dtype, columns):
+    A = scipy.sparse.csr_array(part(random_sparse(300, 300, 2, dtype=dtype))) * (
+        1j if dtype is complex else 1
+    )
+    b = normal(300, columns, dtype=torch.from_numpy(A.data).dtype).requires_grad_()
+    solution = nfnet.solve(A, b, max_memory=0)
+    solution.x.real.sum().backward()
+    assert solution.iterations.max() <= 2
+    assert error(solution.x, by_svd(A, b.detach())) < 1e-12
+    assert error(b.grad, by_svd(A.conj().T, np.ones((300, columns)))) < 1e-12
+
+
+@pytest.mark.parametrize("above", [-2.0, -1e3], ids=["huge inverse", "overflowing inverse"])
+def test_a_triangular_matrix_may_be_singular_without_a_small_pivot(above):
+    A = scipy.sparse.diags_array([1.0, above], offsets=[0, 1], shape=(200, 200)).tocsr()
+    b = normal(200).numpy()
+    assert error(nfnet.solve(A, b).x, by_svd(A, b, 199)) < 1e-11

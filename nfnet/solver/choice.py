@@ -102,6 +102,9 @@ class Choice:
         ):
             yield from self._dense_factors(self.B)
             return
+        square = None if self.hermitian else self.formed_square
+        if square and (inverse := square.substitution(self.criterion)):
+            yield inverse
         for cost in self._costs():
             if name == "auto" and not cost.at_once():
                 yield self._iterative(cost.normal, cost)

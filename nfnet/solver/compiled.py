@@ -39,7 +39,7 @@ def _states(goal: Goal, beta: np.ndarray) -> np.ndarray:
     states = np.zeros((len(beta), STEPS + 1))
     states[:, BETA] = np.where(_flat(goal.restart), 0.0, beta)
     states[:, TARGET], states[:, DROP] = _flat(goal.target), _flat(goal.drop)
-    states[:, GROWTH], states[:, LEAST] = _flat(goal.growth), _flat(goal.size)
+    states[:, GROWTH], states[:, LEAST] = _flat(goal.growth), _flat(goal.least)
     states[:, STOP] = np.where(_flat(goal.active), 0.0, IDLE)
     return states
 

@@ -117,6 +117,7 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
     steps = strikes = marked_at = torch.zeros_like(mark)
     status = torch.full_like(mark, Status.STAGNATED.value, dtype=torch.int8)
     restart, size, taken = torch.zeros_like(active), weighted_squares(gauge.g, problem.metric), 0
+    least = size
 
     while taken < limits.steps and active.any():
         passing = gauge.error <= accept
@@ -133,8 +134,9 @@ def iterate(problem: Problem, stepper: Stepper, criterion: Criterion, limits: Li
             else size + torch.inf
         )
         growth = torch.full_like(mark, _GROWTH).masked_fill_(passing, _GROWTH_AT_THE_END)
+        least = torch.minimum(least, size) if limits.wary else size  # slow growth spans several legs
         leg = stepper.run(
-            gauge.g, Goal(active, restart, size, size * reduction.square(), growth, drop, length)
+            gauge.g, Goal(active, restart, least, size * reduction.square(), growth, drop, length)
         )
 
         last, last_size = gauge, size

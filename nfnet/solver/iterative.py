@@ -19,6 +19,7 @@ from nfnet.solver.normal import Normal
 from nfnet.solver.null_space import Deflated, NullSpace, find_null_space, plainly_regular, vanishing_length
 from nfnet.solver.preconditioners import Diagonal, Identity, Preconditioner, Sweep
 from nfnet.solver.problems import LeastNorm, LeastSquares, Problem, Square, State, norm
+from nfnet.solver.recurrence import dot
 from nfnet.solver.status import Status
 from nfnet.solver.steppers import Stepper, TorchStepper, WholeStepper
 
@@ -173,6 +174,8 @@ class Iterative(Method):
         problem = LeastSquares(self.normal.undamped, self.matrix.matvec(v))
         outcome = self._undamped._run(problem, Request(criterion, request.max_iter), projecting=True)
         failed = outcome.status != Status.CONVERGED.value
+        if outcome.strayed:  # a projection is at right angles to what it leaves
+            failed |= dot(outcome.z, v - outcome.z).abs() > criterion.rounding**0.5 * column_squares(v)
         if damping is None:
             return outcome.z, failed
         # Damping that rounding does not swamp has kept v out of the null space well enough by itself.
@@ -223,7 +226,9 @@ class Iterative(Method):
         if not (self._singular or self._unheld):
             return self._polished(b, outcome, request)
         z, unclear = self._project(outcome.z, request)
-        checked = self._run(LeastSquares(self.normal, b, z), request.less(outcome), projecting=self._unheld)
+        checked = self._run(
+            LeastSquares(self.normal, b, z), request.less(outcome), self._unheld, wary=self._unheld
+        )
         if self.null_space is not None and checked.steps.any():
             checked.z = self.null_space.project(checked.z)
         return checked.after(outcome).failing(Status.RANK_UNCLEAR, unclear)
@@ -242,6 +247,22 @@ class Iterative(Method):
         if self.normal.hermitian:
             return self._run(self._direct(c, self._guess(c, request), request.criterion), request, wary=wary)
         return self._run(LeastNorm(self.normal, c, request.criterion), request, projecting, wary)
+
+    def _reprojected(
+        self, c: Tensor, earlier: Outcome, request: Request, filtered: bool
+    ) -> tuple[Tensor, Outcome]:
+        """Go on without what a projection's own rounding has left of c in the null space.
+
+        Steps that chased it would make z so long that r = B z is lost to rounding, which no residual shows.
+        """
+        state, criterion = State(earlier.z, earlier.r), request.criterion
+        missed = LeastNorm(self.normal, c, criterion).measure(state, criterion).g
+        kept, unclear = self._project(missed, request)
+        c = torch.where(
+            (earlier.status == Status.STAGNATED.value) & ~torch.as_tensor(unclear), c - (missed - kept), c
+        )
+        problem = LeastNorm(self.normal, c, criterion, state)
+        return c, self._run(problem, request.less(earlier), filtered, wary=True).after(earlier)
 
     def _length(self, outcome: Outcome) -> Tensor:
         """Of the answer to `invert`, in the scaled norm."""
@@ -274,7 +295,10 @@ class Iterative(Method):
         # A shifted factor would amplify what rounding leaves in the null space. Under damping, a c that could
         # not be projected has real parts there, and needs it.
         filtered = self._unheld and self.name == "factor" and (normal.damping is None or not c.equal(whole))
-        outcome = self._consistent(c, request, projecting=filtered).failing(Status.RANK_UNCLEAR, unclear)
+        outcome = self._consistent(c, request, wary=self._unheld, projecting=filtered)
+        if self._unheld and outcome.has(Status.STAGNATED) and not self.abandoned:
+            c, outcome = self._reprojected(c, outcome, request, filtered)
+        outcome = outcome.failing(Status.RANK_UNCLEAR, unclear)
         if must_project:
             outcome.z, unclear = self._project(outcome.z, request)
             outcome = outcome.failing(Status.RANK_UNCLEAR, unclear)

@@ -181,12 +181,12 @@ class _Consistent(Problem):
 class LeastNorm(_Consistent):
     """The r = B z of least norm with Bᴴ r + λ² z = c."""
 
-    def __init__(self, normal: Normal, c: Tensor, criterion: Criterion) -> None:
+    def __init__(self, normal: Normal, c: Tensor, criterion: Criterion, guess: State | None = None) -> None:
         super().__init__(c, 1 / normal.scale, criterion)
-        self.matrix, self.damping = normal.matrix, normal.damping
+        self.matrix, self.damping, self.guess = normal.matrix, normal.damping, guess
 
     def start(self) -> State:
-        return State(
+        return self.guess or State(
             torch.zeros_like(self.c), self.c.new_zeros(len(self.c), self.matrix.height, self.c.shape[-1])
         )
 

@@ -48,6 +48,35 @@ class FormedSquare(Formed):
 
         return united(self.matrix.arrays, self.matrix.adjoint().arrays, self.rows, self.columns)
 
+    def substitution(self, criterion: Criterion) -> Inverse | None:
+        """A triangular A is its own factor. None for any other, or if it is singular or nearly so."""
+        from nfnet.kernels.triangular import solve_unit_lower
+
+        (pointers, indices, _), diagonal = self.matrix.arrays, self.matrix.line_sums[1]
+        if not (self.filled and diagonal.all()):
+            return None
+        is_lower, is_upper = (
+            np.array_equal(indices[ends], np.arange(len(diagonal)))
+            for ends in (pointers[1:] - 1, pointers[:-1])
+        )
+        if not (is_lower or is_upper):
+            return None
+        # The equilibrated A, or its adjoint, is (I + L) diag(pivots).
+        scaled = self.matrix.scaled(*self._scales)
+        triangle = scaled if is_lower else scaled.adjoint()
+        pivots, (pointers, indices, values) = triangle.line_sums[1], triangle.lower().arrays
+        with np.errstate(all="ignore"):
+            values /= pivots.take(indices)
+
+        @np.errstate(all="ignore")
+        def solve(v: np.ndarray, adjoint: bool) -> np.ndarray:
+            backward = adjoint == is_lower
+            x = np.array(np.atleast_2d(v.T) / (pivots.conj() if backward else 1), order="C")
+            solve_unit_lower(pointers, indices, values, x, backward)
+            return (x if backward else x / pivots).T.reshape(v.shape)
+
+        return self._if_regular(solve, criterion, 0.0)
+
     def diagonal_lu(self, criterion: Criterion) -> Inverse | None:
         """With the surveyed order. None if A is singular or nearly so."""
         solve, growth = self.analysis.factor_unsymmetric()

@@ -17,7 +17,7 @@ class Goal(NamedTuple):
 
     active: Tensor
     restart: Tensor  # forget the last direction
-    size: Tensor  # Σ metric |g|² at the start
+    least: Tensor  # of the size Σ metric |g|², so far
     target: Tensor  # for the size
     growth: Tensor  # how far the size may rise above its least
     drop: Tensor  # for the fall in the objective
@@ -52,7 +52,7 @@ class TorchStepper:
         steps, fallen, least = (
             torch.zeros_like(stop),
             torch.zeros_like(stop),
-            goal.size,
+            goal.least,
         )
         squares, falls = [], []
         running = int(active.sum())

@@ -1,0 +1,56 @@
+"""Null spaces too wide to hold, where a projection's rounding makes a consistent system inconsistent."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+import torch
+from systems import as_layout, error, normal
+
+import nfnet
+
+
+def product(seed):
+    """250×200 of rank about 50, with some very short rows and columns."""
+    rng = np.random.default_rng(seed)
+    left, right = (
+        scipy.sparse.random_array(shape, density=count / shape[1], rng=rng, data_sampler=rng.standard_normal)
+        for shape, count in (((250, 50), 3), ((50, 200), 8))
+    )
+    return torch.from_numpy((left @ right).toarray())
+
+
+def check(dense, layout, name, seed):
+    b, weights = normal(len(dense), seed=seed), normal(dense.shape[1], seed=seed + 1)
+    results = []
+    for solver in (
+        lambda A, b: nfnet.solve(as_layout(A, layout), b, preconditioner=name, on_failure="raise").x,
+        lambda A, b: torch.linalg.pinv(A, rtol=1e-12) @ b,
+    ):
+        inputs = dense.clone().requires_grad_(), b.clone().requires_grad_()
+        x = solver(*inputs)
+        A_bar, b_bar = torch.autograd.grad(x @ weights, inputs)
+        results.append((x.detach(), A_bar * (dense != 0), b_bar))
+    assert max(map(error, *results)) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(
+    ("layout", "name"),
+    [
+        ("sparse", "auto"),
+        ("sparse", "none"),
+        ("sparse", "diagonal"),
+        ("sparse", "sweep"),
+        ("operator", "none"),
+    ],
+)
+def test_a_product_of_low_rank_has_the_solution_and_gradients_of_pinv(layout, name, wide, seed):
+    check(product(seed).T.contiguous() if wide else product(seed), layout, name, seed)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_abb313_has_the_gradients_of_pinv(data, seed):
+    A = torch.from_numpy(scipy.io.mmread(data / "matrices/abb313.mtx.gz").toarray().astype(float))
+    check(A, "sparse", "auto", seed)
