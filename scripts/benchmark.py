@@ -10,13 +10,26 @@ import argparse
 import importlib
 import os
 import platform
+import sys
 from pathlib import Path
 
 # These pin OpenBLAS to kernels for an older processor, which would slow the peers.
 for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(variable, None)
 
-SECTIONS = ("public", "step", "dense", "columns", "gradients", "growth", "start", "families", "trust")
+SECTIONS = (
+    "public",
+    "step",
+    "dense",
+    "columns",
+    "gradients",
+    "growth",
+    "start",
+    "families",
+    "trust",
+    "losses",
+)
+QUICK = "\nQuick run on small problems: these figures say nothing about speed."
 
 
 def hardware() -> str:
@@ -40,13 +53,23 @@ def main() -> None:
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
 
-    print(hardware())
+    if arguments.plot and not arguments.plot.parent.is_dir():
+        parser.error(f"there is no folder {arguments.plot.parent} for the plot: make it first")
+    if (folder := os.environ.get("NFNET_DATA")) and not Path(folder, "references.npz").is_file():
+        parser.error(f"NFNET_DATA={folder} holds no references.npz: see docs/benchmarks.md, or unset it")
+
+    title, missing = hardware() + QUICK * arguments.quick, False
+    print(title, flush=True)
     for name in arguments.sections or SECTIONS:
-        print(
-            f"\n## {name}\n\n{importlib.import_module(f'benchmarks.{name}').run(arguments.quick)}", flush=True
-        )
+        try:
+            section = importlib.import_module(f"benchmarks.{name}")
+            text = f"{section.__doc__.splitlines()[0]}\n\n{section.run(arguments.quick)}"
+        except ModuleNotFoundError as error:
+            text, missing = f'Skipped: {error.name} is missing. Run pip install ".[bench]".', True
+        print(f"\n## {name}\n\n{text}", flush=True)
     if arguments.plot:
-        importlib.import_module("benchmarks.measuring").plot_speedups(arguments.plot)
+        importlib.import_module("benchmarks.measuring").plot_speedups(arguments.plot, title)
+    sys.exit(int(missing))
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ def compared(
     timed = race(contenders, rounds)
     ours = timed.pop("nfnet")
     name, best = min(timed.items(), key=lambda item: item[1].seconds)
-    ratio = speedup(f"dense {label}", best.seconds / ours.seconds)
+    ratio = speedup(f"dense {label}, against {name}", best.seconds / ours.seconds)
     return [
         label,
         duration(ours.seconds),

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import torch_sla
 import torchsparsegradutils as gradutils
-from benchmarks.measuring import duration, error, race, speedup, table
+from benchmarks.measuring import duration, error, race, speedup, table, times
 from benchmarks.problems import data_folder, grid, public_matrix
 from scipy.sparse.linalg import splu
 from torch import Tensor
@@ -101,9 +101,7 @@ def run(quick: bool) -> str:
         for name, each in timed.items():
             ratio = each.seconds / timed["nfnet"].seconds
             shown = (
-                speedup(f"{label}, with backward, against {name}", ratio)
-                if name == fastest
-                else f"{ratio:.3g}×"
+                speedup(f"{label}, with backward, against {name}", ratio) if name == fastest else times(ratio)
             )
             rows.append(
                 [

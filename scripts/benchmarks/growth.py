@@ -53,11 +53,11 @@ def run(quick: bool) -> str:
     for kind in ("grid", "random, 50,000 columns", "random"):
         for nonzeros in sizes:
             A = build(kind, nonzeros)
-            b = np.ones(A.shape[0])
+            b, v = map(np.ones, A.shape)
             timed = race(
                 {
                     "step": lambda A=A, b=b: unweighted(A, b, STEPS),
-                    "product": lambda A=A, b=b: A @ b[: A.shape[1]],
+                    "product": lambda A=A, v=v: A @ v,
                 },
                 3,
             )

@@ -42,13 +42,21 @@ def race(
 
 def duration(seconds: float) -> str:
     unit, factor = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
-    return f"{seconds * factor:.3g} {unit}"
+    return f"{_rounded(seconds * factor)} {unit}"
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def times(ratio: float) -> str:
+    return f"{_rounded(ratio)}×"
 
 
 def speedup(label: str, ratio: float) -> str:
     """Format a peer's time over ours, and keep it for the plot."""
     SPEEDUPS[label] = ratio
-    return f"**{ratio:.3g}×**"
+    return f"**{times(ratio)}**"
 
 
 def error(x: Any, expected: Any) -> float:
@@ -67,16 +75,21 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join([line(header), "|" + "---|" * len(header), *map(line, rows)])
 
 
-def plot_speedups(path: Path) -> None:
+def plot_speedups(path: Path, title: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 1 + 0.3 * len(SPEEDUPS)), layout="constrained")
+    if not SPEEDUPS:
+        print(f"\nNo section gave a speed-up, so {path} was not drawn.")
+        return
+    figure = Figure(figsize=(10, 1.4 + 0.28 * len(SPEEDUPS)), layout="constrained")
     axes, ratios = figure.subplots(), np.array(list(SPEEDUPS.values()))
     bars = axes.barh(list(SPEEDUPS), ratios - 1, left=1, color=np.where(ratios >= 1, "tab:blue", "tab:red"))
-    axes.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=3)
+    axes.bar_label(bars, list(map(times, ratios)), padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(xscale="log", xlim=(min(ratios.min(), 1) / 4, ratios.max() * 2.5))
     axes.set_xlabel("the peer's time over nfnet's (to the right of 1, nfnet is faster)")
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.invert_yaxis()
+    axes.margins(y=0.01)
+    figure.suptitle(title, fontsize="medium")
     figure.savefig(path, dpi=90)

@@ -5,7 +5,7 @@ from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
-from benchmarks.measuring import duration, error, race, speedup, table
+from benchmarks.measuring import duration, error, race, speedup, table, times
 from benchmarks.problems import NO_DATA, data_folder, public_matrix
 from scipy.sparse.linalg import lsqr, splu
 
@@ -54,7 +54,7 @@ def run(quick: bool) -> str:
             cells += [
                 duration(peer.seconds),
                 error(peer.result, expected),
-                f"{peer.seconds / ours.seconds:.3g}×",
+                times(peer.seconds / ours.seconds),
             ]
         row = [name if counted else f"({name})", duration(ours.seconds), error(ours.result, expected), *cells]
         rows.append(row + [""] * (9 - len(row)))
@@ -64,6 +64,6 @@ def run(quick: bool) -> str:
     return (
         f"{table(header, rows)}\n\nOn the matrices in brackets lsqr needs under 10 ms. Over the other "
         f"{len(over_lsqr)}, the geometric mean against lsqr is {iterative} and the least is "
-        f"{min(over_lsqr):.2f}×. Over the {len(over_superlu)} of full rank, it is {direct} against the "
+        f"{times(min(over_lsqr))}. Over the {len(over_superlu)} of full rank, it is {direct} against the "
         "fastest of three SuperLU settings."
     )
