@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 import torch
-from systems import as_layout, error, normal
+from systems import as_layout, by_svd, error, normal, with_rank
 
 import nfnet
 
@@ -54,3 +54,15 @@ def test_a_product_of_low_rank_has_the_solution_and_gradients_of_pinv(layout, na
 def test_abb313_has_the_gradients_of_pinv(data, seed):
     A = torch.from_numpy(scipy.io.mmread(data / "matrices/abb313.mtx.gz").toarray().astype(float))
     check(A, "sparse", "auto", seed)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "noise", "bound"), [(torch.float32, 1e-6, 2e-3), (torch.float64, 1e-13, 2e-11)]
+)
+def test_a_nearly_consistent_wide_system_loses_digits_to_its_condition_once(dtype, noise, bound):
+    A = with_rank(270, 280, 240, condition=1e3)
+    b = A @ normal(280) + noise * normal(270, seed=7)
+    solution = nfnet.solve(
+        A.to(dtype).to_sparse(), b.to(dtype), preconditioner="diagonal", on_failure="raise"
+    )
+    assert error(solution.x, by_svd(A, b, 240)) < bound

@@ -211,7 +211,7 @@ class Sparse(Stored):
         return Sparse(values, Pattern(pointers, indices, self.shape))
 
     def check(self, batch: Sequence[int]) -> None:
-        if not math.isfinite(self.largest().max()):
+        if not math.isfinite(self.largest().max().item()):
             member, place = (~self.values.isfinite()).nonzero()[0].tolist()
             position = (
                 *np.unravel_index(member, batch),

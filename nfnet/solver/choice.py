@@ -13,12 +13,13 @@ from nfnet.operators.sparse import Sparse
 from nfnet.solver.criterion import Criterion
 from nfnet.solver.dense_factor import dense_factor
 from nfnet.solver.factor_cost import FactorCost, dense_bytes
-from nfnet.solver.iterative import Iterative, Plain
+from nfnet.solver.iterative import Iterative
 from nfnet.solver.lu_factor import dense_lu
 from nfnet.solver.methods import Method
 from nfnet.solver.normal import Normal
 from nfnet.solver.null_space import NullSpace
 from nfnet.solver.options import Options
+from nfnet.solver.plain import Plain
 from nfnet.solver.preconditioners import Custom, Preconditioner, weighted
 from nfnet.solver.shipped import shipped
 from nfnet.solver.sparse_factor import sparse_factor

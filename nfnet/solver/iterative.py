@@ -24,6 +24,7 @@ from nfnet.solver.status import Status
 from nfnet.solver.steppers import Stepper, TorchStepper, WholeStepper
 
 _PATIENCE_WITH_A_FACTOR = 40
+_LITTLE_LEFT = 0.05
 _CLEAR_GAP = 100.0  # between the singular values that count and the cut below which they do not
 
 
@@ -182,6 +183,22 @@ class Iterative(Method):
         swamped = damping < 1e3 * criterion.eps * self.normal.diagonal.amax(-2, keepdim=True)
         return torch.where(failed, v, outcome.z), failed & swamped
 
+    def _reachable(self, c: Tensor, request: Request) -> tuple[Tensor, Tensor | bool]:
+        """As `_project`, for a right-hand side.
+
+        An iterated projection errs by cond · eps · ‖c‖, which the solve multiplies by cond again. Where
+        little of c is left out, that remainder may be mostly this error, and projecting it wins it back.
+        """
+        kept, unclear = self._project(c, request)
+        if self.null_space is not None:
+            return kept, unclear
+        share = norm(c - kept) / norm(c)
+        wanted = (request.criterion.rounding < share) & (share < _LITTLE_LEFT)
+        if not wanted.any():
+            return kept, unclear
+        more, failed = self._project((c - kept) * wanted, request)
+        return kept + more * ~torch.as_tensor(failed), unclear
+
     def _judge_rank(self, outcome: Outcome, gain: Tensor, given: Tensor, criterion: Criterion) -> Outcome:
         """Fail where directions were dropped, b is not met, and the scaled ‖x‖ / ‖b‖ shows that directions
         which were kept are hardly larger. `given` is ‖b‖."""
@@ -291,7 +308,7 @@ class Iterative(Method):
         if normal.hermitian and self._unheld:
             return (earlier or self._consistent(c, replace(request, max_iter=0))).failing(Status.RANK_UNCLEAR)
 
-        whole, (c, unclear) = c, self._project(c, request)
+        whole, (c, unclear) = c, self._reachable(c, request)
         # A shifted factor would amplify what rounding leaves in the null space. Under damping, a c that could
         # not be projected has real parts there, and needs it.
         filtered = self._unheld and self.name == "factor" and (normal.damping is None or not c.equal(whole))
@@ -312,24 +329,6 @@ class Iterative(Method):
     def spread(self, c: Tensor, request: Request) -> Outcome:
         outcome = self.invert(c, replace(request, guess=None))
         return replace(outcome, z=-outcome.z)
-
-
-class Plain(Iterative):
-    """Unweighted steps on a B that is expected to be singular. They keep out of the null space unasked."""
-
-    first_look = 128
-
-    def __init__(self, normal: Normal, abandon: Callable[[int, float], bool]) -> None:
-        super().__init__(normal, Identity(), None, abandon)
-        self.probed = True
-
-    def spread(self, c: Tensor, request: Request) -> Outcome:
-        if request.both or self.normal.damping is not None:
-            return super().spread(c, request)
-        # r alone is the least-squares solution for Bᴴ, which takes one iteration in place of two.
-        other = Plain(Normal(self.matrix.adjoint()), self._give_up)
-        outcome = other.fit(c, replace(request, guess=None))
-        return replace(outcome, r=outcome.z, z=torch.zeros_like(c))
 
 
 def _with_unreached(outcome: Outcome, unreached: Tensor) -> Outcome:
