@@ -86,7 +86,7 @@ def plot_speedups(path: Path, title: str) -> None:
     bars = axes.barh(list(SPEEDUPS), ratios - 1, left=1, color=np.where(ratios >= 1, "tab:blue", "tab:red"))
     axes.bar_label(bars, list(map(times, ratios)), padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlim=(min(ratios.min(), 1) / 4, ratios.max() * 2.5))
+    axes.set(xscale="log", xlim=(min(ratios.min(), 1) / 8, ratios.max() * 5))
     axes.set_xlabel("the peer's time over nfnet's (to the right of 1, nfnet is faster)")
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.invert_yaxis()
