@@ -1,6 +1,7 @@
 """Every code block of the manual runs, and every link leads somewhere."""
 
 import gzip
+import os
 import re
 import shlex
 import subprocess
@@ -97,10 +98,9 @@ def test_command_blocks(page, files):
                 "--plot",
                 "p.png",
             ]
-            assert (
-                "lsqr" in subprocess.check_output(command, encoding="utf-8", timeout=200)
-                and Path("p.png").exists()
-            )
+            environment = os.environ | {"NFNET_DATA": ""}  # a relative path would not hold in this folder
+            assert "lsqr" in subprocess.check_output(command, encoding="utf-8", timeout=200, env=environment)
+            assert Path("p.png").exists()
         elif "--config" in words:  # `nfnet train` by any of its names, in one process
             options = words[words.index("--config") :] + BRIEF + SMALL_FAMILY * ("diffusion" in words)
             assert main(["train", *options, *["--training.processes", "1"] * (words[0] == "torchrun")]) == 0
