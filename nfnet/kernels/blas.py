@@ -38,21 +38,8 @@ def multiply(_: Any, address: Any, shape: Any, left: Any, start: Any, space: Any
         first = builder.gep(context.make_array(left)(context, builder, values[2]).data, [values[3]])
         second = context.make_array(space)(context, builder, values[4]).data
         product = builder.gep(second, [builder.mul(sizes[1], sizes[2])])
-        arguments = [
-            plain,
-            plain,
-            n,
-            m,
-            k,
-            one,
-            second,
-            n,
-            first,
-            k,
-            zero,
-            product,
-            n,
-        ]  # BLAS sees transposes
+        # BLAS stores by columns, and so sees each block's transpose.
+        arguments = [plain, plain, n, m, k, one, second, n, first, k, zero, product, n]
         kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
         return context.get_dummy_value()

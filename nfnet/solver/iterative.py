@@ -24,7 +24,7 @@ from nfnet.solver.status import Status
 from nfnet.solver.steppers import Stepper, TorchStepper, WholeStepper
 
 _PATIENCE_WITH_A_FACTOR = 40
-_LITTLE_LEFT = 0.05
+_LITTLE_LEFT = 0.05  # of a right-hand side; see `_reachable`
 _CLEAR_GAP = 100.0  # between the singular values that count and the cut below which they do not
 
 
