@@ -1,7 +1,7 @@
 """The share of N p, and of pᴴN p, that comes from some `Packed` rows of A.
 
-N is A if `hermitian`, and else AᴴA, for which one pass over the rows gives both products. Each function adds
-to `out`.
+N is A if `hermitian`, and else AᴴA, for which one pass over the rows gives both products. Each function sets
+its rows of `out` for A, and adds to `out` for AᴴA.
 """
 
 from typing import Any

@@ -44,9 +44,7 @@ class ScaledSystem:
         """The form that `solve` tries first: N = A if A is said to be positive definite, or looks it."""
         matrix = self.matrix
         definite = self.assume == "positive_definite" or (
-            matrix.shape[0] == matrix.shape[1]
-            and bool((matrix.diagonal() > 0).all())
-            and matrix.is_hermitian(self.criterion.rounding)
+            matrix.shape[0] == matrix.shape[1] and matrix.looks_definite(self.criterion.rounding)
         )
         return form_of(matrix, None, preconditioner, definite)
 

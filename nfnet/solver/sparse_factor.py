@@ -118,6 +118,10 @@ class FormedNormal(Formed):
 
         return with_long_rows
 
+    def unscaled(self, solve: Solve) -> Solve:
+        """A factor's solve, for one vector in N's own units."""
+        return lambda g: solve(g * self.inverse_scale) * self.inverse_scale
+
     def evenly_shifted(self, shift: float, size: float = 0.0) -> Solve | None:
         """As `factor`, for N + δ I, where δ is `shift` times N's largest diagonal entry or `size`."""
         diagonal, live = (as_array(part).ravel() for part in (self.normal.diagonal, self.normal.live))
@@ -154,7 +158,7 @@ class _Filter(Preconditioner):
 
 
 def _range_steps(formed: FormedNormal, criterion: Criterion) -> RangeSteps:
-    matrix, inverse_scale = formed.matrix, formed.inverse_scale
+    matrix = formed.matrix
 
     @cache
     def shifted() -> Solve | None:
@@ -165,7 +169,7 @@ def _range_steps(formed: FormedNormal, criterion: Criterion) -> RangeSteps:
         # A step inverts a share σ⁴ / δ² of a singular value σ, which must be nothing for the data's rounding.
         shift = max(_RANGE_SHIFT if formed.long is None else _FILTER_SHIFT, torch.finfo(criterion.data).eps)
         solve = formed.evenly_shifted(shift, length(v))
-        return solve and (lambda g: solve(g * inverse_scale) * inverse_scale)
+        return solve and formed.unscaled(solve)
 
     @cache
     def scale(long_side: bool) -> np.ndarray:
@@ -189,9 +193,7 @@ def sparse_factor(formed: FormedNormal, criterion: Criterion, assumed: bool) -> 
 
     live = as_array(normal.live).ravel()
     felt = damping if assumed else 0.0  # faint damping must not hide a null space
-
-    def inverse(g: np.ndarray) -> np.ndarray:
-        return solve(g * inverse_scale) * inverse_scale
+    inverse = formed.unscaled(solve)
 
     # If whole steps remove a random error, N is regular and the factor is as good as exact.
     error = probe_array(normal.size, matrix.dtype, 2) * inverse_scale * live

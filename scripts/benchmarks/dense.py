@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 import torch
-from benchmarks.measuring import duration, error, race, speedup, table
+from benchmarks.measuring import compared, table
 from torch import Tensor
 
 import nfnet
@@ -21,24 +21,6 @@ SOLVERS: dict[str, Solver] = {"nfnet": lambda A, b: nfnet.solve(A, b).x} | {
 def gradient(solver: Solver, A: Tensor, b: Tensor) -> Tensor:
     inputs = A.detach().requires_grad_(), b.detach().requires_grad_()
     return torch.autograd.grad(solver(*inputs).square().sum(), inputs)[0]
-
-
-def compared(
-    label: str, contenders: dict[str, Callable[[], object]], expected: object, rounds: int
-) -> list[object]:
-    timed = race(contenders, rounds)
-    ours = timed.pop("nfnet")
-    name, best = min(timed.items(), key=lambda item: item[1].seconds)
-    ratio = speedup(f"dense {label}, against {name}", best.seconds / ours.seconds)
-    return [
-        label,
-        duration(ours.seconds),
-        error(ours.result, expected),
-        name,
-        duration(best.seconds),
-        error(best.result, expected),
-        ratio,
-    ]
 
 
 def gels(A: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -62,11 +44,11 @@ def run(quick: bool) -> str:
         A, b = (torch.randn(*batch, m, k, dtype=torch.float64, generator=generator) for k in (n, 1))
         label = f"{batch[0]:,} of {m}×{n}" if batch else f"one {m}×{n}"
         forward = {name: partial(solver, A, b) for name, solver in SOLVERS.items()}
-        rows.append(compared(label, forward, torch.linalg.pinv(A) @ b, rounds))
+        rows.append(compared("dense ", label, forward, torch.linalg.pinv(A) @ b, rounds))
         if batch:
             both = {name: partial(gradient, solver, A, b) for name, solver in SOLVERS.items()}
             expected = gradient(lambda A, b: torch.linalg.pinv(A) @ b, A, b)
-            rows.append(compared(f"{label}, with backward", both, expected, rounds))
+            rows.append(compared("dense ", f"{label}, with backward", both, expected, rounds))
     for condition in (10, 1e6):
         A, b, x = large(50_000 // shrink, 1_000 // shrink, condition)
         contenders = {
@@ -76,6 +58,8 @@ def run(quick: bool) -> str:
         del contenders["gelsy"]  # QR with pivoting, like the SVD drivers, does all that gels does and more
         contenders["SciPy gels"] = partial(gels, np.asfortranarray(A), b)
         rows.append(
-            compared(f"{len(A):,}×{len(x):,}, condition {condition:g}", contenders, x, min(rounds, 3))
+            compared(
+                "dense ", f"{len(A):,}×{len(x):,}, condition {condition:g}", contenders, x, min(rounds, 3)
+            )
         )
     return table(["Systems", "nfnet", "error", "Fastest driver", "time", "error", "speed-up"], rows)

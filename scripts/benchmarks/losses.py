@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from benchmarks.dense import large
-from benchmarks.measuring import duration, error, race, speedup, table
+from benchmarks.measuring import compared, table
 from benchmarks.problems import random_pattern
 from scipy.sparse.linalg import bicgstab, lsqr
 
@@ -61,17 +61,5 @@ def run(quick: bool) -> str:
     shrink, rows = 10 if quick else 1, []
     for label, A, b, x, name, peer in (*sparse_cases(shrink), *dense_cases(shrink)):
         contenders = {"nfnet": lambda A=A, b=b: nfnet.solve(A, b).x, name: partial(peer, A, b)}
-        ours, theirs = race(contenders, 1 if quick else 5).values()
-        ratio = speedup(f"{label}, against {name}", theirs.seconds / ours.seconds)
-        rows.append(
-            [
-                label,
-                duration(ours.seconds),
-                error(ours.result, x),
-                name,
-                duration(theirs.seconds),
-                error(theirs.result, x),
-                ratio,
-            ]
-        )
+        rows.append(compared("", label, contenders, x, 1 if quick else 5))
     return table(["Systems", "nfnet", "error", "Peer", "time", "error", "speed-up"], rows)

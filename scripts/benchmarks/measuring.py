@@ -64,6 +64,25 @@ def error(x: Any, expected: Any) -> float:
     return float(np.linalg.norm(x - expected) / np.linalg.norm(expected))
 
 
+def compared(
+    prefix: str, label: str, contenders: dict[str, Callable[[], object]], expected: object, rounds: int
+) -> list[object]:
+    """A row that sets nfnet beside the fastest of its peers. `prefix` leads the label in the plot."""
+    timed = race(contenders, rounds)
+    ours = timed.pop("nfnet")
+    name, best = min(timed.items(), key=lambda item: item[1].seconds)
+    ratio = speedup(f"{prefix}{label}, against {name}", best.seconds / ours.seconds)
+    return [
+        label,
+        duration(ours.seconds),
+        error(ours.result, expected),
+        name,
+        duration(best.seconds),
+        error(best.result, expected),
+        ratio,
+    ]
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def line(cells: Sequence[Any]) -> str:
         return (
