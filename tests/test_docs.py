@@ -23,8 +23,8 @@ BRIEF = ["--training.epochs", "1"]
 SMALL_FAMILY = ["--family.side", "8", "--family.validation_side", "8", "--family.count", "2"]
 # Commands that other tests run, since they take long or need several processes.
 ELSEWHERE = {
-    "python scripts/examples/": "test_examples.py",
-    "torchrun --nproc-per-node 2 scripts/examples/": "test_sharded_jobs.py",
+    "python scripts/examples/": "scripts/test_examples.py",
+    "torchrun --nproc-per-node 2 scripts/examples/": "scripts/test_sharded_jobs.py",
 }
 
 

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from nfnet.cli import printable
 from nfnet.cli.result import Result
 from nfnet.io.tensors import from_tensor
-from nfnet.training.given import length
+from nfnet.training.data.given_system import length
 
 _MOST_CURVES, _FLOOR = 10, 1e-17  # the floor gives a residual of zero a place on a log scale
 

@@ -10,7 +10,7 @@ from nfnet.io.system import LoadedSystem
 from nfnet.io.tensors import from_tensor
 from nfnet.solver.solution import Solution
 from nfnet.solver.status import Status
-from nfnet.training.given import GivenSystem, length
+from nfnet.training.data.given_system import GivenSystem, length
 
 _ROUNDING = 1e-12  # of the size of the equations' terms
 # The library's own messages advise on dtypes and keywords, which the command has not.

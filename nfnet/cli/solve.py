@@ -3,12 +3,11 @@
 import argparse
 import json
 import math
-import re
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 
 from nfnet.cli import BAD_INPUT, INTERRUPTED, NOT_CONVERGED, Parser
+from nfnet.cli.flags import with_flags
 from nfnet.cli.waiting import wait_for
 from nfnet.errors import InputError
 
@@ -90,13 +89,10 @@ def _parser() -> Parser:
     return parser
 
 
-def with_flags(message: object) -> str:
-    """A message of the library, with its options spelled as on the command line."""
-    text = re.sub(r"\b\w+=\S* \((--[\w-]+(?: [^)]+)?)\)", r"\1", str(message))
-    text = re.sub(r'\b(assume|preconditioner)="(\w+)"', r"--\1 \2", text)
-    for words, flags in (("leave out robust", "leave out --robust"), ("in network=", "in --rules")):
-        text = text.replace(words, flags)
-    return text
+def _load_solver() -> Callable[[argparse.Namespace], bool]:
+    from nfnet.cli.solve_files import solve_files  # loads torch
+
+    return solve_files
 
 
 def run(arguments: list[str], logs: Path) -> int:
@@ -106,8 +102,7 @@ def run(arguments: list[str], logs: Path) -> int:
 
     try:
         options = _parser().parse_intermixed_args(arguments)
-        solving = wait_for(lambda: import_module("nfnet.cli.solving"))
-        return 0 if solving.solve_files(options) else NOT_CONVERGED
+        return 0 if wait_for(_load_solver)(options) else NOT_CONVERGED
     except (InputError, MemoryError) as error:
         message = with_flags(error) if isinstance(error, InputError) else "out of memory; store A as sparse"
         report("bad_input", message)

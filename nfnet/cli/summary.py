@@ -7,7 +7,7 @@ import numpy as np
 
 from nfnet.cli import printable
 from nfnet.cli.result import Result
-from nfnet.training.given import length
+from nfnet.training.data.given_system import length
 
 _MOST_UNKNOWNS, _FIRST_UNKNOWNS, _MOST_COLUMNS, _LONGEST_NAME = 40, 10, 4, 60
 _FEWEST_ROWS, _MOST_ROWS, _DOUBTED = 3, 20, 0.5

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from nfnet.cli import NOT_CONVERGED, say
 from nfnet.errors import InputError
-from nfnet.training.config import Config
-from nfnet.training.config_file import load_config, schema
+from nfnet.training.config.files import load_config, schema
+from nfnet.training.config.schema import Config
 
 LOST_PROCESS = 1  # the exit code when another process of a DDP run is gone
 
@@ -55,13 +55,13 @@ def run(arguments: list[str], logs: Path) -> int:
     if config.family.given or config.network.output == "trust":
         return _run_rules(config, logs)
 
-    from nfnet.training.given import load_system
+    from nfnet.training.data.given_system import load_system
 
     system = load_system(config.system)
     for note in system.notes:
         say("note", note)
 
-    from nfnet.training.run import run_system  # loads Lightning, which a bad input need not wait for
+    from nfnet.training.runs.system import run_system  # loads Lightning, which a bad input need not wait for
 
     report = run_system(config, system, logs)
     _print_report(report.summary(), report.folder)
@@ -70,9 +70,9 @@ def run(arguments: list[str], logs: Path) -> int:
 
 def _run_rules(config: Config, logs: Path) -> int:
     """A run that gives rules and no solution."""
-    from nfnet.training.family_run import run_family
-    from nfnet.training.ranks import LostProcess
-    from nfnet.training.run_trust import run_trust
+    from nfnet.training.modules.ddp import LostProcess
+    from nfnet.training.runs.family import run_family
+    from nfnet.training.runs.trust import run_trust
 
     try:
         report = (run_family if config.family.given else run_trust)(config, logs)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nfnet.training.fitting import fit
+    from nfnet.training.runs.fit import fit
 
 __all__ = ["fit"]
 
@@ -12,6 +12,6 @@ def __getattr__(name: str) -> Any:
     """`fit` loads on first use, so that reading a config does not wait for Lightning."""
     if name != "fit":
         raise AttributeError(f"module 'nfnet.training' has no attribute {name!r}")
-    from nfnet.training.fitting import fit
+    from nfnet.training.runs.fit import fit
 
     return fit

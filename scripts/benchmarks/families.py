@@ -18,10 +18,10 @@ from scipy import sparse
 from scipy.sparse.linalg import cg, splu
 
 import nfnet
-from nfnet.training.config_file import load_config
-from nfnet.training.families import FAMILIES, generate
-from nfnet.training.family_run import run_family
-from nfnet.training.members import uniform_rules
+from nfnet.training.config.files import load_config
+from nfnet.training.data.grid_families import FAMILIES, generate
+from nfnet.training.data.members import uniform_rules
+from nfnet.training.runs.family import run_family
 
 TOL, MAX_ITER, UNSEEN_SEED = 1e-8, 30_000, 1001
 UNIFORM_WEIGHTS = (0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.75, 1.8, 1.85, 1.9, 1.95)

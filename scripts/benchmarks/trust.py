@@ -15,7 +15,7 @@ import torch
 import nfnet
 from nfnet.solver.trust_evidence import RowEvidence
 from nfnet.solver.trust_rounds import run_rounds
-from nfnet.training.trust import prior_rules
+from nfnet.training.modules.trust_rules import prior_rules
 
 ROWS, COLUMNS, NOISE, SEED = 200, 5, 0.1, 7001
 SHARES = (0.1, 0.2, 0.3)

@@ -1,0 +1,1 @@
+"""What there is to learn from: a given system, a family, or generated problems."""

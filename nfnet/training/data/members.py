@@ -1,0 +1,150 @@
+"""A family's matrices, each with a problem to learn from and one to be judged by."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from numbers import Number
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nfnet.errors import InputError
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.operators.base import Stored, column_squares, seeded_normal
+from nfnet.operators.convert import as_matrix
+from nfnet.solver.exact_search import ScaledSystem
+from nfnet.solver.features import feature_names, features, weights_for
+from nfnet.solver.options import Options
+from nfnet.solver.preconditioners import Diagonal, Sweep
+from nfnet.solver.status import Status
+from nfnet.solver.system import solve
+from nfnet.solver.unrolled import unroll
+from nfnet.training.config.schema import SolverConfig
+
+TOL, MAX_ITER = 1e-8, 2000  # of the solves that judge, unless the config has its own
+# Unrolling stops where weights of 1 reach this log₁₀ error, so that better weights stay clear of rounding.
+_DEEPEST = -6.0
+_ROUGH_STEPS, _LEAST_CURVATURE = 12, 1e-5
+
+
+def split_matrices(matrices: Any, name: str) -> list[Stored]:
+    """One matrix, a batch or any collection of those, as single matrices in double precision."""
+    if isinstance(matrices, str | PathLike):
+        raise InputError(
+            f"{name} is a path; read each file with nfnet.io.read, or use family.folder in a config"
+        )
+    single = hasattr(matrices, "shape") or not isinstance(matrices, Iterable)
+    items = [matrices] if single else list(matrices)
+    if items and _is_row(items[0]):
+        items = [items]
+    found: list[Stored] = []
+    for index, item in enumerate(items):
+        try:
+            found += _singles(item)
+        except InputError as error:
+            raise InputError(f"{name if single else f'{name}[{index}]'}: {error}") from None
+    if not found:
+        raise InputError(f"{name} is empty; give at least one matrix")
+    return found
+
+
+def _is_row(item: Any) -> bool:
+    return isinstance(item, list | tuple) and bool(item) and isinstance(item[0], Number)
+
+
+def _singles(A: Any) -> Iterator[Stored]:
+    matrix, batch = as_matrix(A, None)
+    if not isinstance(matrix, Stored):
+        raise InputError("training needs the entries of A; give a dense or sparse matrix")
+    if matrix.device.type != "cpu":
+        raise InputError(f"A is on {matrix.device} and training runs on the CPU; move it with .cpu()")
+    if 0 in matrix.shape:
+        raise InputError(f"A has shape {matrix.shape}; give at least one equation and one unknown")
+    values = matrix.values.detach().to(torch.complex128 if matrix.dtype.is_complex else torch.float64)
+    matrix.with_values(values).check(batch)
+    for member in values:
+        yield matrix.with_values(member[None])
+
+
+class Member:
+    """The problems are made from known random solutions, so that they are consistent whatever A's rank."""
+
+    def __init__(self, matrix: Stored, solver: SolverConfig, seed: int) -> None:
+        self.solver, self.seed = solver, seed
+        b = matrix.values.new_ones(matrix.shape[0])
+        scaled = ScaledSystem(matrix, b, Options(assume=solver.assume))
+        self.matrix, self.normal = scaled.matrix, scaled.form(solver.preconditioner).normal
+        self.weighted = Sweep if solver.preconditioner == "sweep" else Diagonal
+        self._features: dict[tuple[str, ...], Tensor] = {}
+        self._problems: dict[tuple[int, int], tuple[Tensor, int, float]] = {}
+
+    def digest(self) -> str:
+        """Tells this matrix from others, though not from itself as another machine would round it."""
+        probe = seeded_normal((1, self.matrix.shape[1], 1), self.matrix.dtype, self.matrix.device)
+        text = f"{self.matrix.shape} {float(self.matrix.matvec(probe).abs().sum()):.8e}"
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def loss(self, network: NeuroFuzzyNetwork, steps: int, draw: int) -> Tensor:
+        """The share of the digits which weights of 1 gain in at most `steps` steps that the rules lose."""
+        if (steps, draw) not in self._problems:
+            z = self._solution(draw)
+            errors = [float(self._log_error(z, step)) for step in self._iterates(z, self._unweighted, steps)]
+            count = max(1, sum(error > _DEEPEST for error in errors) - 1)
+            self._problems[steps, draw] = z, count, errors[count]
+        z, count, plain = self._problems[steps, draw]
+        names = feature_names(network)
+        if names not in self._features:
+            self._features[names] = features(self.normal, names)
+        weighted = self.weighted(self.normal, weights_for(self._features[names], network))
+        return (self._log_error(z, self._iterates(z, weighted, count)[-1]) - plain) / max(1.0, -plain)
+
+    def steps(self, network: NeuroFuzzyNetwork) -> int:
+        """The steps of a real solve. One that fails counts as twice the limit."""
+        x = seeded_normal((1, self.matrix.shape[1], 1), self.matrix.dtype, self.matrix.device, self.seed)
+        limit = self.solver.max_iter or MAX_ITER
+        solution = solve(
+            self.matrix,
+            self.matrix.matvec(x).flatten(),
+            tol=self.solver.tol or TOL,
+            max_iter=limit,
+            preconditioner=self.solver.preconditioner,
+            network=network,
+            assume=self.solver.assume,
+            on_failure="ignore",
+        )
+        if solution.status is Status.NOT_POSITIVE_DEFINITE:
+            raise InputError(f"of the matrices to learn from, one fails: {solution.status.message}")
+        return max(1, int(solution.iterations)) if solution.converged else 2 * limit
+
+    @cached_property
+    def plain_steps(self) -> int:
+        """`steps` with all weights 1."""
+        return self.steps(uniform_rules(1.0))
+
+    @cached_property
+    def _unweighted(self) -> Sweep | Diagonal:
+        return self.weighted(self.normal, torch.ones_like(self.normal.scale))
+
+    def _solution(self, draw: int) -> Tensor:
+        """A rough solve for a random right-hand side: rich in the slow modes that large matrices wait for."""
+        normal = self.normal
+        noise = seeded_normal(normal.scale.shape, self.matrix.dtype, self.matrix.device, self.seed + draw)
+        z = unroll(normal, self._unweighted, noise * normal.scale * normal.live, _ROUGH_STEPS)[-1]
+        # On a singular N that solve may run away into the null space.
+        usable = normal.product(z)[1] > _LEAST_CURVATURE * column_squares(z * normal.scale)
+        return z if usable else noise / normal.scale
+
+    def _iterates(self, z: Tensor, preconditioner: Sweep | Diagonal, steps: int) -> list[Tensor]:
+        return unroll(self.normal, preconditioner, self.normal.product(z)[0], steps)
+
+    def _log_error(self, z: Tensor, iterate: Tensor) -> Tensor:
+        """In N's norm, which every step lowers and which is blind to the null space."""
+        left, whole = (self.normal.product(error)[1].abs().sum() for error in (z - iterate, z))
+        return (left / torch.where(whole > 0, whole, 1.0) + 1e-30).log10() / 2
+
+
+def uniform_rules(weight: float) -> NeuroFuzzyNetwork:
+    """The same weight for every unknown."""
+    return NeuroFuzzyNetwork.from_rules(f"IF anything THEN weight is {weight}", ["magnitude"], link="exp")

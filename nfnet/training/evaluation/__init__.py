@@ -1,0 +1,1 @@
+"""Solving with trained rules, beside their rivals."""

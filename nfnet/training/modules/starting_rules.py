@@ -1,0 +1,94 @@
+"""The rules that training starts from: those of a file, those in words, and those placed on the data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from nfnet.errors import InputError
+from nfnet.fuzzy import NeuroFuzzyNetwork, words
+from nfnet.fuzzy.conventions import WEIGHT_TERMS
+from nfnet.solver.features import FEATURES, feature_names, features
+from nfnet.solver.normal import Normal
+from nfnet.training.config.schema import NetworkConfig
+
+#: Few, since a family's rules run before every solve.
+FAMILY_INPUTS = ("relaxed_pivot", "pivot", "upper_sum", "lower_sum", "row_sum")
+
+
+def resolved_network(config: NetworkConfig, family: bool = False) -> NetworkConfig:
+    """With the defaults written out. A rule file brings its own inputs and order."""
+    placed = 0 if config.start or config.prior else 6 if family else 8
+    config = replace(config, rules=placed if config.rules is None else config.rules)
+    if config.start:
+        return config
+    inputs = config.inputs
+    if inputs is None:
+        written = (
+            {name.casefold() for name in words.input_names(words.parse(config.prior))} if config.prior else ()
+        )
+        inputs = [name for name in FEATURES if not family or name in FAMILY_INPUTS or name in written]
+    return replace(
+        config, inputs=inputs, first_order=family if config.first_order is None else config.first_order
+    )
+
+
+def starting_network(config: NetworkConfig, normals: Sequence[Normal], seed: int) -> NeuroFuzzyNetwork:
+    """Step rules in double precision. Those placed on the features of `normals` conclude that v is 1."""
+    config = resolved_network(config)
+    with torch.random.fork_rng(devices=[]):
+        network = given_rules(config).double() if config.start else _prior_rules(config)
+        data = torch.cat([features(normal, feature_names(network)).flatten(0, -2) for normal in normals])
+        if config.start or config.prior:
+            network = _with_placed(network, config.rules or 0, data, seed)
+        else:
+            network.initialize(data, seed)
+    if not config.start:
+        network.observe(data)
+    freeze(network, config.frozen)
+    return network
+
+
+def given_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:
+    """The rule file's rules, followed by the prior ones."""
+    for key in ("inputs", "first_order"):
+        if getattr(config, key) is not None:
+            raise InputError(f"network.{key} is decided by the rule file in network.start; drop one of them")
+    network = NeuroFuzzyNetwork.load(str(config.start))
+    return network.with_rules(config.prior) if config.prior else network
+
+
+def freeze(network: NeuroFuzzyNetwork, numbers: list[int] | None) -> None:
+    for number in numbers or ():
+        if not 1 <= number <= len(network.c):
+            raise InputError(f"network.frozen names rule {number}; give numbers from 1 to {len(network.c)}")
+        network.frozen[number - 1] = True
+
+
+def _prior_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:
+    """Or, without any, as many blank rules as are to be placed."""
+    names = config.inputs
+    if not names or not set(names) <= set(FEATURES):
+        raise InputError(f"network.inputs is {names}; choose from {', '.join(FEATURES)}")
+    terms = {name: WEIGHT_TERMS[name] for name in names}
+    if not config.prior:
+        network = NeuroFuzzyNetwork(
+            names, config.rules or 1, output="weight", link="exp", first_order=bool(config.first_order)
+        )
+        network.set_terms(terms)
+        return network.double()
+    network = NeuroFuzzyNetwork.from_rules(config.prior, names, output="weight", link="exp", terms=terms)
+    if config.first_order and network.slopes is None:
+        network.consequent.slopes = torch.nn.Parameter(torch.zeros_like(network.m))
+    return network.double()
+
+
+def _with_placed(network: NeuroFuzzyNetwork, count: int, data: torch.Tensor, seed: int) -> NeuroFuzzyNetwork:
+    if count == 0:
+        return network
+    longer = network.with_rules([f"IF anything THEN {network.output} is 1"] * count)
+    frozen = longer.frozen.clone()
+    longer.frozen[:-count] = True  # `initialize` leaves frozen rules where they are
+    longer.initialize(data, seed)
+    longer.frozen.copy_(frozen)
+    return longer

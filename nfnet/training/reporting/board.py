@@ -1,0 +1,106 @@
+"""What a run shows in TensorBoard, which sorts tags and runs by name and opens the first two groups."""
+
+import re
+import textwrap
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
+
+from nfnet.errors import InputError
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.fuzzy.plot import membership_figure
+from nfnet.training.config.schema import Config
+from nfnet.training.evaluation.comparison import Comparison
+from nfnet.training.modules.metrics import FLOOR
+from nfnet.training.reporting.convergence_chart import convergence_figure
+
+_POINTS = 500  # of one curve; TensorBoard would drop points at random from a much longer one
+_HISTOGRAMS = 30
+
+
+def new_logger(logs: Path, name: str) -> TensorBoardLogger:
+    """Claims the next version's folder by making it, so that runs started together get one each."""
+    parent = logs / name
+    try:
+        parent.mkdir(parents=True, exist_ok=True)
+        taken = [re.fullmatch("version_([0-9]+)", path.name) for path in parent.iterdir()]
+        version = max((int(match[1]) + 1 for match in taken if match), default=0)
+        while True:
+            try:
+                (parent / f"version_{version}").mkdir()
+                return TensorBoardLogger(logs.absolute(), name, version, default_hp_metric=False)
+            except FileExistsError:
+                version += 1
+    except OSError as error:
+        raise InputError(
+            f"{parent}: cannot be written ({error.strerror}); choose a folder with --logs"
+        ) from None
+
+
+class TrainingLog(Callback):
+    """The loss of each epoch, and histograms of c, m and σ."""
+
+    def __init__(self, logger: TensorBoardLogger) -> None:
+        self.logger = logger
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        epoch = trainer.current_epoch
+        if epoch % max(1, (trainer.max_epochs or 0) // _HISTOGRAMS) == 0:
+            log_parameters(self.logger, pl_module.network, epoch)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.logger.log_metrics({"2 training/loss by epoch": pl_module.loss.compute()}, trainer.current_epoch)
+
+
+def log_parameters(logger: TensorBoardLogger, network: NeuroFuzzyNetwork, epoch: int) -> None:
+    for name, values in (("c", network.c), ("m", network.m), ("sigma", network.sigma)):
+        # The histogram's bins end at 1e20.
+        logger.experiment.add_histogram(
+            f"2 training/values of {name}", values.detach().clamp(-1e19, 1e19), epoch
+        )
+
+
+def log_rules(logger: TensorBoardLogger, network: NeuroFuzzyNetwork) -> None:
+    _log_figure(logger, "3 rules/membership functions", membership_figure(network))
+    rules = (textwrap.fill(rule, 100, subsequent_indent="   ") for rule in network.describe().splitlines())
+    log_text(logger, "rules", "\n\n".join(rules))
+
+
+def log_text(logger: TensorBoardLogger, tag: str, text: str) -> None:
+    """As an indented block, in which TensorBoard reads no Markdown or HTML."""
+    logger.experiment.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()), 0)
+
+
+def log_comparison(logger: TensorBoardLogger, comparison: Comparison) -> None:
+    """Each method is a run of its own with the same tag, which is what puts curves on one chart."""
+    _log_figure(logger, "1 convergence/all methods", convergence_figure(comparison))
+    for number, (name, curve) in enumerate(comparison.curves.items(), 1):
+        charts = {"log10 residual by step": curve}
+        if comparison.least:
+            charts["log10 residual, excess only"] = comparison.excess(name)
+        steps = np.unique(np.linspace(0, len(curve) - 1, _POINTS).round().astype(int))
+        with SummaryWriter(str(Path(logger.log_dir) / f"{number} {name}")) as writer:
+            for tag, values in charts.items():
+                for step in steps:
+                    writer.add_scalar(f"1 convergence/{tag}", np.log10(max(values[step], FLOOR)), step)
+
+
+def log_hyperparameters(logger: TensorBoardLogger, config: Config, results: dict[str, float]) -> None:
+    values: dict[str, Any] = {"name": config.name, "seed": config.seed}
+    for section in ("family", "network", "training", "solver"):
+        for key, value in asdict(getattr(config, section)).items():
+            values[f"{section}.{key}"] = value if isinstance(value, int | float) else str(value)
+    logger.log_hyperparams(values, {f"4 result/{name}": value for name, value in results.items()}, 0)
+
+
+def _log_figure(logger: TensorBoardLogger, tag: str, figure: Figure) -> None:
+    canvas = FigureCanvasAgg(figure)  # add_figure would start pyplot, and with it a window system
+    canvas.draw()
+    logger.experiment.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], 0, dataformats="HWC")

@@ -1,0 +1,47 @@
+"""The picture of a run's convergence."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from nfnet.training.evaluation.comparison import Comparison
+from nfnet.training.modules.metrics import FLOOR
+
+# Colours that stay apart for colour-blind readers, each with its own dashes.
+_STYLES = (
+    ("#D55E00", "-"),
+    ("#0072B2", "--"),
+    ("#000000", ":"),
+    ("#CC79A7", "-."),
+    ("#009E73", "--"),
+    ("#E69F00", "-."),
+)
+
+
+def convergence_figure(comparison: Comparison) -> Figure:
+    """Large type in a small figure, since TensorBoard shrinks it to a card of about 400 by 200 pixels."""
+    figure = Figure(figsize=(5.0, 2.56), dpi=162, layout="constrained")
+    axes = figure.add_subplot()
+    lengths = [len(curve) - 1 for curve in comparison.curves.values()]
+    # A slow method must not squeeze the first three, which are the ones to tell apart.
+    last = max(1, min(max(lengths), max(12, 3 * max(lengths[:3]))))
+    for i, (name, (color, dashes)) in enumerate(zip(comparison.curves, _STYLES, strict=False)):
+        axes.semilogy(
+            np.maximum(comparison.excess(name), FLOOR),
+            color=color,
+            linestyle=dashes,
+            linewidth=2 if i else 3,
+            marker="o" if last <= 30 else None,
+            markersize=3.5 if i else 6,
+            zorder=3 if i else 2,
+            label=f"{name}\n{comparison.outcome(name)}",
+        )
+    axes.axhline(comparison.goal, color="0.55", linewidth=1.5, zorder=1)
+    axes.set(xlim=(0, last * 1.02), xlabel="step")
+    axes.set_ylabel("excess residual / ‖b‖" if comparison.least else "residual / ‖b‖")
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    axes.grid(color="0.92")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_title("Steps are counted to the grey line", fontsize=10)
+    figure.legend(loc="outside right center", frameon=False, labelspacing=0.3, borderpad=0, borderaxespad=0.2)
+    return figure

@@ -1,0 +1,1 @@
+"""Whole runs: on one system, on a family, and for trust rules."""

@@ -1,0 +1,113 @@
+"""A run on a family: train the rules and record it all."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from nfnet.training.config.files import save_config
+from nfnet.training.config.schema import Config
+from nfnet.training.data.family_source import load_family
+from nfnet.training.modules import ddp
+from nfnet.training.modules.family_weights import EPOCHS, STEPS, FamilyWeights
+from nfnet.training.modules.starting_rules import resolved_network, starting_network
+from nfnet.training.reporting import board
+from nfnet.training.runs.fit import members_of, train_family
+
+CHECKPOINT = "checkpoint.pt"
+
+
+@dataclass(frozen=True)
+class RulesReport:
+    summary: str
+    folder: Path
+    broke_down: bool = False
+
+
+class _Log(Callback):
+    """Charts by epoch. A run that resumes starts its chart of validation with the earlier epochs."""
+
+    def __init__(self, logger: TensorBoardLogger) -> None:
+        self.logger, self.logged = logger, 0
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.catch_up(pl_module)
+        board.log_parameters(self.logger, pl_module.network, pl_module.progress.epochs)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if not pl_module.broke_down and pl_module.loss.update_called:
+            epoch = pl_module.progress.epochs + 1
+            self.logger.experiment.add_scalar("2 training/loss by epoch", pl_module.loss.compute(), epoch)
+
+    def catch_up(self, module: FamilyWeights) -> None:
+        steps = module.progress.steps
+        for epoch in range(self.logged, len(steps)):
+            self.logger.experiment.add_scalar("1 validation/steps by epoch", steps[epoch], epoch)
+        self.logged = len(steps)
+
+
+def run_family(config: Config, logs: Path) -> RulesReport | None:
+    """Under DDP, only the first process writes and has a report."""
+    config = _resolved(config)
+    placement = ddp.placement(config.training)
+    training, validation = members_of(*load_family(config.family, config.seed), config.solver, config.seed)
+    network = starting_network(config.network, [member.normal for member in training], config.seed)
+    module = FamilyWeights(network, training, validation, config.training, config.seed)
+    if config.resume is not None:
+        source = Path(config.resume)
+        module.resume(source / CHECKPOINT if source.is_dir() else source)
+    resumed = module.progress.epochs
+    if not ddp.is_first(config.training):
+        with ddp.noticing_losses(config.training):
+            train_family(module, (), placement)
+        return None
+
+    logger = board.new_logger(Path(config.logs or logs), str(config.name))
+    folder, log = Path(logger.log_dir), _Log(logger)
+    save_config(replace(config, resume=None), folder / "config.yaml")
+    module.checkpoint = folder / CHECKPOINT
+    if module.progress.costs:
+        module.save_progress()
+    with ddp.noticing_losses(config.training):
+        network = train_family(module, [log], placement)
+    network.save(folder / "rules.json")
+    summary, progress = _summary(module, resumed), module.progress
+    log.catch_up(module)
+    board.log_rules(logger, network)
+    board.log_text(logger, "summary", summary)
+    board.log_hyperparameters(logger, config, {"validation steps": progress.steps[progress.best]})
+    logger.finalize("success")
+    return RulesReport(summary, folder, module.broke_down)
+
+
+def _resolved(config: Config) -> Config:
+    given = config.training
+    epochs = EPOCHS if given.epochs is None else given.epochs
+    training = replace(given, optimizer=given.optimizer or "adam", epochs=epochs, steps=given.steps or STEPS)
+    return replace(config, network=resolved_network(config.network, family=True), training=training)
+
+
+def _summary(module: FamilyWeights, resumed: int) -> str:
+    progress = module.progress
+    story = f"{progress.epochs} of {module.epochs} epochs"
+    if resumed:
+        story += f", resumed after {resumed}"
+    if module.broke_down:
+        story += "; the loss then became NaN"
+    elif progress.epochs < module.epochs:
+        story += f"; stopped after {module.config.patience} without a gain"
+    kept = (
+        f"the rules of epoch {progress.best}"
+        if progress.best
+        else "the starting rules, since none did better"
+    )
+    rows = {
+        "Family": f"{len(module.members)} to train on, {len(module.held_out)} held out",
+        "Training": story,
+        "Kept": kept,
+        "Steps": f"{progress.steps[0]:.1f} before and {progress.steps[progress.best]:.1f} after "
+        "(geometric mean over those held out)",
+    }
+    return "\n".join([*(f"{name:<10}{text}" for name, text in rows.items()), "", module.network.describe()])
