@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from nfnet.operators.matrix_free import Operator
     from nfnet.operators.sharded import Sharded
     from nfnet.optim import FuzzyPolakRibiere
+    from nfnet.solver.api import System, prepare, solve
     from nfnet.solver.solution import Solution
     from nfnet.solver.status import Status
-    from nfnet.solver.system import System, prepare, solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -46,9 +46,9 @@ _HOMES = {
     "Sharded": "operators.sharded",
     "Solution": "solver.solution",
     "Status": "solver.status",
-    "System": "solver.system",
-    "prepare": "solver.system",
-    "solve": "solver.system",
+    "System": "solver.api",
+    "prepare": "solver.api",
+    "solve": "solver.api",
 }
 
 

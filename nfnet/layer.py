@@ -9,16 +9,16 @@ from torch import Tensor, nn
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.solver.agreement import agree_on_options
+from nfnet.solver.api import check_assumption, run
 from nfnet.solver.arguments import gather
+from nfnet.solver.cache import Cache
 from nfnet.solver.layout import Arguments
-from nfnet.solver.modes import full_precision, uncompiled
 from nfnet.solver.options import MAX_MEMORY, Options, require_choice, require_count
-from nfnet.solver.setup import Cache
-from nfnet.solver.shipped import learnable_rules, shipped_copy
+from nfnet.solver.robust.solve import trust_network
+from nfnet.solver.sharded_checks import agree_on_options
+from nfnet.solver.shipped_rules import learnable_rules, shipped_copy
 from nfnet.solver.solution import Solution
-from nfnet.solver.system import check_assumption, run
-from nfnet.solver.trust import trust_network
+from nfnet.solver.torch_modes import full_precision, uncompiled
 from nfnet.solver.unrolled import solve_in_steps
 
 
@@ -87,7 +87,9 @@ class NeuroFuzzySolver(nn.Module):
         return f"damp={damp}, steps={self.steps}, preconditioner={self._options.preconditioner!r}"
 
     def _gather(self, A: Any, b: Any, weights: Any, x0: Any) -> tuple[Arguments, Options]:
-        arguments = gather(A, b, _magnitude(self.damp), weights, x0, vectors=True)
+        arguments = gather(
+            A, b, _magnitude(self.damp), weights, x0, vectors=True, rules=(self.network, self.trust_network)
+        )
         if self._obeys_network or self.steps is not None:
             return arguments, replace(self._options, network=self.network)
         return arguments, replace(self._options, auto_network=self.network)

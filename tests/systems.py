@@ -69,6 +69,10 @@ def error(x, expected):
     return float(torch.linalg.vector_norm(x.detach() - expected) / torch.linalg.vector_norm(expected))
 
 
+def methods(solution):
+    return [stage.method for stage in solution.route]
+
+
 def differences(side):
     """The difference matrix of a square grid. It is tall, and constants are its null space."""
     line = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))

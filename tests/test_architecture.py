@@ -4,10 +4,23 @@ import ast
 import graphlib
 from pathlib import Path
 
+import pytest
+
 import nfnet
 
 ROOT = Path(nfnet.__file__).parent
-LEVELS = ["cli", "training", "io", "layer", "optim", "solver", "operators", "kernels", "fuzzy", "errors"]
+# From the top down. A module has the level of the longest name that it starts with.
+TRAINING = "runs reporting evaluation modules data config"
+SOLVER = """
+    api unrolled robust row_weights autograd lease runner setup cache selection solution arguments
+    sharded_checks options selection.preconditioners wrappers krylov preconditioners direct factor stopping
+    cycle method route rank forms scaling stopping.criterion layout history arithmetic status shipped_rules
+    torch_modes
+"""
+LEVELS = [
+    *("cli", "training", *(f"training.{name}" for name in TRAINING.split()), "io", "layer", "optim"),
+    *("solver", *(f"solver.{name}" for name in SOLVER.split()), "operators", "kernels", "fuzzy", "errors"),
+]
 
 
 def imports():
@@ -31,13 +44,31 @@ def imports():
     return graph
 
 
-def test_imports_run_downward():
-    def level(module):
-        return LEVELS.index(module.split(".")[1])
+def place(module):
+    return max((name for name in LEVELS if f"{module}.".startswith(f"nfnet.{name}.")), key=len)
 
+
+def test_imports_run_downward():
     graph = imports()
-    assert "nfnet.solver.system" in graph["nfnet.layer"]
-    assert [(a, b) for a, targets in graph.items() for b in targets if level(b) < level(a)] == []
+    assert "nfnet.solver.api" in graph["nfnet.layer"]
+    assert [module for module in graph if place(module) == "solver"] == ["nfnet.solver"]
+    upward = [(a, b) for a in graph for b in graph[a] if LEVELS.index(place(b)) < LEVELS.index(place(a))]
+    assert upward == []
+
+
+@pytest.mark.parametrize(
+    ("part", "unknown"),
+    [
+        ("selection.candidates", "krylov direct stopping"),
+        ("krylov", "direct preconditioners.jacobi preconditioners.ssor preconditioners.shifted_factor"),
+        ("preconditioners", "stopping rank method"),
+        ("wrappers", "krylov preconditioners direct"),
+    ],
+)
+def test_each_part_of_the_solver_keeps_to_the_others_interfaces(part, unknown):
+    graph, names = imports(), tuple(f"nfnet.solver.{name}" for name in unknown.split())
+    modules = [module for module in graph if module.startswith(f"nfnet.solver.{part}")]
+    assert modules and [(a, b) for a in modules for b in graph[a] if b.startswith(names)] == []
 
 
 def test_no_modules_import_each_other():

@@ -13,7 +13,7 @@ from systems import SHAPES, as_layout, by_svd, error, normal, sparse_shelf, with
 from torch import nn
 
 import nfnet
-from nfnet.solver import setup, unrolled
+from nfnet.solver import runner, unrolled
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
 SHELF = sparse_shelf()
@@ -159,8 +159,8 @@ def test_the_tasks_loss_trains_the_step_rules():
 
 @MODES
 def test_a_fixed_matrix_is_set_up_once_and_a_changed_one_again(options, monkeypatch):
-    built, make_plan, form_of = [], setup.make_plan, unrolled.form_of
-    monkeypatch.setattr(setup, "make_plan", lambda *given: built.append(1) or make_plan(*given))
+    built, select, form_of = [], runner.select, unrolled.form_of
+    monkeypatch.setattr(runner, "select", lambda *given: built.append(1) or select(*given))
     monkeypatch.setattr(unrolled, "form_of", lambda *given: built.append(1) or form_of(*given))
     layer, A, b = (
         nfnet.NeuroFuzzySolver(**options).requires_grad_(False),

@@ -25,6 +25,9 @@ _MESSAGES = {
     ),
     Status.NOT_POSITIVE_DEFINITE: "A is not positive definite; leave out --assume",
     Status.OVERFLOW: "x is too large for double precision; rescale A or b",
+    Status.ROWS_TOO_UNEVEN: (
+        "the light rows are lost beside the heavy ones; rescale them, or leave out --preconditioner"
+    ),
 }
 
 

@@ -19,9 +19,9 @@ from nfnet.errors import InputError
 from nfnet.io.system import read_system
 from nfnet.io.tensors import from_tensor
 from nfnet.io.writing import check_destination, write
-from nfnet.solver.iteration import progress
+from nfnet.solver.api import solve
+from nfnet.solver.krylov.driver import progress
 from nfnet.solver.solution import Solution
-from nfnet.solver.system import solve
 from nfnet.training.data.given_system import GivenSystem
 
 _READING = "target columns intercept variable sheet header skip_rows delimiter decimal encoding max_bytes"

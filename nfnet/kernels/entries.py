@@ -10,14 +10,18 @@ Rows = tuple[Array, Array, Array]
 
 
 @kernel
-def line_sums(matrix: Rows, column_squares: Array, diagonal: Array) -> None:
-    """Fill the zeroed squared norms of the columns, and the diagonal."""
+def line_sums(matrix: Rows, rows: Array, column_squares: Array, diagonal: Array, row_sizes: Array) -> None:
+    """Of diag(rows) A, or of A if `rows` is empty. The first two results come as zeros."""
     pointers, indices, values = matrix
     for i in range(len(pointers) - 1):
+        factor, size = rows[i] if len(rows) else 1.0, 0.0
         for k in range(pointers[i], pointers[i + 1]):
-            column_squares[indices[k]] += inner(values[k], values[k])
+            value = values[k] * factor
+            column_squares[indices[k]] += inner(value, value)
+            size = max(size, abs(value.real) + abs(value.imag))
             if indices[k] == i:
-                diagonal[i] = values[k]
+                diagonal[i] = value
+        row_sizes[i] = size
 
 
 @kernel
@@ -48,33 +52,6 @@ def nearly_hermitian(matrix: Rows, scale: Array, cursor: Array, tolerance: float
         if not gap <= tolerance**2 * len(values):
             return False
     return gap <= tolerance**2 * size
-
-
-@kernel
-def equilibrate(matrix: Rows, rows: Array, columns: Array) -> bool:
-    """Find factors that bring a square matrix's rows and columns to about unit length.
-
-    `columns` comes as ones. Returns False if a row or column is empty.
-    """
-    pointers, indices, values = matrix
-    for _ in range(2):
-        for i in range(len(rows)):
-            total = 0.0
-            for k in range(pointers[i], pointers[i + 1]):
-                total += inner(values[k], values[k]) * columns[indices[k]]
-            rows[i] = 1 / total
-        for j in range(len(rows)):
-            columns[j] = 0
-        for i in range(len(rows)):
-            for k in range(pointers[i], pointers[i + 1]):
-                columns[indices[k]] += inner(values[k], values[k]) * rows[i]
-        for j in range(len(rows)):
-            columns[j] = 1 / columns[j]
-    total = 0.0
-    for j in range(len(rows)):
-        rows[j], columns[j] = np.sqrt(rows[j]), np.sqrt(columns[j])
-        total += rows[j] + columns[j]
-    return total < np.inf
 
 
 @kernel

@@ -9,4 +9,4 @@ GREW = 2.0  # Σ metric |g|² rose GROWTH times above its least, as it does when
 FLAT = 3.0  # pᴴNp was not positive
 IDLE = 4.0  # the caller did not ask for it
 
-QUICK_STEPS = 4  # the batch kernel leaves a member that needs more to a safer method
+BATCH_STEPS = 4  # the batch kernel leaves a member that needs more to a safer method

@@ -1,7 +1,7 @@
 """What the solver asks of a matrix."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Self
@@ -69,8 +69,11 @@ def probe_array(count: int, dtype: torch.dtype, seed: int = 0) -> np.ndarray:
     return _probes(count, dtype, seed).numpy()[:count].copy()
 
 
-class Matrix(ABC):
-    """A batch of m×n matrices that act on ``(members, n, k)`` blocks of column vectors."""
+class Matrix:
+    """A batch of m×n matrices that act on ``(members, n, k)`` blocks of column vectors.
+
+    It is abstract, but no `ABC`, whose `isinstance` would be a good part of a small solve.
+    """
 
     shape: tuple[int, int]
     members: int
@@ -82,6 +85,8 @@ class Matrix(ABC):
     sharded = False
     #: The user's functions, or the other processes, for a matrix whose entries are not all stored here.
     source: object = None
+    #: Whether it is one stored matrix on the CPU, so that NumPy and compiled loops may do the work.
+    in_numpy = False
 
     @property
     def longest(self) -> int:
@@ -118,8 +123,16 @@ class Matrix(ABC):
         """diag(rows) A diag(columns), for real ``(members, m, 1)`` and ``(members, n, 1)`` factors."""
 
     @abstractmethod
-    def squared_column_norms(self) -> Tensor:
-        """The diagonal of AᴴA, as ``(members, n, 1)``."""
+    def squared_column_norms(self, rows: Tensor | None = None) -> Tensor:
+        """Of A, or of diag(rows) A, as ``(members, n, 1)``."""
+
+    @cached_property
+    def row_sizes(self) -> Tensor:
+        """About the size of each row's largest entry, as ``(members, m, 1)``."""
+        return self._row_sizes()
+
+    @abstractmethod
+    def _row_sizes(self) -> Tensor: ...
 
     @abstractmethod
     def largest(self) -> Tensor:
@@ -172,6 +185,10 @@ class Matrix(ABC):
         """A copy that later changes to the user's tensors do not reach."""
         return self.with_parameters([p.detach().clone() for p in self.parameters])
 
+    def taken_apart(self) -> tuple[tuple[Tensor, ...], Callable[..., "Matrix"]]:
+        """The tensors that hold the structure, and a function from the parameters and those to the matrix."""
+        return (), self.with_parameters
+
     def to(self, dtype: torch.dtype) -> "Matrix":
         return self if dtype == self.dtype else self.with_parameters([p.to(dtype) for p in self.parameters])
 
@@ -194,6 +211,11 @@ class Stored(Matrix):
         self.members = values.shape[0]
         self.dtype = values.dtype
         self.device = values.device
+        self.in_numpy = self.members == 1 and values.is_cpu
+
+    def copied(self) -> "Stored":
+        """A copy through which gradients flow."""
+        return self.with_values(self.values.clone())
 
     def with_values(self, values: Tensor) -> Self:
         return self.with_parameters((values,))

@@ -1,11 +1,13 @@
 """Dense matrices."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Stored, as_array, squared
+from nfnet.operators.base import Stored, as_array, needs_gradient, squared
 from nfnet.operators.buffers import output
 from nfnet.operators.finite import require_finite
 
@@ -15,6 +17,10 @@ class Dense(Stored):
 
     def __init__(self, values: Tensor) -> None:
         super().__init__(values, (values.shape[1], values.shape[2]))
+
+    @classmethod
+    def of_array(cls, array: np.ndarray) -> "Dense":
+        return cls(torch.from_numpy(array)[None])
 
     def matvec(self, x: Tensor) -> Tensor:
         return self.values @ x
@@ -37,11 +43,32 @@ class Dense(Stored):
         values = self.values if rows is None else self.values * rows
         return Dense(values if columns is None else values * columns.mT)
 
-    def squared_column_norms(self) -> Tensor:
-        # In slices, to keep the temporary small.
-        rows = max(1, 2**20 // max(1, self.members * self.shape[1]))
-        sums = [squared(part).sum(-2) for part in self.values.split(rows, dim=-2)]
+    def _slices(self, *long: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """Runs of rows, of the matrix and of the `long` blocks, that keep temporaries small."""
+        count = max(1, 2**20 // max(1, self.members * self.shape[1]))
+        for part, *others in zip(*(t.split(count, dim=-2) for t in (self.values, *long)), strict=True):
+            yield part.to(self.dtype), *others
+
+    def squared_column_norms(self, rows: Tensor | None = None) -> Tensor:
+        parts = self._slices() if rows is None else self._slices(rows)
+        sums = [squared(part * factors[0] if factors else part).sum(-2) for part, *factors in parts]
         return sum(sums[1:], sums[0]).unsqueeze(-1)
+
+    def _row_sizes(self) -> Tensor:
+        if self.in_numpy and self.values.numel() < 2**15:
+            return torch.from_numpy(abs(as_array(self.values)).max(-1, keepdims=True))
+        if self.dtype.is_complex:
+            return torch.cat([part.abs().amax(-1, keepdim=True) for (part,) in self._slices()], -2)
+        ends = [(part.amax(-1, keepdim=True), part.amin(-1, keepdim=True)) for (part,) in self._slices()]
+        return torch.cat([torch.maximum(most, -least) for most, least in ends], -2)
+
+    def largest(self) -> Tensor:
+        # Of one large matrix the rows' sizes are needed too, and one pass serves both.
+        shared = self.members == 1 and self.values.numel() > 2**20 and not needs_gradient(self.values)
+        return self.row_sizes.amax(-2, keepdim=True) if shared else super().largest()
+
+    def taken_apart(self) -> tuple[tuple[Tensor, ...], Callable[..., "Dense"]]:
+        return (), lambda parameters: Dense(parameters[0])
 
     def dense(self) -> Tensor:
         return self.values
@@ -50,13 +77,9 @@ class Dense(Stored):
         return self.parameters
 
     def check(self, batch: Sequence[int]) -> None:
-        if not self.largest().isfinite().all():
+        largest = self.largest()
+        if not math.isfinite(largest.item() if self.members == 1 else largest.sum()):
             require_finite("A", self.values.reshape(*batch, *self.shape))
-
-    @property
-    def in_numpy(self) -> bool:
-        """Whether NumPy may do the work."""
-        return self.members == 1 and self.values.is_cpu
 
     def gram(self) -> Tensor:
         """AᴴA, for a factor: not differentiable."""
@@ -74,3 +97,26 @@ class Dense(Stored):
     def solve_lower(self, v: Tensor, adjoint: bool = False) -> Tensor:
         triangle = self.values.mH if adjoint else self.values
         return torch.linalg.solve_triangular(triangle, v, upper=adjoint, unitriangular=True)
+
+
+class Widened(Dense):
+    """A single-precision matrix that acts in double precision, a few rows at a time. Not differentiable."""
+
+    def __init__(self, values: Tensor) -> None:
+        super().__init__(values)
+        self.dtype = torch.promote_types(values.dtype, torch.float64)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return torch.cat([part @ x for (part,) in self._slices()], -2)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return sum(part.mH @ own for part, own in self._slices(y))  # type: ignore[return-value]
+
+    def adjoint(self) -> "Widened":
+        return Widened(super().adjoint().values)
+
+    def gram(self) -> Tensor:
+        return sum(Dense(part).gram() for (part,) in self._slices())  # type: ignore[return-value]
+
+    def dense(self) -> Tensor:
+        return self.values.to(self.dtype)

@@ -18,9 +18,12 @@ def not_finite(name: str, value: object, position: Sequence[SupportsInt]) -> Inp
 
 
 def all_finite(tensor: Tensor) -> bool:
-    """Quick, and so it may also say no to values whose sum overflows."""
+    """Quick, and so it may also say no to values whose sum of squares overflows."""
     if tensor.is_cpu and not transformed():  # torch's threads would spin on, in the way of a kernel's
-        return bool(np.isfinite(as_array(tensor)).all())
+        array = as_array(tensor)
+        return (
+            math.isfinite(np.vdot(array, array).real) if array.size < 4096 else bool(np.isfinite(array).all())
+        )
     return math.isfinite(abs(tensor.detach().sum().item()))
 
 

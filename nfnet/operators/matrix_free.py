@@ -13,6 +13,7 @@ from nfnet.operators.sensitivity import Sensitivity
 Product = Callable[[Tensor], Tensor]
 _NO_ADJOINT = "autograd cannot follow matvec to derive its adjoint: give the Operator an rmatvec"
 _PROBES = 32  # estimate a squared column norm to about 25%, which is enough for scaling
+_ROW_PROBES = 8  # tell a row's size to within a factor of 4
 
 
 class Operator:
@@ -169,7 +170,20 @@ class MatrixFree(Matrix):
         signs = seeded_normal((1, size, count), self.rows.dtype, self.device).sign()
         return signs.to(self.dtype) / count**0.5
 
-    def squared_column_norms(self) -> Tensor:
+    def _row_sizes(self) -> Tensor:
+        """From products with random vectors. A row that is lost in their rounding counts as large."""
+        real = self.rows.dtype
+        probes = seeded_normal((1, self.shape[1], _ROW_PROBES), real, self.device, 3).to(self.dtype)
+        sizes = self.rows.new_zeros(self.members, self.shape[0], 1)
+        for pair in probes.split(2, -1):
+            first, second, both = self.matvec(torch.cat([pair, pair.sum(-1, keepdim=True)], -1)).split(1, -1)
+            noise = (both - first - second).abs() / (8 * torch.finfo(real).eps)
+            sizes += torch.maximum(first.abs() + second.abs() + both.abs(), noise)
+        return sizes / (1.5 * _ROW_PROBES)
+
+    def squared_column_norms(self, rows: Tensor | None = None) -> Tensor:
+        if rows is not None:
+            return self.scaled(rows).squared_column_norms()
         probes = self._probes(self.shape[0], _PROBES)
         if self.shape[0] > _PROBES:  # signs alone can cancel exactly in a column of two equal entries
             probes = probes * (1 + seeded_normal(probes.shape, self.rows.dtype, self.device, 1) / 8)

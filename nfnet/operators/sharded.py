@@ -81,7 +81,9 @@ class ShardedMatrix(Matrix):
         if not maximum:
             return self.peers.sum(partial)
         # A maximum over the ranks may drop NaN, but never infinity.
-        return self.peers.reduce_(partial.detach().nan_to_num(math.inf, math.inf).contiguous(), maximum=True)
+        return self.peers.reduce_(
+            partial.detach().nan_to_num(math.inf, math.inf, -math.inf).contiguous(), maximum=True
+        )
 
     def anywhere(self, condition: bool) -> bool:
         return bool(self.peers.reduce_(torch.tensor([int(condition)], device=self.device)))
@@ -109,8 +111,11 @@ class ShardedMatrix(Matrix):
     def snapshot(self) -> "ShardedMatrix":
         return replace(self, local=self.local.snapshot())  # type: ignore[arg-type]
 
-    def squared_column_norms(self) -> Tensor:
-        return self.total(self.local.squared_column_norms())
+    def squared_column_norms(self, rows: Tensor | None = None) -> Tensor:
+        return self.total(self.local.squared_column_norms(rows))
+
+    def _row_sizes(self) -> Tensor:
+        return self.local.row_sizes
 
     def largest(self) -> Tensor:
         return self.total(self.local.largest(), maximum=True)

@@ -5,7 +5,7 @@ wanted, compiled loops take its place.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -159,13 +159,20 @@ class Sparse(Stored):
         return self.with_values(values)
 
     @cached_property
-    def line_sums(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first member's squared column norms and its diagonal, as arrays."""
+    def line_sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The first member's squared column norms, its diagonal and the sizes of its rows, as arrays."""
+        return self._line_sums(np.empty(0))
+
+    def _line_sums(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         from nfnet.kernels.entries import line_sums
 
-        values = self.arrays[2]
-        sums = np.zeros(self.shape[1], values.real.dtype), np.zeros(min(self.shape), values.dtype)
-        line_sums(self.arrays, *sums)
+        (m, n), values = self.shape, self.arrays[2]
+        sums = (
+            np.zeros(n, values.real.dtype),
+            np.zeros(min(m, n), values.dtype),
+            np.empty(m, values.real.dtype),
+        )
+        line_sums(self.arrays, rows, *sums)
         return sums
 
     def looks_definite(self, tolerance: float) -> bool:
@@ -178,9 +185,20 @@ class Sparse(Stored):
             self.arrays, 1 / np.sqrt(diagonal), self.arrays[0].copy(), tolerance
         )
 
-    def squared_column_norms(self) -> Tensor:
+    def _row_sizes(self) -> Tensor:
         if self._compiled():
-            return torch.from_numpy(self.line_sums[0][None, :, None])
+            return torch.from_numpy(self.line_sums[2][None, :, None])
+        sizes, rows = self.values.detach().abs(), self.pattern.rows.expand(self.members, -1)
+        return (
+            sizes.new_zeros(self.members, self.shape[0]).scatter_reduce_(1, rows, sizes, "amax").unsqueeze(-1)
+        )
+
+    def squared_column_norms(self, rows: Tensor | None = None) -> Tensor:
+        if self._compiled(rows):
+            found = self.line_sums if rows is None else self._line_sums(as_array(rows).ravel())
+            return torch.from_numpy(found[0][None, :, None])
+        if rows is not None:
+            return self.scaled(rows).squared_column_norms()
         sums = [self.values.real.new_zeros(self.shape[1]) for _ in self.values]
         for total, values in zip(sums, self.values, strict=True):
             for indices, part in zip(self.pattern.indices.split(_SLICE), values.split(_SLICE), strict=True):
@@ -206,9 +224,18 @@ class Sparse(Stored):
     def signature(self) -> tuple[Tensor, ...]:
         return self.values, self.pattern.pointers, self.pattern.indices
 
-    def snapshot(self) -> "Sparse":
-        values, pointers, indices = (part.detach().clone() for part in self.signature())
+    def copied(self) -> "Sparse":
+        values, pointers, indices = (part.clone() for part in self.signature())
         return Sparse(values, Pattern(pointers, indices, self.shape))
+
+    def snapshot(self) -> "Sparse":
+        return self.with_values(self.values.detach()).copied()
+
+    def taken_apart(self) -> tuple[tuple[Tensor, ...], Callable[..., "Sparse"]]:
+        shape = self.shape
+        return self.signature()[1:], lambda values, ends, indices: Sparse(
+            values[0], Pattern(ends, indices, shape)
+        )
 
     def check(self, batch: Sequence[int]) -> None:
         if not math.isfinite(self.largest().max().item()):

@@ -42,10 +42,11 @@ def stored_values(A: Tensor) -> Tensor:
         "nfnet"
     ):
         maker.metadata["nfnet"] = True
-        structure = A.detach()
+        notes = maker.metadata
 
         def keep_graph(inputs: tuple[Tensor, ...], outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...] | None:
-            if not torch.is_grad_enabled() or inputs[-1] is None:
+            structure = notes.pop("nfnet structure", None)
+            if structure is None or inputs[-1] is None:
                 return None
             return *inputs[:-1], _Gather.apply(outputs[0], structure).reshape(inputs[-1].shape)
 
@@ -80,12 +81,14 @@ def _with_values(structure: Tensor, values: Tensor) -> Tensor:
 class _Values(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, A: Tensor) -> Tensor:
-        ctx.structure = A.detach()
+        ctx.save_for_backward(A.detach())  # which is freed with the graph's other tensors
         return _raw_values(A).reshape(-1).clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        structure = ctx.structure
+        (structure,), maker = ctx.saved_tensors, ctx.next_functions[0][0]
+        if torch.is_grad_enabled() and maker.metadata.get("nfnet"):
+            maker.metadata["nfnet structure"] = structure  # for `keep_graph`, which runs next
         if structure.layout != torch.sparse_coo or not structure.is_coalesced():
             # Duplicates of an entry each get its whole gradient, and the matrix's gradient holds it once.
             _, places, counts = torch.unique(_keys(structure), return_inverse=True, return_counts=True)

@@ -34,15 +34,16 @@ class SolveLower(torch.autograd.Function):
         solve = _solve_compiled if v.is_cpu else solve_in_torch
         members = zip(values.detach().expand(len(v), -1), v.detach(), strict=True)
         x = torch.stack([solve(triangle.pattern, *member, adjoint) for member in members])
-        ctx.triangle, ctx.adjoint = triangle, adjoint
-        ctx.save_for_backward(values, x)
+        (structure, ctx.rebuild), ctx.adjoint = triangle.taken_apart(), adjoint
+        ctx.save_for_backward(values, x, *structure)
         return x
 
     @staticmethod
     def backward(ctx: Any, x_bar: Tensor) -> tuple[Tensor | None, ...]:
-        values, x = ctx.saved_tensors
-        v_bar = SolveLower.apply(ctx.triangle, not ctx.adjoint, values, x_bar)
+        values, x, *structure = ctx.saved_tensors
+        triangle = ctx.rebuild([values], *structure)
+        v_bar = SolveLower.apply(triangle, not ctx.adjoint, values, x_bar)
         if not ctx.needs_input_grad[2]:
             return None, None, None, v_bar
         left, right = (x, v_bar) if ctx.adjoint else (v_bar, x)
-        return None, None, ctx.triangle.gradients(-left, right)[0], v_bar
+        return None, None, triangle.gradients(-left, right)[0], v_bar

@@ -1,1 +1,1 @@
-"""The iteration, stopping, preconditioners, minimum norm, trust and derivatives."""
+"""x = A⁺b, with derivatives. `docs/architecture.md` follows a solve through these modules."""

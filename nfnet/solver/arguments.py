@@ -1,19 +1,20 @@
 """The tensors of a call, checked and brought to one dtype, device and layout."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix
+from nfnet.operators.base import Matrix, Stored, needs_gradient
 from nfnet.operators.convert import as_matrix, as_tensor
 from nfnet.operators.finite import all_finite, require_finite
 from nfnet.operators.sharded import Sharded
-from nfnet.solver.agreement import gather_sharded
 from nfnet.solver.layout import Arguments, Layout, Shape, broadcast, is_vector
-from nfnet.solver.modes import autocasting, concrete
+from nfnet.solver.sharded_checks import gather_sharded
+from nfnet.solver.torch_modes import autocasting, concrete
 
 NO_B = object()  # stands for b where only the set-up is wanted
 
@@ -60,10 +61,27 @@ def _expanded(tensor: Tensor, given: Shape, own: Shape) -> Tensor:
     return tensor.reshape(given + rest).expand(own + rest).reshape(math.prod(own), *rest)
 
 
-def gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, *, vectors: bool = False) -> Arguments:
-    """`vectors` reads b as ``(..., m)`` whatever its shape."""
+def gather(
+    A: Any, b: Any, damp: Any, weights: Any, x0: Any, *, vectors: bool = False, rules: Sequence[Any] = ()
+) -> Arguments:
+    """`vectors` reads b as ``(..., m)`` whatever its shape. `rules` are networks that x may train."""
     if isinstance(A, Sharded):
         return gather_sharded(A, lambda rows: gather(rows, b, damp, weights, x0, vectors=vectors))
+    arguments = _gather(A, b, damp, weights, x0, vectors)
+    if not torch.is_grad_enabled():
+        return arguments
+    learned = (p for network in rules if network is not None for p in network.parameters())
+    if needs_gradient(arguments.b, arguments.damp, arguments.weights, *arguments.matrix.parameters, *learned):
+        # Autograd notices a change in place only in a dense tensor, so the backward pass needs copies.
+        if isinstance(arguments.matrix, Stored) and not (isinstance(A, Tensor) and A.layout == torch.strided):
+            arguments.matrix = arguments.matrix.copied()
+        for name, given in (("b", b), ("damp", damp), ("weights", weights)):
+            if not isinstance(given, Tensor) and (tensor := getattr(arguments, name)) is not None:
+                setattr(arguments, name, tensor.clone())
+    return arguments
+
+
+def _gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, vectors: bool) -> Arguments:
     right = None if b is NO_B else as_tensor("b", b)
     matrix, matrix_batch = as_matrix(A, right)
     (m, n), device = matrix.shape, matrix.device

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.solver.features import feature_names
+from nfnet.solver.preconditioners.features import feature_names
+from nfnet.solver.selection.preconditioners import NAMED
 
-PRECONDITIONERS = ("auto", "none", "diagonal", "sweep", "factor")
 MAX_MEMORY = 2**31
 
 
@@ -37,6 +38,11 @@ class Options:
     max_memory: int = MAX_MEMORY
     #: Takes the shipped rules' place wherever a sweep is used, without obliging "auto" to use one.
     auto_network: NeuroFuzzyNetwork | None = None
+    #: The dtype that the data were given in, if the matrix has been widened since.
+    precision: torch.dtype | None = None
+    #: False for a system that is itself the outcome of that method.
+    equilibrate: bool = True
+    shortcut: bool = True
 
     def __post_init__(self) -> None:
         tol: Any = self.tol
@@ -48,7 +54,9 @@ class Options:
             require_count("max_iter", self.max_iter)
         require_count("max_memory", self.max_memory)
         if not callable(self.preconditioner):
-            require_choice("preconditioner", self.preconditioner, PRECONDITIONERS, " or a function")
+            require_choice(
+                "preconditioner", self.preconditioner, ("auto", *NAMED, "factor"), " or a function"
+            )
         require_choice("assume", self.assume, (None, "full_rank", "positive_definite"))
         require_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
         if self.network is not None:

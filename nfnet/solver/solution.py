@@ -13,8 +13,9 @@ from torch import Tensor
 from nfnet.errors import ConvergenceError, ConvergenceWarning
 from nfnet.operators.base import transformed
 from nfnet.solver.layout import Layout
-from nfnet.solver.modes import concrete
+from nfnet.solver.route import Stage
 from nfnet.solver.status import Status
+from nfnet.solver.torch_modes import concrete
 
 
 class Solution:
@@ -27,12 +28,18 @@ class Solution:
         x: the solution.
         trust: each equation's trust in [0, 1], shaped like b, after a robust solve; else None.
         preconditioner: the one that finished the solve: "none", "diagonal", "sweep", "factor" or "custom".
+        route: the methods that ran, in order. Each is a `Stage`.
     """
 
+    route: tuple[Stage, ...] = ()  # for one that an earlier release pickled
+
     def __init__(
-        self, x: Tensor, trust: Tensor | None, preconditioner: str, layout: Layout, record: Any
+        self, x: Tensor, trust: Tensor | None, route: list[Stage], layout: Layout, record: Any
     ) -> None:
-        self.x, self.trust, self.preconditioner = x, trust, preconditioner
+        self.x, self.trust, self.route = x, trust, tuple(route)
+        # The members of a sparse batch may each have finished in their own way.
+        last = {stage.preconditioner for stage in route if stage.reason is Status.CONVERGED}
+        self.preconditioner = "+".join(sorted(last | {route[-1].preconditioner}))
         self._layout = layout
         self._status, self._steps = record.status, record.steps
         self._residual, self._history = record.residual, record.history
@@ -82,9 +89,11 @@ def warn_user(message: str, category: type[Warning]) -> None:
 
 
 def report_failures(status: Tensor, on_failure: str, what: str, solution: Solution | None = None) -> None:
-    codes = concrete(status)
-    if on_failure == "ignore" or not (
-        np.count_nonzero(codes.numpy()) if codes.is_cpu and not transformed() else codes.any()
+    if on_failure == "ignore":
+        return
+    codes, plain = (concrete(status), False) if transformed() else (status, status.is_cpu)
+    if not (
+        codes.item() if codes.numel() == 1 else np.count_nonzero(codes.numpy()) if plain else codes.any()
     ):
         return
     failed = codes[codes != 0]

@@ -13,6 +13,7 @@ class Status(Enum):
     RANK_UNCLEAR = 4
     NOT_POSITIVE_DEFINITE = 5
     OVERFLOW = 6
+    ROWS_TOO_UNEVEN = 7
 
     @property
     def message(self) -> str:
@@ -36,4 +37,8 @@ _MESSAGES = {
     ),
     Status.NOT_POSITIVE_DEFINITE: 'A is not positive definite: drop assume="positive_definite"',
     Status.OVERFLOW: "x is too large for its dtype: rescale A or b, or use float64",
+    Status.ROWS_TOO_UNEVEN: (
+        "the equations differ so much in size or weight that the light ones are lost in the heavy ones' "
+        'rounding: bring the weights closer together, or try preconditioner="auto" or float64'
+    ),
 }

@@ -9,60 +9,41 @@ from nfnet.errors import InputError
 from nfnet.operators.base import Matrix, Stored, column_squares, needs_gradient, transformed
 from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.compensated import power_of_two
+from nfnet.solver.cache import Cache
+from nfnet.solver.forms import Form, is_flipped
+from nfnet.solver.krylov.recurrence import Direction, step
 from nfnet.solver.layout import Arguments
-from nfnet.solver.normal import Normal
 from nfnet.solver.options import Options
-from nfnet.solver.preconditioners import Preconditioner, weighted
-from nfnet.solver.recurrence import Direction, exact_step, next_direction
-from nfnet.solver.setup import Cache
-from nfnet.solver.weighted import apply_weights
-
-
-class Form(NamedTuple):
-    """A system as N z = g. x is z, or Aᴴ z if `flipped`."""
-
-    normal: Normal
-    flipped: bool
-
-    def descent(self, b: Tensor) -> Tensor:
-        """g for the right-hand side b."""
-        return (
-            b * self.normal.live if self.flipped or self.normal.hermitian else self.normal.matrix.rmatvec(b)
-        )
-
-    def solution(self, z: Tensor) -> Tensor:
-        return self.normal.matrix.matvec(z) if self.flipped else z
+from nfnet.solver.preconditioners.base import Preconditioner
+from nfnet.solver.row_weights import apply_weights
+from nfnet.solver.scaling import power_of_two
+from nfnet.solver.selection.preconditioners import NAMED
 
 
 def form_of(matrix: Matrix, damp: Tensor | None, preconditioner: str, positive_definite: bool) -> Form:
     """The form that `solve` starts from with the same options."""
-    m, n = matrix.shape
     if isinstance(matrix, Sparse) and matrix.tiny:
         matrix = Dense(matrix.dense())
-    if preconditioner == "sweep" and not isinstance(matrix, Stored):
-        raise InputError('a fixed number of sweeps needs the entries of A: use preconditioner="diagonal"')
+    if NAMED[preconditioner].needs_entries and not isinstance(matrix, Stored):
+        raise InputError(
+            f'a fixed number of {preconditioner}s needs the entries of A: use preconditioner="diagonal"'
+        )
     if positive_definite and damp is None:
-        return Form(Normal(matrix, hermitian=True), False)
-    flipped = m < n and preconditioner != "none"
-    return Form(
-        Normal(
-            matrix.adjoint() if flipped else matrix, None if damp is None else damp.square(), learned=True
-        ),
-        flipped,
-    )
+        return Form(matrix, hermitian=True)
+    flipped, damping = is_flipped(matrix, preconditioner), None if damp is None else damp.square()
+    return Form(matrix.adjoint() if flipped else matrix, damping, flipped=flipped, learned=True)
 
 
 def unroll(
-    normal: Normal, preconditioner: Preconditioner, g: Tensor, steps: int, start: Tensor | None = None
+    form: Form, preconditioner: Preconditioner, g: Tensor, steps: int, start: Tensor | None = None
 ) -> list[Tensor]:
     """The iterates z_0 to z_steps for N z = g."""
     z = torch.zeros_like(g) if start is None else start
     if start is not None:
-        g = g - normal.product(start)[0]
+        g = g - form.product(start)[0]
     # Steps are linear in g, so each may work on a g of moderate size, where no gradient overflows.
     last: Direction | None = None
-    iterates, metric = [z], 1 / normal.scale.detach()
+    iterates, metric = [z], 1 / form.scale.detach()
     first = column_squares(g.detach() * metric).sqrt()
     unit = power_of_two(first)
     g, noise = g / unit, 8 * torch.finfo(g.dtype).eps * first
@@ -73,9 +54,7 @@ def unroll(
         g, unit = g * moving / shrink, unit * shrink
         if last is not None:
             last = Direction(last.p / shrink, last.descent / shrink, last.gamma / shrink.square())
-        last = next_direction(g, preconditioner.apply(g), last)
-        product, curvature = normal.product(last.p)
-        alpha = exact_step(last, curvature)
+        last, alpha, product, _ = step(form, preconditioner, g, last)
         z, g = z + unit * alpha * last.p, g - alpha * product
         iterates.append(z)
     return iterates
@@ -95,7 +74,7 @@ def _prepare(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple
     alpha = power_of_two(size if damp is None else torch.maximum(size, damp.detach()))
     name, definite = str(options.preconditioner), options.assume == "positive_definite"
     form = form_of(matrix.scaled(1 / alpha), None if damp is None else damp / alpha, name, definite)
-    return _Prepared(form, weighted(name, form.normal, options.network), alpha)
+    return _Prepared(form, NAMED[name].build(form, options.network), alpha)
 
 
 def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Cache[_Prepared]) -> Tensor:
@@ -113,5 +92,5 @@ def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Ca
         return b.new_zeros(len(b), matrix.shape[1], b.shape[-1])
     size = power_of_two(b.detach().abs().amax(-2, keepdim=True))
     start = None if arguments.guess is None or form.flipped else arguments.guess * (alpha / size)
-    z = unroll(form.normal, preconditioner, form.descent(b / size), steps, start)[-1]
+    z = unroll(form, preconditioner, form.descent(b / size), steps, start)[-1]
     return form.solution(z) * (size / alpha)

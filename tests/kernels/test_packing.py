@@ -11,7 +11,8 @@ from systems import differences, normal, random_sparse
 import nfnet
 from nfnet.kernels.packing import pack
 from nfnet.operators.sparse import Sparse
-from nfnet.solver import compiled
+from nfnet.solver import cycle
+from nfnet.solver.preconditioners import compiled_jacobi as compiled
 
 
 def packed(A):
@@ -25,7 +26,7 @@ def check_steps(A, threads, **options):
     options |= {"preconditioner": "none", "max_iter": 4, "on_failure": "ignore"}
     expected, before = nfnet.solve(nfnet.Operator(A.shape, *products), b, **options), torch.get_num_threads()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiled, "_WORK_PER_THREAD", 1)
+        patch.setattr(cycle, "_WORK_PER_THREAD", 1)
         patch.setattr(compiled, "_NONZEROS_PER_THREAD", 1)
         torch.set_num_threads(threads)
         try:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from systems import differences
 
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.supernodal import Analysis, gram, hermitian, order_within, united
+from nfnet.solver.direct.supernodal import Analysis, gram, hermitian, order_within, united
 
 
 def rows_of(A):

@@ -9,7 +9,7 @@ from scipy import sparse
 import nfnet
 from nfnet import FuzzyPolakRibiere, InputError, NeuroFuzzyNetwork
 from nfnet.optim import StopReason
-from nfnet.solver.features import FEATURES
+from nfnet.solver.preconditioners.features import FEATURES
 
 SHAPES = {"square": (140, 140), "definite": (140, 140), "tall": (200, 110), "wide": (110, 200)}
 

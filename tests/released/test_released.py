@@ -46,6 +46,7 @@ def test_a_pickled_solution_opens_whole(folder, expected):
     assert solution.preconditioner == fields.pop("preconditioner")
     torch.testing.assert_close({name: getattr(solution, name) for name in fields}, fields)
     assert solution.status.tolist() == [nfnet.Status.CONVERGED] * 2 and "2 of 2" in repr(solution)
+    assert solution.route == ()
 
 
 @pytest.mark.parametrize("name", ["loss", "tall", "wide", "definite"])

@@ -14,12 +14,13 @@ from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import Stored, column_squares, seeded_normal
 from nfnet.operators.convert import as_matrix
-from nfnet.solver.exact_search import ScaledSystem
-from nfnet.solver.features import feature_names, features, weights_for
+from nfnet.optim.linear_system import ScaledSystem
+from nfnet.solver.api import solve
 from nfnet.solver.options import Options
-from nfnet.solver.preconditioners import Diagonal, Sweep
+from nfnet.solver.preconditioners.features import feature_names, features, weights_for
+from nfnet.solver.preconditioners.jacobi import Jacobi
+from nfnet.solver.preconditioners.ssor import SSOR
 from nfnet.solver.status import Status
-from nfnet.solver.system import solve
 from nfnet.solver.unrolled import unroll
 from nfnet.training.config.schema import SolverConfig
 
@@ -75,8 +76,8 @@ class Member:
         self.solver, self.seed = solver, seed
         b = matrix.values.new_ones(matrix.shape[0])
         scaled = ScaledSystem(matrix, b, Options(assume=solver.assume))
-        self.matrix, self.normal = scaled.matrix, scaled.form(solver.preconditioner).normal
-        self.weighted = Sweep if solver.preconditioner == "sweep" else Diagonal
+        self.matrix, self.form = scaled.matrix, scaled.form(solver.preconditioner)
+        self.weighted = SSOR if solver.preconditioner == "sweep" else Jacobi
         self._features: dict[tuple[str, ...], Tensor] = {}
         self._problems: dict[tuple[int, int], tuple[Tensor, int, float]] = {}
 
@@ -96,8 +97,8 @@ class Member:
         z, count, plain = self._problems[steps, draw]
         names = feature_names(network)
         if names not in self._features:
-            self._features[names] = features(self.normal, names)
-        weighted = self.weighted(self.normal, weights_for(self._features[names], network))
+            self._features[names] = features(self.form, names)
+        weighted = self.weighted(self.form, weights_for(self._features[names], network))
         return (self._log_error(z, self._iterates(z, weighted, count)[-1]) - plain) / max(1.0, -plain)
 
     def steps(self, network: NeuroFuzzyNetwork) -> int:
@@ -124,24 +125,24 @@ class Member:
         return self.steps(uniform_rules(1.0))
 
     @cached_property
-    def _unweighted(self) -> Sweep | Diagonal:
-        return self.weighted(self.normal, torch.ones_like(self.normal.scale))
+    def _unweighted(self) -> SSOR | Jacobi:
+        return self.weighted(self.form, torch.ones_like(self.form.scale))
 
     def _solution(self, draw: int) -> Tensor:
         """A rough solve for a random right-hand side: rich in the slow modes that large matrices wait for."""
-        normal = self.normal
-        noise = seeded_normal(normal.scale.shape, self.matrix.dtype, self.matrix.device, self.seed + draw)
-        z = unroll(normal, self._unweighted, noise * normal.scale * normal.live, _ROUGH_STEPS)[-1]
+        form = self.form
+        noise = seeded_normal(form.scale.shape, self.matrix.dtype, self.matrix.device, self.seed + draw)
+        z = unroll(form, self._unweighted, noise * form.scale * form.live, _ROUGH_STEPS)[-1]
         # On a singular N that solve may run away into the null space.
-        usable = normal.product(z)[1] > _LEAST_CURVATURE * column_squares(z * normal.scale)
-        return z if usable else noise / normal.scale
+        usable = form.product(z)[1] > _LEAST_CURVATURE * column_squares(z * form.scale)
+        return z if usable else noise / form.scale
 
-    def _iterates(self, z: Tensor, preconditioner: Sweep | Diagonal, steps: int) -> list[Tensor]:
-        return unroll(self.normal, preconditioner, self.normal.product(z)[0], steps)
+    def _iterates(self, z: Tensor, preconditioner: SSOR | Jacobi, steps: int) -> list[Tensor]:
+        return unroll(self.form, preconditioner, self.form.product(z)[0], steps)
 
     def _log_error(self, z: Tensor, iterate: Tensor) -> Tensor:
         """In N's norm, which every step lowers and which is blind to the null space."""
-        left, whole = (self.normal.product(error)[1].abs().sum() for error in (z - iterate, z))
+        left, whole = (self.form.product(error)[1].abs().sum() for error in (z - iterate, z))
         return (left / torch.where(whole > 0, whole, 1.0) + 1e-30).log10() / 2
 
 

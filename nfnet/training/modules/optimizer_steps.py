@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.optim import FuzzyPolakRibiere
-from nfnet.solver.iteration import progress
+from nfnet.solver.api import solve
+from nfnet.solver.krylov.driver import progress
 from nfnet.solver.solution import Solution
-from nfnet.solver.system import solve
 from nfnet.training.config.schema import SolverConfig
 from nfnet.training.data.given_system import GivenSystem
 from nfnet.training.modules.metrics import LogResidual

@@ -8,8 +8,8 @@ import torch
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork, words
 from nfnet.fuzzy.conventions import WEIGHT_TERMS
-from nfnet.solver.features import FEATURES, feature_names, features
-from nfnet.solver.normal import Normal
+from nfnet.solver.forms import Form
+from nfnet.solver.preconditioners.features import FEATURES, feature_names, features
 from nfnet.training.config.schema import NetworkConfig
 
 #: Few, since a family's rules run before every solve.
@@ -33,12 +33,12 @@ def resolved_network(config: NetworkConfig, family: bool = False) -> NetworkConf
     )
 
 
-def starting_network(config: NetworkConfig, normals: Sequence[Normal], seed: int) -> NeuroFuzzyNetwork:
-    """Step rules in double precision. Those placed on the features of `normals` conclude that v is 1."""
+def starting_network(config: NetworkConfig, forms: Sequence[Form], seed: int) -> NeuroFuzzyNetwork:
+    """Step rules in double precision. Those placed on the features of `forms` conclude that v is 1."""
     config = resolved_network(config)
     with torch.random.fork_rng(devices=[]):
         network = given_rules(config).double() if config.start else _prior_rules(config)
-        data = torch.cat([features(normal, feature_names(network)).flatten(0, -2) for normal in normals])
+        data = torch.cat([features(form, feature_names(network)).flatten(0, -2) for form in forms])
         if config.start or config.prior:
             network = _with_placed(network, config.rules or 0, data, seed)
         else:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.backpropagation import fuzzy_backpropagation
-from nfnet.solver.normal import Normal
-from nfnet.solver.preconditioners import weighted
+from nfnet.solver.forms import Form
+from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.unrolled import unroll
 from nfnet.training.config.schema import TrainingConfig
 from nfnet.training.modules.metrics import LogResidual
@@ -23,7 +23,7 @@ SOLVED = -13.0  # a loss with nothing left to learn but rounding
 class Sample(NamedTuple):
     """One system N z = g to learn from. No solution comes with it."""
 
-    normal: Normal
+    form: Form
     g: Tensor
 
 
@@ -45,9 +45,9 @@ class StepWeights(LightningModule):
         self.loss = LogResidual()
 
     def training_step(self, sample: Sample) -> Tensor:
-        normal, g = sample
-        z = unroll(normal, weighted(self.preconditioner, normal, self.network), g, self.steps)[-1]
-        loss = self.loss((g - normal.product(z)[0]) / normal.scale, g / normal.scale)
+        form, g = sample
+        z = unroll(form, NAMED[self.preconditioner].build(form, self.network), g, self.steps)[-1]
+        loss = self.loss((g - form.product(z)[0]) / form.scale, g / form.scale)
         # Steps that all find g = 0 leave no path to the rules, and backward needs one.
         return loss + 0 * self.network.c.sum()
 

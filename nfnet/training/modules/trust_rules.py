@@ -15,9 +15,9 @@ from torch.nn.functional import softplus
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.solver.options import require_count
-from nfnet.solver.trust_evidence import RowEvidence
-from nfnet.solver.trust_rounds import FEATURES, feature_names, run_rounds
-from nfnet.solver.trust_start import core_start
+from nfnet.solver.robust.evidence import RowEvidence
+from nfnet.solver.robust.rounds import FEATURES, feature_names, run_rounds
+from nfnet.solver.robust.start import core_start
 from nfnet.training.data.trust_problems import SHAPES, Problems, generate
 from nfnet.training.modules.trainer import run_module
 

@@ -53,7 +53,7 @@ def run_family(config: Config, logs: Path) -> RulesReport | None:
     config = _resolved(config)
     placement = ddp.placement(config.training)
     training, validation = members_of(*load_family(config.family, config.seed), config.solver, config.seed)
-    network = starting_network(config.network, [member.normal for member in training], config.seed)
+    network = starting_network(config.network, [member.form for member in training], config.seed)
     module = FamilyWeights(network, training, validation, config.training, config.seed)
     if config.resume is not None:
         source = Path(config.resume)

@@ -80,7 +80,7 @@ def fit(
         training, held_out = members_of(*parts, SolverConfig(preconditioner, assume), seed)
         if network is None:
             start = resolved_network(NetworkConfig(), family=True)
-            network = starting_network(start, [member.normal for member in training], seed)
+            network = starting_network(start, [member.form for member in training], seed)
         network = copy.deepcopy(network).to("cpu", torch.float64).requires_grad_(True)
         module = FamilyWeights(network, training, held_out, config, seed, path)
         if path is not None and path.exists():

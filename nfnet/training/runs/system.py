@@ -9,7 +9,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.io import write
-from nfnet.solver.exact_search import ScaledSystem
+from nfnet.optim.linear_system import ScaledSystem
 from nfnet.solver.options import Options
 from nfnet.solver.status import Status
 from nfnet.training.config.files import save_config
@@ -31,8 +31,8 @@ def run_system(config: Config, system: GivenSystem, logs: Path) -> Report:
     solver = config.solver
     scaled = ScaledSystem(system.A, system.b, Options(assume=solver.assume))
     form = scaled.form(solver.preconditioner)
-    sample = Sample(form.normal, form.descent(scaled.b))
-    untrained = starting_network(config.network, [sample.normal], config.seed)
+    sample = Sample(form, form.descent(scaled.b))
+    untrained = starting_network(config.network, [sample.form], config.seed)
     config = _resolved(config, system, sample)
     logger = board.new_logger(Path(config.logs or logs), str(config.name))
     folder = Path(logger.log_dir)
@@ -83,7 +83,7 @@ def _misfits(system: GivenSystem, config: Config, answer: Answer) -> bool:
 
 def _resolved(config: Config, system: GivenSystem, sample: Sample) -> Config:
     """With the choices that depend on the system, or on this release, written out."""
-    work = system.entries + sample.normal.triangle[0].values.numel()  # AᴴA can be far fuller than A
+    work = system.entries + sample.form.triangle[0].values.numel()  # AᴴA can be far fuller than A
     # Any weights finish in as many steps as A's shorter side, so there is something to learn only in fewer.
     steps = config.training.steps or min(20 if work < 1e6 else 5, max(1, min(system.A.shape) - 1))
     epochs = config.training.epochs

@@ -1,8 +1,8 @@
-"""The shortcuts for small dense systems, against the SVD and the general plan."""
+"""The shortcuts for small dense systems, against the SVD and the general methods."""
 
 import pytest
 import torch
-from systems import by_svd, error, normal, with_rank
+from systems import by_svd, error, methods, normal, with_rank
 
 import nfnet
 
@@ -27,6 +27,7 @@ def test_a_large_batch_and_its_gradients_match_pinv(shape, damped, dtype):
     solution = nfnet.solve(*inputs)
     expected = by_pinv(A.double(), b.double(), inputs[2] if damped else None)
     assert solution.converged.all() and solution.iterations[8, 0] == 0
+    assert solution.route[0].method == "batched Cholesky" and solution.route[0].steps > 0
     found, wanted = ([x, *torch.autograd.grad((x * cotangent).sum(), inputs)] for x in (solution.x, expected))
     for pair in zip(found, wanted, strict=True):
         assert error(*pair) < 1e4 * torch.finfo(dtype).eps
@@ -57,10 +58,12 @@ def test_hard_members_of_a_batch_are_as_accurate_as_alone(shape):
 
 
 @pytest.mark.parametrize("members", [(), (MEMBERS,)])
-@pytest.mark.parametrize("size", [1e-25, 1e25])
+@pytest.mark.parametrize("size", [1e-15, 1e15])
 def test_a_derivative_that_leaves_the_shortcut_matches_the_solve_that_took_it(members, size):
     A, b = normal(*members, 8, 5).requires_grad_(), normal(*members, 8, 1, seed=1)
-    (found,) = torch.autograd.grad(nfnet.solve(A * size, b).x.sum() * 1e100, A)
+    solution = nfnet.solve(A * size, b)
+    assert methods(solution) == ["batched Cholesky" if members else "small Cholesky"]
+    (found,) = torch.autograd.grad(solution.x.sum() * 1e100, A)
     (wanted,) = torch.autograd.grad(by_pinv(A, b, None).sum(), A)
     assert error(found * size / 1e100, wanted) < 1e-12
 

@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from systems import by_svd, differences, error, normal, random_sparse
+from systems import by_svd, differences, error, methods, normal, random_sparse
 
 import nfnet
 from nfnet.operators.sparse import Sparse
@@ -28,7 +28,7 @@ def test_a_firm_diagonal_needs_no_superlu_for_the_solve_or_its_gradient(dtype, m
     solution = nfnet.solve(units @ A, b * torch.from_numpy(units.diagonal()), preconditioner="factor")
     x = solution.x
     x.real.sum().backward()
-    assert solution.iterations <= 2
+    assert solution.iterations <= 2 and methods(solution) == ["sparse LU"]
     assert error(x, by_svd(A, b.detach())) < 1e-13
     assert error(b.grad, by_svd(A.conj().T, np.ones(400))) < 1e-13
 
@@ -70,7 +70,7 @@ def test_a_clear_rank_takes_a_few_steps_and_keeps_the_least_norm(wide, noise, of
     b = A @ normal(A.shape[1]).numpy() + noise * normal(A.shape[0], seed=1).numpy()
     solution = nfnet.solve(A, b, preconditioner="factor")
     assert (solution.preconditioner, bool(solution.converged)) == ("factor", True)
-    assert solution.iterations <= 8
+    assert solution.iterations <= 8 and methods(solution) == ["sparse Cholesky on the range"]
     assert error(solution.x, by_svd(A, b, 130)) < (1e-12 if offset else 2e-13)
 
 
@@ -104,7 +104,7 @@ def test_a_triangular_matrix_is_its_own_factor(part, dtype, columns):
     b = normal(300, columns, dtype=torch.from_numpy(A.data).dtype).requires_grad_()
     solution = nfnet.solve(A, b, max_memory=0)
     solution.x.real.sum().backward()
-    assert solution.iterations.max() <= 2
+    assert solution.iterations.max() <= 2 and methods(solution) == ["substitution"]
     assert error(solution.x, by_svd(A, b.detach())) < 1e-12
     assert error(b.grad, by_svd(A.conj().T, np.ones((300, columns)))) < 1e-12
 

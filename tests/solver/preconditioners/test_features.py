@@ -4,8 +4,8 @@ import torch
 from scipy import sparse
 
 from nfnet.operators.convert import as_matrix
-from nfnet.solver.features import FEATURES, features
-from nfnet.solver.normal import Normal
+from nfnet.solver.forms import Form
+from nfnet.solver.preconditioners.features import FEATURES, features
 
 
 def tall(complex_entries=False):
@@ -15,7 +15,7 @@ def tall(complex_entries=False):
 
 
 def of(A):
-    return features(Normal(as_matrix(A, None)[0]))[0]
+    return features(Form(as_matrix(A, None)[0]))[0]
 
 
 def by_definition(N):

@@ -1,0 +1,144 @@
+"""`solve` and `prepare`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nfnet.errors import InputError
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.operators.matrix_free import Operator
+from nfnet.solver.arguments import NO_B, gather
+from nfnet.solver.cache import Cache
+from nfnet.solver.layout import Arguments
+from nfnet.solver.options import MAX_MEMORY, Options
+from nfnet.solver.robust.solve import solve_robust, trust_network
+from nfnet.solver.row_weights import set_up, solve_weighted
+from nfnet.solver.runner import Solver
+from nfnet.solver.sharded_checks import agree_on_options
+from nfnet.solver.solution import Solution, report_failures
+from nfnet.solver.torch_modes import full_precision, uncompiled
+
+
+@uncompiled
+def solve(
+    A: Any,
+    b: Any,
+    damp: float | Tensor = 0.0,
+    weights: Any = None,
+    x0: Any = None,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    preconditioner: str | Callable[[Tensor], Tensor] = "auto",
+    network: NeuroFuzzyNetwork | None = None,
+    robust: bool | NeuroFuzzyNetwork = False,
+    assume: str | None = None,
+    on_failure: str = "warn",
+    max_memory: int = MAX_MEMORY,
+) -> Solution:
+    """Find the x of least norm that minimizes Σ w_i |b - A x|_i² + damp² ‖x‖²; without options, x = A⁺ b.
+
+    x is differentiable in A, b, `damp` and `weights`. Rank is judged with the columns of a tall A, or the
+    rows of a wide one, scaled to equal length.
+
+    Args:
+        A: a dense or sparse tensor ``(..., m, n)``, a NumPy array, a SciPy sparse matrix, an `Operator`,
+            or this process's rows of a `Sharded` matrix.
+        b: ``(..., m)`` or ``(..., m, k)``, told apart and broadcast as in `torch.linalg.lstsq`.
+        damp: a number, or a tensor with one for each batch member.
+        weights: ``(..., m)``, none negative.
+        x0: a first guess, which changes the work and not the answer.
+        tol: stop when ‖b - A x‖ ≤ tol ‖b‖, both as given and with all rows scaled to one size; or, if A
+            cannot reach b, at the least-squares solution.
+            None stops at a backward error of rounding size, as a direct method would give.
+        max_iter: the most steps to take. None goes on for as long as there is progress.
+        preconditioner: "auto", "none", "diagonal", "sweep", "factor", or a function that applies an
+            approximate inverse of A (if it is positive definite), AAᴴ (if it is wide) or else AᴴA.
+        network: gives the step weights. None takes the shipped rules.
+        robust: True, or a network, weights each equation by the trust that the rules put in it.
+        assume: "full_rank" or "positive_definite" skips the tests for these.
+        on_failure: "warn", "raise" or "ignore", for this solve and for those of its derivatives.
+        max_memory: the most bytes that a factor may take.
+    """
+    options = Options(tol, max_iter, preconditioner, network, assume, on_failure, max_memory)
+    trust = trust_network(robust)
+    return run(gather(A, b, damp, weights, x0, rules=(trust,)), options, trust, None)
+
+
+def check_assumption(arguments: Arguments, options: Options) -> None:
+    m, n = arguments.matrix.shape
+    if options.assume == "positive_definite" and m != n:
+        raise InputError(f'assume="positive_definite" needs a square A, got {m}×{n}: try assume="full_rank"')
+
+
+def run(
+    arguments: Arguments, options: Options, robust: NeuroFuzzyNetwork | None, cache: Cache[Solver] | None
+) -> Solution:
+    agree_on_options(arguments.matrix, options, robust is not None)
+    check_assumption(arguments, options)
+    layout, trust = arguments.layout, None
+    with full_precision(arguments.matrix.device):
+        if robust is None:
+            solved, route = solve_weighted(arguments, options, cache)
+        else:
+            solved, route, trust = solve_robust(arguments, options, robust)
+            trust = layout.unfold(trust)
+    x = layout.unfold(solved.x)
+    solution = Solution(
+        x if x.dtype == arguments.result else x.to(arguments.result), trust, route, layout, solved
+    )
+    report_failures(solved.status, options.on_failure, "the solve", solution)
+    return solution
+
+
+class System:
+    """A matrix with its set-up, made by `prepare`.
+
+    It keeps a copy of the entries. Each solve compares A with that copy, and sets up again if A has changed.
+    """
+
+    def __init__(
+        self, A: Any, damp: Any, weights: Any, options: Options, robust: NeuroFuzzyNetwork | None
+    ) -> None:
+        self._given, self._options, self._robust = (A, damp, weights), options, robust
+        self._cache: Cache[Solver] = Cache()
+        if isinstance(A, Operator) and A.dtype is None:
+            return  # b will tell the dtype
+        with torch.no_grad():
+            arguments = gather(A, NO_B, damp, weights, None)
+            agree_on_options(arguments.matrix, options, robust is not None)
+            check_assumption(arguments, options)
+            if robust is None:
+                with full_precision(arguments.matrix.device):
+                    arguments, setup, _ = set_up(arguments, options, self._cache)
+                    setup.solver(arguments.damp, setup.matrix.parameters)
+
+    @uncompiled
+    def solve(self, b: Any, x0: Any = None) -> Solution:
+        """As `nfnet.solve`, with the options given to `prepare`."""
+        A, damp, weights = self._given
+        return run(
+            gather(A, b, damp, weights, x0, rules=(self._robust,)), self._options, self._robust, self._cache
+        )
+
+
+@uncompiled
+def prepare(
+    A: Any,
+    damp: float | Tensor = 0.0,
+    weights: Any = None,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    preconditioner: str | Callable[[Tensor], Tensor] = "auto",
+    network: NeuroFuzzyNetwork | None = None,
+    robust: bool | NeuroFuzzyNetwork = False,
+    assume: str | None = None,
+    on_failure: str = "warn",
+    max_memory: int = MAX_MEMORY,
+) -> System:
+    """Set A up once for many right-hand sides. The arguments are those of `solve`."""
+    options = Options(tol, max_iter, preconditioner, network, assume, on_failure, max_memory)
+    return System(A, damp, weights, options, trust_network(robust))

@@ -1,0 +1,1 @@
+"""Factors, and iterative refinement with them."""

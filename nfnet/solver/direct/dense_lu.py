@@ -1,0 +1,33 @@
+"""An LU factor of a dense square matrix."""
+
+import torch
+from torch import Tensor
+
+from nfnet.solver.factor import Factor
+from nfnet.solver.forms import SquareForm
+from nfnet.solver.rank.estimates import is_invertible, random_vectors
+from nfnet.solver.stopping.criterion import Criterion
+
+
+class DenseLU(Factor):
+    form: SquareForm
+
+    def __init__(self, form: SquareForm) -> None:
+        self.form = form
+        equilibrated = form.matrix.scaled(form.row_scale, form.columns).dense()
+        self.factor, self.pivots, _ = torch.linalg.lu_factor_ex(equilibrated)
+
+    def solve_equilibrated(self, v: Tensor, adjoint: bool) -> Tensor:
+        return torch.linalg.lu_solve(self.factor, self.pivots, v, adjoint=adjoint)
+
+    def solve(self, g: Tensor) -> Tensor:
+        return self.form.columns * self.solve_equilibrated(self.form.row_scale * g, False)
+
+    def solve_adjoint(self, g: Tensor) -> Tensor:
+        return self.form.row_scale * self.solve_equilibrated(self.form.columns * g, True)
+
+
+def dense_lu(form: SquareForm, criterion: Criterion) -> Factor | None:
+    """None if any member is singular, or nearly so."""
+    factor = DenseLU(form)
+    return factor if is_invertible(factor.solve_equilibrated, random_vectors(form), criterion) else None

@@ -1,0 +1,78 @@
+"""Refinement with residuals in more than working precision, for ill-conditioned dense fits.
+
+A least-squares solution has an error in cond² ‖r‖ that no backward-stable method avoids. Refining r and z
+together (Björck) removes it, if the residuals are accurate. They are here: A and the vectors are split into a
+head, short enough for its products to be exact, and a tail whose rounding no longer matters (Ozaki).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nfnet.solver.direct.dense import DenseFactor
+from nfnet.solver.direct.refinement import Refinement
+from nfnet.solver.factor import Factor
+from nfnet.solver.method import Result, RightSide, State, Stop
+from nfnet.solver.scaling import power_of_two
+from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.stopping.least_squares import LeastSquares
+
+WORTHWHILE_FROM = 300.0  # condition number
+_LARGEST = 2**20  # entries
+_ROUNDS = 3
+
+
+def is_worthwhile(factor: DenseFactor, criterion: Criterion) -> bool:
+    matrix = factor.form.matrix
+    small = matrix.members * matrix.shape[0] * matrix.shape[1] <= _LARGEST
+    suits = small and criterion.data == criterion.work and factor.rank.full
+    return suits and bool((factor.condition > WORTHWHILE_FROM).any())
+
+
+class ExtraPrecision(Refinement):
+    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+        result = super().solve(side, start, stop)
+        if not (side.long and result.settled and stop.criterion.tol is None):
+            return result
+        state = _polished(self.factor, side.v, State(result.z, result.r))
+        problem = LeastSquares(
+            self.form, side.v, None, stop._replace(stiffness=self.factor.stiffness(stop.criterion))
+        )
+        passes = problem.measure(state).error <= stop.criterion.accept
+        result.z, result.r = torch.where(passes, state.z, result.z), torch.where(passes, state.r, result.r)
+        return result
+
+
+def _split(values: Tensor, largest: Tensor | float, bits: int) -> tuple[Tensor, Tensor]:
+    unit = largest * 2.0**-bits
+    scaled = values / unit
+    head = unit * (
+        torch.complex(scaled.real.round(), scaled.imag.round()) if values.is_complex() else scaled.round()
+    )
+    return head, values - head
+
+
+def _polished(factor: Factor, b: Tensor, state: State) -> State:
+    form = factor.form
+    scale = 2 * power_of_two(form.scale)
+    A = form.matrix.dense() / scale.mT  # entries below 1
+    precision = -math.log2(torch.finfo(A.dtype).eps)
+    bits = int(precision - 3 - math.log2(A.shape[1])) // 2
+    head, tail = _split(A, 1.0, bits)
+
+    def product(head: Tensor, tail: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        v_head, v_tail = _split(v, power_of_two(v.abs().amax(-2, keepdim=True)), bits)
+        return head @ v_head, head @ v_tail + tail @ v
+
+    z, r = state
+    for _ in range(_ROUNDS):
+        exact, rest = product(head, tail, z * scale)
+        # b - exact as an unevaluated sum (Knuth), since r may be as large as b.
+        difference = b - exact
+        seen = difference - b
+        gap = (difference - r) - rest + ((b - (difference - seen)) - (exact + seen))
+        g = scale * (torch.add(*product(head.mH, tail.mH, r)) + A.mH @ gap)
+        change = factor.solve(g if form.damping is None else g - form.damping * z)
+        z, r = z + change, r + (gap - A @ (change * scale))
+    return State(z, r)

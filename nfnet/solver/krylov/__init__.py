@@ -1,0 +1,1 @@
+"""The Polak-Ribière iteration."""

@@ -1,0 +1,53 @@
+"""The paper's iteration: a fuzzy-weighted Polak-Ribière step, for `solve`, the layer and the optimizer.
+
+Vectors are the columns of ``(..., n, k)`` tensors and scalars are ``(..., 1, k)``. ``descent`` is minus the
+gradient, and ``weighted`` is ``descent`` with the step weights (the preconditioner) applied.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nfnet.solver.arithmetic import dot
+from nfnet.solver.forms import Form
+from nfnet.solver.preconditioners.base import Preconditioner
+
+
+class Direction(NamedTuple):
+    """What one step hands to the next."""
+
+    p: Tensor
+    descent: Tensor
+    gamma: Tensor  # ⟨descent, weighted⟩
+
+
+class Step(NamedTuple):
+    """z moves by α p, and the descent by -α N p."""
+
+    direction: Direction
+    alpha: Tensor
+    product: Tensor  # N p
+    curvature: Tensor  # pᴴN p
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient where the denominator is positive and 0 elsewhere, with finite gradients in both."""
+    usable = denominator > torch.finfo(denominator.dtype).tiny
+    return numerator * usable / torch.where(usable, denominator, 1.0)
+
+
+def next_direction(descent: Tensor, weighted: Tensor, last: Direction | None) -> Direction:
+    """p = weighted + β p_last with β = ⟨weighted, descent - descent_last⟩ / γ_last; None restarts."""
+    gamma = dot(weighted, descent)
+    if last is None:
+        return Direction(weighted, descent, gamma)
+    beta = ratio(gamma - dot(weighted, last.descent), last.gamma)
+    return Direction(torch.addcmul(weighted, beta, last.p), descent, gamma)
+
+
+def step(form: Form, preconditioner: Preconditioner, descent: Tensor, last: Direction | None) -> Step:
+    """The next direction on N z = g, with the exact line search along it."""
+    direction = next_direction(descent, preconditioner.apply(descent), last)
+    product, curvature = form.product(direction.p)
+    return Step(direction, ratio(dot(direction.p, descent), curvature), product, curvature)

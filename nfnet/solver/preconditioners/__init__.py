@@ -1,0 +1,1 @@
+"""The preconditioners, through which the network's rules enter the iteration."""

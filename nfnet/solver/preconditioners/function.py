@@ -1,0 +1,25 @@
+"""A user's function as the preconditioner."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.matrix_free import apply_to_columns
+from nfnet.solver.preconditioners.base import Preconditioner
+
+
+class Function(Preconditioner):
+    """It sees one vector for each batch member, in the dtype of the data."""
+
+    name = "custom"
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], batch: tuple[int, ...], dtype: torch.dtype
+    ) -> None:
+        self.function, self.batch, self.dtype = function, batch, dtype
+
+    def apply(self, g: Tensor) -> Tensor:
+        size = g.detach().abs().amax(-2, keepdim=True).clamp_min(torch.finfo(g.dtype).tiny)
+        block = (g / size).to(self.dtype).reshape(*self.batch, *g.shape[1:])
+        return size * apply_to_columns("preconditioner", self.function, block, g.shape[1]).reshape(g.shape)

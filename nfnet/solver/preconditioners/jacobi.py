@@ -1,0 +1,42 @@
+"""`"diagonal"`: Jacobi's preconditioner with step weights, which is the paper's form."""
+
+import copy
+
+from torch import Tensor
+
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.solver.forms import Form
+from nfnet.solver.preconditioners.base import Identity, Preconditioner, compilable
+from nfnet.solver.preconditioners.features import step_weights
+
+
+class Jacobi(Identity):
+    """M = diag(N_jj / v_j)."""
+
+    name = "diagonal"
+    keeps_range = False
+    inverse: Tensor
+
+    def __init__(self, form: Form, weights: Tensor, weighted: bool = False) -> None:
+        super().__init__(form)
+        self.inverse, self.weighted = weights / form.diagonal, weighted
+
+    @classmethod
+    def build(
+        cls, form: Form, rules: NeuroFuzzyNetwork | None, default: NeuroFuzzyNetwork | None = None
+    ) -> Preconditioner:
+        return cls(form, step_weights(form, rules), rules is not None)
+
+    def apply(self, g: Tensor) -> Tensor:
+        return self.inverse * g
+
+    def on(self, form: Form) -> Preconditioner:
+        other = copy.copy(self)
+        other.form = form
+        return other
+
+    def in_range(self, form: Form) -> Preconditioner:
+        identity = Identity(form)
+        if compilable(form):
+            identity._packed = self._packed  # a second copy would add A's size to the memory
+        return identity

@@ -1,0 +1,60 @@
+"""`"sweep"`: symmetric successive over-relaxation (SSOR), with a weight for each unknown."""
+
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.operators.base import Stored
+from nfnet.solver.cycle import Stepper
+from nfnet.solver.forms import Form
+from nfnet.solver.preconditioners.base import Preconditioner, compilable
+from nfnet.solver.preconditioners.features import step_weights
+from nfnet.solver.shipped_rules import shipped
+
+
+class SSOR(Preconditioner):
+    """M = (D + L) D⁻¹ (D + L)ᴴ with D = diag(N_jj / v_j), held as S⁻¹ (I + L̃)(I + L̃)ᴴ S⁻¹ with S² = D⁻¹."""
+
+    name = "sweep"
+    cost = 3.0
+    needs_entries = True
+
+    def __init__(self, form: Form, weights: Tensor, weighted: bool = False) -> None:
+        self.form, self.weights, self.weighted = form, weights, weighted
+        self.scale = weights.sqrt() / form.scale
+
+    @classmethod
+    def build(
+        cls, form: Form, rules: NeuroFuzzyNetwork | None, default: NeuroFuzzyNetwork | None = None
+    ) -> Preconditioner:
+        # Where N is too large to form, features would describe some other matrix.
+        if rules is None and form.triangle[1]:
+            rules = default or shipped("step", form.matrix.device)
+        return cls(form, step_weights(form, rules), rules is not None)
+
+    @cached_property
+    def lower(self) -> Stored:
+        """L̃. If it lacks B's long rows M is still positive definite, and the compiled sweep restores them."""
+        root = self.weights.sqrt()
+        return self.form.triangle[0].scaled(root, root)
+
+    def apply(self, g: Tensor) -> Tensor:
+        return self.scale * self.lower.solve_lower(self.lower.solve_lower(self.scale * g), adjoint=True)
+
+    def on(self, form: Form) -> Preconditioner:
+        return SSOR(form, self.weights, self.weighted)
+
+    @cached_property
+    def _arrays(self) -> Any:
+        from nfnet.solver.preconditioners.compiled_ssor import SSORArrays
+
+        return SSORArrays(self.form, self.scale, self.weights, lambda: self.lower)
+
+    def compiled(self, metric: Tensor) -> Stepper | None:
+        if not compilable(self.form):
+            return None
+        from nfnet.solver.preconditioners.compiled_ssor import SSORStepper
+
+        return SSORStepper(self._arrays, metric)

@@ -1,0 +1,1 @@
+"""Rank, null spaces and the solution of least norm."""

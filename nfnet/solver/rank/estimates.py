@@ -1,0 +1,126 @@
+"""Cheap evidence of how near a matrix is to singular: from its entries, its damping or a factor."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from torch import Tensor
+
+from nfnet.operators.base import seeded_normal
+from nfnet.operators.sparse import Sparse
+from nfnet.solver.arithmetic import (
+    Scalar,
+    Vector,
+    anywhere,
+    as_lone,
+    everywhere,
+    hypot,
+    larger,
+    norm,
+    relative,
+    smaller,
+)
+from nfnet.solver.forms import BlockForm, Form
+from nfnet.solver.rank import thresholds
+from nfnet.solver.scaling import extremes
+from nfnet.solver.stopping.criterion import Criterion
+
+_LARGEST_INVERSE = 0.25  # of a matrix of full rank, in units of 1 / cut
+
+
+def random_vectors(form: BlockForm, count: int = 1) -> Tensor:
+    """Seeded normal vectors of B's width."""
+    matrix = form.matrix
+    vectors = seeded_normal((1, form.shape[1], count), matrix.dtype, matrix.device, seed=2)
+    return vectors.expand(matrix.members, -1, -1)
+
+
+def firmly_damped(form: Form) -> bool:
+    """Whether damping alone keeps x out of B's null space, where rounding puts about eps ‖r‖ / λ²."""
+    if form.damping is None:
+        return False
+    return bool((form.damping > thresholds.faint_damping(form.damping.dtype) * form.diagonal).all())
+
+
+def plainly_full_rank(form: Form, criterion: Criterion) -> bool:
+    """Whether a sparse matrix's entries alone show that N is invertible, which spares a probe.
+
+    A Hermitian one is, if it is diagonally dominant and strictly so somewhere in each connected part. BᴴB is,
+    if each column has a row to itself, as a regularizer or a slack variable gives it.
+    """
+    matrix, cut = form.matrix, thresholds.cut(criterion)
+    if not (isinstance(matrix, Sparse) and matrix.in_numpy):
+        return False
+    (pointers, indices, values), margin = matrix.arrays, cut**0.5
+    if not form.hermitian:
+        alone = pointers[:-1][np.diff(pointers) == 1]
+        columns = indices[alone][abs(values[alone]) > margin * as_lone(form.scale)[indices[alone]]]
+        return len(np.unique(columns)) == form.size
+    from scipy.sparse.csgraph import connected_components
+
+    sizes, diagonal = matrix.with_values(matrix.values.abs()), as_lone(form.diagonal)
+    excess = 2 - sizes.product(np.ones(form.size)) / diagonal
+    if excess.min() > margin or excess.min() < -cut:
+        return bool(excess.min() > margin)
+    firm = excess > margin
+    # A link counts if it would show beside the rounding of any row that needs one.
+    parts, labels = connected_components(sizes.csr > margin * diagonal[~firm].max(), directed=False)
+    return len(np.unique(labels[firm])) == parts
+
+
+def is_invertible(
+    solve: Callable[[Vector, bool], Vector], probe: Vector, criterion: Criterion, growth: float = 0.0
+) -> bool:
+    """Whether an equilibrated matrix has full rank, by a round of inverse iteration with its LU factor.
+
+    A factor that has grown is that of a matrix so many roundings away.
+    """
+    cut = max(thresholds.cut(criterion), growth * thresholds.resolution(criterion))
+    with np.errstate(all="ignore"):
+        image = solve(probe, False)
+        size = norm(image)
+        return everywhere(size < math.inf) and everywhere(
+            norm(solve(image / size, True)) * cut < _LARGEST_INVERSE
+        )
+
+
+def with_even_rows(form: BlockForm, v: Tensor) -> Tensor:
+    """‖B v‖ / ‖v‖, in the units of the form's balance."""
+    balance = form.balance
+    assert balance is not None
+    return relative(form.long_norm(form.forward(v) * balance.rows), norm(v * balance.columns))
+
+
+def stiffness_bound(form: BlockForm) -> Scalar:
+    """The most that the stiffness can be."""
+    if form.square or form.balance is None:
+        return 1.0
+    bound = form.balance.spread
+    return (
+        bound
+        if form.damping is None
+        else smaller(bound, relative(extremes(form.scale)[1], form.damping.sqrt()))
+    )
+
+
+def stiffness_matters(form: BlockForm, criterion: Criterion) -> bool:
+    """Whether the stiffness could make the test of convergence any stricter."""
+    if form.square or form.balance is None:
+        return False
+    harmless = (criterion.backward.forward / criterion.flat) ** 0.5
+    return anywhere(form.balance.spread > harmless) and anywhere(stiffness_bound(form) > harmless)
+
+
+def stiffness_along(form: BlockForm, v: Tensor, criterion: Criterion, energy: Tensor | None = None) -> Tensor:
+    """The stiffness: how much weaker B is along v than it would be with even rows.
+
+    It is large where heavy rows leave a direction to light ones, and near 1 where light rows do not matter.
+    v should be rich in B's weakest directions. `energy` is √(vᴴN v), if that is known exactly.
+    """
+    if energy is None:
+        penalty = None if form.damping is None else form.damping.sqrt() * norm(v)
+        energy = hypot(form.long_norm(form.forward(v)), penalty)
+    even = with_even_rows(form, v)
+    even = even * (even > 4 * thresholds.EVEN_SLACK * criterion.flat)  # a null direction has none
+    found = relative(even, relative(energy, norm(v * form.scale))).nan_to_num(math.inf)
+    return smaller(larger(found.amax(-1, keepdim=True), 1.0), stiffness_bound(form))

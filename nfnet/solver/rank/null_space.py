@@ -1,0 +1,59 @@
+"""What is known of a matrix's null space."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Rank:
+    """B's null space apart from the unknowns that are not live. Damping does not change it."""
+
+    #: Orthonormal columns, padded with zeros for members with fewer.
+    basis: Tensor | None = None
+    #: The same space for N scaled to a unit diagonal, and the scale.
+    scaled: tuple[Tensor, Tensor] | None = None
+    #: The space is too wide to hold, or a probe could not settle it, so only an iteration can avoid it.
+    unheld: bool = False
+    #: Where it takes in directions that may not be null, as ``(members, 1, 1)``.
+    unclear: Tensor | bool = False
+    #: Where it takes in directions that light rows do fix.
+    too_uneven: Tensor | bool = False
+
+    @property
+    def full(self) -> bool:
+        return self.basis is None and not self.unheld
+
+    @classmethod
+    def from_scaled(cls, vectors: Tensor, null: Tensor, scale: Tensor, noise: float) -> "Rank":
+        """From orthonormal columns, of which the first few, marked in `null`, span the scaled null space."""
+        width = int(null.sum(-1).max())
+        if width == 0:
+            return cls()
+        null = null[..., None, :width]
+        vectors = vectors[..., :width] * null
+        # An unknown that takes no part must not seem to, once its rounding noise is divided by a small scale.
+        vectors = vectors * (torch.linalg.vector_norm(vectors, dim=-1, keepdim=True) > noise)
+        # Householder's method keeps small rows accurate when the large ones come first.
+        unscaled = vectors / scale
+        order = unscaled.abs().amax(-1, keepdim=True).argsort(-2, descending=True).expand_as(unscaled)
+        basis = torch.linalg.qr(unscaled.gather(-2, order)).Q * null
+        return cls(torch.empty_like(basis).scatter_(-2, order, basis), (vectors, scale))
+
+    def project(self, v: Tensor) -> Tensor:
+        """The part of v that is orthogonal to the null space."""
+        if self.basis is not None:
+            for _ in range(2):  # the second round removes the first one's rounding
+                v = v - self.basis @ (self.basis.mH @ v)
+        return v
+
+    def deflate(self, g: Tensor) -> Tensor:
+        """Put a g that is nearly in N's range into it, by the least change in the scaled norm."""
+        if self.scaled is None:
+            return g
+        vectors, scale = self.scaled
+        return g - scale * (vectors @ (vectors.mH @ (g / scale)))
+
+
+FULL_RANK = Rank()

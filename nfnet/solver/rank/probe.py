@@ -1,0 +1,64 @@
+"""Finding the null space by iterating on N z = 0, which removes all of a random start but its null part."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import column_squares
+from nfnet.solver.arithmetic import norm
+from nfnet.solver.forms import Form
+from nfnet.solver.rank import thresholds
+from nfnet.solver.rank.estimates import random_vectors
+from nfnet.solver.rank.null_space import FULL_RANK, Rank
+from nfnet.solver.stopping.criterion import Criterion
+
+#: Iterates from a start until a criterion holds. None if it fails.
+Relax = Callable[[Tensor, Criterion], Tensor | None]
+
+
+def random_start(form: Form, count: int) -> Tensor:
+    """Vectors with a unit normal share of every direction, in the scaled norm."""
+    return random_vectors(form, count) * form.live / form.scale
+
+
+def find_rank(form: Form, relax: Relax, widest: int, criterion: Criterion) -> Rank:
+    """The null space is unheld if it has more than about `widest` dimensions, or if the iteration fails."""
+    left = relax(random_start(form, 1), criterion.for_probe())
+    if left is None:
+        return Rank(unheld=True)
+    estimate = float(column_squares(form.scale * left).max())  # about the number of dimensions
+    shortest = thresholds.vanishing_length(left.dtype)
+    if estimate <= shortest**2:
+        return FULL_RANK
+    rank = _with_basis(form, relax, int(1.5 * min(estimate, form.size)) + 4, 2 * widest + 4, criterion)
+    if rank.full or not criterion.single:
+        return rank
+    # Whatever a finer probe removes was more than the data's rounding.
+    finer = relax(left, criterion.for_probe(thresholds.RESOLVABLE))
+    if finer is None:
+        return rank
+    length, removed = norm(form.scale * left), norm(form.scale * (left - finer))
+    return replace(rank, unclear=(length > shortest) & (removed > 0.1 * length.clamp_max(1.0)))
+
+
+def _with_basis(form: Form, relax: Relax, count: int, most: int, criterion: Criterion) -> Rank:
+    count = min(form.size, count)
+    while count <= most:
+        vectors = random_start(form, count)
+        # The second round starts from an orthonormal basis, and only true null vectors keep their length.
+        for shortest in (1e-3, 0.5):
+            left = relax(vectors, criterion.for_probe())
+            if left is None:
+                return Rank(unheld=True)
+            directions, lengths, _ = torch.linalg.svd(form.scale * left, full_matrices=False)
+            null = lengths > shortest
+            found = int(null.sum(-1).max())
+            if found == 0 or count < min(form.size, found + 2):
+                break
+            vectors = (directions * null[:, None])[..., :found] / form.scale
+        if count >= min(form.size, found + 2):
+            return Rank.from_scaled(directions, null, form.scale, thresholds.cut(criterion))
+        count = min(form.size, 2 * count)
+    return Rank(unheld=True)

@@ -1,0 +1,1 @@
+"""Solves that weight each equation by the trust that rules put in it."""

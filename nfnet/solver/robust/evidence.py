@@ -1,0 +1,154 @@
+"""What the other equations say about each one, under given trust. Blocks are ``(members, m, 1)``."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import Matrix, seeded_normal, squared
+from nfnet.solver.layout import Arguments
+from nfnet.solver.options import Options
+from nfnet.solver.robust import start
+from nfnet.solver.robust.second_start import better_start
+from nfnet.solver.row_weights import apply_weights, solve_weighted
+
+_MOST_LEVERAGE = 1e3  # that a row has in the rounds' fits; more would drown the others in rounding
+_LEAST_FREEDOM = 1e-10  # 1 - h for an equation that alone fixes an unknown
+
+
+class Evidence(ABC):
+    #: The equations that take part: not those with a weight of zero, nor 0 = 0.
+    active: Tensor
+    #: ``(members, 1, 1)``
+    rank: Tensor
+    #: The trust that the first round fits with.
+    start: Tensor
+    #: The residual that rounding explains.
+    floor: Tensor
+    leverage: Tensor
+
+    @abstractmethod
+    def residuals(self, trust: Tensor) -> Tensor:
+        """Each equation's residual under a fit to the others, over its spread for noise of unit variance."""
+
+    @abstractmethod
+    def shared(self, z: Tensor) -> Tensor:
+        """What similar rows predict for each z: its projection on A's range, less the row's own part."""
+
+
+def _studentized(r: Tensor, trust: Tensor, h: Tensor) -> Tensor:
+    """Left out, an equation has the residual r / (1 - t h), with a variance of 1 + h / (1 - t h)."""
+    freedom = (1 - trust * h).clamp_min(_LEAST_FREEDOM)
+    return r * (freedom * (freedom + h)).rsqrt()
+
+
+def _double(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float64))
+
+
+class RowEvidence(Evidence):
+    """From the entries of A. The fits run in double precision, in a basis of A's range.
+
+    The basis and the first x are constants, which is exact: no result depends on the choice of either.
+    """
+
+    def __init__(self, A: Tensor, b: Tensor, begin: Callable[..., start.Start] = better_start) -> None:
+        eps = torch.finfo(A.dtype).eps
+        A, b = _double(A), _double(b)
+        self.active = (A != 0).any(2, keepdim=True) | (b != 0)
+        self.start, x, turn, self.rank = begin(A.detach(), b.detach(), self.active, eps)
+        self.basis, self.r = A @ turn, b - A @ x
+        self._whole = A @ start.whitening(A.detach(), eps)[0]
+        self._reach = self._whole @ start.inverse_gram(self._whole, 1.0)
+        self._own = (self._reach * self._whole.conj()).real.sum(2, keepdim=True)
+        h = self.fit(self.start)[1]
+        self.floor = start.rounding((A.abs() @ x.abs() / (1 + h).sqrt()).detach(), self.active, eps)
+        typical = start.median(h, h > 0)
+        self.leverage = (h / torch.where(typical > 0, typical, 1.0) + start.EPS).sqrt()
+
+    def fit(self, trust: Tensor) -> tuple[Tensor, Tensor]:
+        """The residuals of the fit with this trust T, and h = diag A (Aᴴ T A)⁻¹ Aᴴ."""
+        reach = self.basis @ start.inverse_gram(self.basis, trust)
+        h = (reach * self.basis.conj()).real.sum(2, keepdim=True).clamp_min(0.0)
+        return self.r - reach @ (self.basis.mH @ (trust * self.r)), h
+
+    def residuals(self, trust: Tensor) -> Tensor:
+        trust = trust / (1 + (self.leverage / _MOST_LEVERAGE).square())
+        r, h = self.fit(trust)
+        return _studentized(r, trust, h)
+
+    def shared(self, z: Tensor) -> Tensor:
+        return self._reach @ (self._whole.mH @ z) - self._own * z
+
+
+class _Product(torch.autograd.Function):
+    """A x, with derivatives from `Matrix.gradients`, since autograd may be unable to follow an Operator."""
+
+    @staticmethod
+    def forward(matrix: Matrix, x: Tensor, *parameters: Tensor) -> Tensor:
+        return matrix.matvec(x.detach())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        matrix, x, *parameters = inputs
+        structure, ctx.rebuild = matrix.taken_apart()
+        ctx.save_for_backward(x, *parameters, *structure)
+
+    @staticmethod
+    def backward(ctx: Any, bar: Tensor) -> tuple[Tensor | None, ...]:
+        (x, *saved), wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        matrix = ctx.rebuild(saved[: len(wanted)], *saved[len(wanted) :])
+        gradients = matrix.gradients(bar, x) if any(wanted) else (None,) * len(wanted)
+        return None, matrix.rmatvec(bar), *gradients
+
+
+class ResidualEvidence(Evidence):
+    """From solves alone, for an Operator or a large sparse A. Every row counts as of typical leverage."""
+
+    def __init__(self, arguments: Arguments, options: Options) -> None:
+        self._arguments, self._options = arguments, options
+        self._matrix, self._b = apply_weights(arguments)
+        matrix, n = self._matrix, arguments.matrix.shape[1]
+        with torch.no_grad():
+            probe = seeded_normal((1, n, 1), matrix.dtype, matrix.device).expand(matrix.members, n, 1)
+            self.active = (matrix.matvec(probe) != 0) | (self._b != 0)
+            self.rank = (squared(matrix.rmatvec(self._like_noise())) > 0).sum(1, keepdim=True)
+            self.leverage = torch.ones_like(self.active, dtype=torch.float64)
+            # The solves stop at `tol`, and what they leave is no more an outlier than rounding is.
+            eps = max(16 * torch.finfo(matrix.dtype).eps, 8 * (options.tol or 0.0))
+            self._first_fit(eps)
+
+    def _like_noise(self) -> Tensor:
+        return seeded_normal((1, *self._b.shape[1:]), self._b.dtype, self._b.device).expand_as(self._b)
+
+    def _first_fit(self, eps: float) -> None:
+        # The first fit discounts the largest entries of b, since each step undoes only part of their pull.
+        size = _double(self._b).abs()
+        weights = (100 * start.median(size, size > 0) / size).nan_to_num(1.0).clamp_max(1.0)
+        for step in range(2 * start.STEPS + 1):
+            r = self._fit(weights)
+            size = r.abs()
+            typical = start.majority(size, self.active, self.rank)
+            self.floor = start.rounding((self._b - r).abs(), self.active, eps)
+            weights = start.reweighting(size, typical + self.floor, step - start.STEPS)
+        self.start = (self.active & (size <= start.AGREEMENT * typical + self.floor)).double()
+
+    def _fit(self, trust: Tensor) -> Tensor:
+        x = solve_weighted(trusted(self._arguments, trust), self._options)[0].x
+        return _double(self._b - _Product.apply(self._matrix, x, *self._matrix.parameters))
+
+    def residuals(self, trust: Tensor) -> Tensor:
+        mean_h = self.rank / torch.maximum(trust.sum(1, keepdim=True), self.rank + 1.0)
+        return _studentized(self._fit(trust), trust, mean_h)
+
+    def shared(self, z: Tensor) -> Tensor:
+        return torch.zeros_like(z)
+
+
+def trusted(arguments: Arguments, trust: Tensor) -> Arguments:
+    """The same system, with each equation's weight times its trust."""
+    trust = trust.to(arguments.b.dtype.to_real())
+    return replace(arguments, weights=trust if arguments.weights is None else arguments.weights * trust)

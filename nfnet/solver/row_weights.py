@@ -1,0 +1,100 @@
+"""A converged, differentiable solve of  min Σ w |b - A x|² + λ²‖x‖²,  on blocks."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import Matrix, Stored, needs_gradient, transformed
+from nfnet.operators.sharded import ShardedMatrix
+from nfnet.solver.autograd import Outputs, solve_pair
+from nfnet.solver.cache import Cache
+from nfnet.solver.layout import Arguments
+from nfnet.solver.lease import Setup
+from nfnet.solver.options import Options
+from nfnet.solver.route import Stage
+from nfnet.solver.runner import Solver
+from nfnet.solver.scaling import WILD
+from nfnet.solver.torch_modes import concrete
+
+
+def apply_weights(arguments: Arguments) -> tuple[Matrix, Tensor]:
+    """√w A and √w b. A weight of zero gets no gradient from these."""
+    weights = arguments.weights
+    if weights is None:
+        return arguments.matrix, arguments.b
+    root = torch.where(weights > 0, weights, 1.0).sqrt() * (weights > 0)
+    return arguments.matrix.scaled(root), arguments.b * root
+
+
+def _widened(arguments: Arguments, options: Options) -> tuple[Arguments, Options]:
+    """In double precision, if rounding the heavy rows in single would outweigh the light ones."""
+    matrix, weights = arguments.matrix, arguments.weights
+    if (
+        weights is None
+        or weights.dtype != torch.float32
+        or not (isinstance(matrix, Stored) and weights.is_cpu)
+    ):
+        return arguments, options
+    values = concrete(weights).detach()
+    if values.numel() == 0 or not ((values > 0) & (values * WILD < values.max())).any():
+        return arguments, options
+    wide = {
+        name: tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+        for name in ("b", "damp", "weights", "guess")
+        if (tensor := getattr(arguments, name)) is not None
+    }
+    return replace(arguments, matrix=matrix.to(wide["b"].dtype), **wide), replace(
+        options, precision=matrix.dtype
+    )
+
+
+def set_up(
+    arguments: Arguments, options: Options, cache: Cache[Solver] | None
+) -> tuple[Arguments, Setup, Tensor]:
+    """The arguments as they are worked on, the set-up for the weighted A, and the weighted b."""
+    arguments, options = _widened(arguments, options)
+    matrix, b = apply_weights(arguments)
+    options = options.for_system(matrix.source is None, arguments.weights is not None)
+    return arguments, Setup(matrix, options, arguments.batch, cache), b
+
+
+def solve_weighted(
+    arguments: Arguments, options: Options, cache: Cache[Solver] | None = None
+) -> tuple[Outputs, list[Stage]]:
+    dtype = arguments.b.dtype
+    arguments, setup, b = set_up(arguments, options, cache)
+    matrix, weights = setup.matrix, arguments.weights
+    dropped = (
+        weights is not None
+        and (needs_gradient(weights) or transformed())
+        and matrix.anywhere(bool((concrete(weights) == 0).any()))
+    )
+    solved, route = solve_pair(setup, b, None, arguments.damp, arguments.guess, needs_alpha=dropped)
+    if weights is not None and dropped:
+        solved = solved._replace(x=_with_zero_weights(arguments, weights * (weights == 0), setup, solved))
+    if isinstance(matrix, ShardedMatrix):
+        solved = solved._replace(x=matrix.peers.released(solved.x))
+    if b.dtype != dtype:
+        real = dtype.to_real()
+        solved = solved._replace(
+            x=solved.x.to(dtype), residual=solved.residual.to(real), history=solved.history.to(real)
+        )
+    return solved, route
+
+
+def _with_zero_weights(arguments: Arguments, zeros: Tensor, setup: Setup, solved: Outputs) -> Tensor:
+    """The same x, with derivatives in the weights that are zero, where √w has none.
+
+    Their equations add N⁻¹ Aᴴ w (b - A x) to x, which is zero. Each round makes one more order right.
+    """
+    matrix, damp, x = arguments.matrix, arguments.damp, solved.x
+    if damp is None and matrix.shape[0] < matrix.shape[1]:
+        return x  # a new equation would move an underdetermined x by a jump, which has no derivative
+    factor = -1 / solved.alpha
+    if setup.flipped and damp is not None:
+        factor = solved.alpha * (damp > 0) / torch.where(damp > 0, damp, 1.0).square()
+    for _ in range(2):
+        pull = matrix.rmatvec(zeros * (arguments.b - matrix.matvec(x)))
+        x = solved.x + factor * solve_pair(setup, None, pull, damp)[0].x
+    return x

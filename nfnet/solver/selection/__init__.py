@@ -1,0 +1,1 @@
+"""Which methods to try on a matrix, and in what order."""

@@ -1,0 +1,131 @@
+"""`select`: the methods to try on a matrix, in order. `runner` tries them until one settles the system."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from nfnet.operators.dense import Dense
+from nfnet.operators.sharded import ShardedMatrix
+from nfnet.solver.forms import Form
+from nfnet.solver.method import Budget, Method
+from nfnet.solver.preconditioners.base import compilable
+from nfnet.solver.selection import build_dense, build_derived, build_sparse, build_steps
+from nfnet.solver.selection.costs import DenseCost, FactorCost, ShardedCost
+from nfnet.solver.selection.traits import Traits
+from nfnet.solver.status import Status
+from nfnet.solver.wrappers.members import Zero
+
+EVEN_ROWS = "equilibrated rows"
+
+
+class Candidate(NamedTuple):
+    name: str
+    #: Sets the method up, when its turn has come. None passes the turn on.
+    build: Callable[[], Method | None]
+    budget: Budget | None = None
+    #: It suits only some right-hand sides, so it does not retire the candidates before it.
+    partial: bool = False
+    #: It takes the system as given, unscaled.
+    raw: bool = False
+    #: It could do no better than a method that has ended so.
+    useless_after: Status | None = None
+
+
+def select(traits: Traits) -> list[Candidate]:
+    """Nothing is set up here, and the same traits always give the same list."""
+    given = traits.given
+    if traits.empty:
+        shape = given.shape[::-1] if traits.flipped else given.shape
+        return [Candidate(Zero.STAGE.method, partial(Zero, shape), raw=True)]
+    if traits.sparse_batch:
+        return [Candidate("each member", partial(build_derived.each_member, traits), raw=True)]
+    if traits.small:
+        return [Candidate("small", partial(build_derived.small, traits), raw=True)]
+
+    A, normal, memory = traits.A, traits.normal, traits.options.max_memory
+    even_rows = build_derived.EvenRows(traits)
+    equilibrated = Candidate(EVEN_ROWS, even_rows.at_last, partial=True)
+    found: list[Candidate] = []
+
+    def add(name: str, build: Callable[[], Method | None], **more: object) -> None:
+        found.append(Candidate(name, build, **more))  # type: ignore[arg-type]
+
+    def add_steps(form: Form, until: Callable[[], FactorCost] | None = None, **more: object) -> None:
+        """Polak-Ribière steps, `until` a factor of that cost is the cheaper way on."""
+        if not form.hermitian:
+            add(EVEN_ROWS, lambda: even_rows.before_steps(until and until()), partial=True)
+        budget = until and Budget(lambda spent, remaining: until().is_due(spent, remaining))
+        steps = partial(build_steps.steps, traits, form)
+        add(f"Polak-Ribière on {form.name}", lambda: steps(until and until()), budget=budget, **more)
+
+    # Rows so light that squares lose them can only be scaled up, or taken into double precision.
+    if traits.out_of_range:
+        found.append(equilibrated)
+        if traits.may_factor and traits.could_widen:
+            add("formed", partial(build_derived.formed, traits))
+        add("no method", partial(Zero, normal.shape, Status.ROWS_TOO_UNEVEN))
+
+    # A named preconditioner or a function: steps on A if it looks definite, and else on N.
+    elif not traits.may_factor:
+        if traits.hermitian:
+            add_steps(traits.hermitian)
+        if not traits.assumed_definite:
+            add_steps(normal, useless_after=Status.STAGNATED if traits.hermitian else None)
+        add(
+            "in double precision",
+            partial(build_derived.widened, traits),
+            useless_after=Status.NOT_POSITIVE_DEFINITE,
+        )
+        found.append(equilibrated._replace(useless_after=Status.NOT_POSITIVE_DEFINITE))
+
+    elif isinstance(A, ShardedMatrix):
+        sharded = ShardedCost(A, memory)
+        add_steps(normal, lambda: sharded)
+        add("tall-skinny QR", partial(build_dense.sharded, traits, sharded))
+        found.append(equilibrated)
+
+    # Dense, matrix-free, or sparse on another device: steps while they are cheaper, then dense factors.
+    elif not compilable(normal):
+        cost = DenseCost(normal.matrix, memory)
+        if traits.name == "auto" and not cost.at_once():
+            if traits.hermitian:
+                add_steps(traits.hermitian, lambda: cost)
+            if not (traits.hermitian and cost.fits()):
+                add_steps(normal, lambda: cost)
+        if not isinstance(A, Dense):
+            add("formed", partial(build_derived.formed, traits, cost))
+        elif traits.name == "factor" or cost.fits():
+            dense = build_dense.DenseBuilders(traits)
+            add("dense LU", dense.lu)
+            add("dense Cholesky", dense.cholesky)
+            add("dense QR", dense.qr)
+            found.append(equilibrated)
+            add("Peters-Wilkinson LU", dense.stiff)
+        found.append(equilibrated)
+
+    # Sparse on the CPU: before each factor, steps while they are cheaper.
+    else:
+        cholesky = build_sparse.CholeskyBuilders(traits, normal)
+        lu = build_sparse.LUBuilders(traits, cholesky)
+        if traits.hermitian:
+            definite = build_sparse.CholeskyBuilders(traits, traits.hermitian)
+            add_steps(traits.hermitian, lambda: definite.cost)
+            add("sparse Cholesky of A", definite.exact)
+            add("Polak-Ribière on A, with a shifted factor", definite.shifted)
+        if traits.square:
+            add("substitution", lu.substitution)
+            add_steps(normal, lambda: lu.cost)
+            add("sparse LU", lu.diagonal_pivots)
+        add_steps(normal, lambda: cholesky.cost)
+        if traits.square:
+            add("sparse LU with pivoting", lu.any_pivots)
+        add(f"sparse Cholesky of {normal.name}", cholesky.exact)
+        # From here on N is singular, or its light rows make it look so.
+        add(EVEN_ROWS, even_rows.if_wild, partial=True)
+        add("sparse Cholesky on the range", cholesky.on_range, partial=True)
+        budget = Budget(lambda spent, left: cholesky.cost.null_space_is_due(spent, left), first_look=128)
+        add(f"Polak-Ribière on {normal.name}", cholesky.plain_steps, budget=budget)
+        add(f"Polak-Ribière on {normal.name}, with a shifted factor", cholesky.shifted)
+        add("made dense", partial(build_derived.formed, traits))
+        found.append(equilibrated)
+    return found

@@ -1,0 +1,12 @@
+"""Which problem a form and a right-hand side make."""
+
+from nfnet.solver.forms import Products
+from nfnet.solver.method import RightSide, State, Stop
+from nfnet.solver.stopping.consistent import Equations, LeastNorm
+from nfnet.solver.stopping.least_squares import LeastSquares
+from nfnet.solver.stopping.problem import Problem
+
+
+def pose(form: Products, side: RightSide, start: State | None, stop: Stop, exact: bool = False) -> Problem:
+    kind = Equations if form.square else LeastSquares if side.long else LeastNorm
+    return kind(form, side.v, start, stop, exact)

@@ -1,0 +1,1 @@
+"""Methods that recast a system for other methods."""
