@@ -15,6 +15,7 @@ from nfnet.solver.cache import Cache
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import MAX_MEMORY, Options, require_choice, require_count
 from nfnet.solver.robust.solve import trust_network
+from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.sharded_checks import agree_on_options
 from nfnet.solver.shipped_rules import learnable_rules, shipped_copy
 from nfnet.solver.solution import Solution
@@ -34,6 +35,7 @@ class NeuroFuzzySolver(nn.Module):
         steps: None solves to convergence, where the step weights cannot change x and so are frozen.
             K takes exactly K steps and tests nothing; the task's loss then trains the step rules.
         network: the step rules. None takes the shipped ones, or with `steps` eight broad rules near v = 1.
+            "neutral" has no learned weights.
 
     The other arguments are those of `solve`.
 
@@ -51,7 +53,7 @@ class NeuroFuzzySolver(nn.Module):
         tol: float | None = None,
         max_iter: int | None = None,
         preconditioner: str | Callable[[Tensor], Tensor] = "auto",
-        network: NeuroFuzzyNetwork | None = None,
+        network: NeuroFuzzyNetwork | str | None = None,
         assume: str | None = None,
         on_failure: str = "warn",
         max_memory: int = MAX_MEMORY,
@@ -62,9 +64,7 @@ class NeuroFuzzySolver(nn.Module):
         )
         if steps is not None:
             require_count("steps", steps, least=1)
-            require_choice(
-                "with steps, preconditioner", preconditioner, ("auto", "none", "diagonal", "sweep")
-            )
+            require_choice("with steps, preconditioner", preconditioner, ("auto", *NAMED))
             if robust is not False or tol is not None or max_iter is not None:
                 raise InputError(
                     "steps is a fixed budget with no test: leave out robust, tol and max_iter, or steps"
@@ -74,11 +74,12 @@ class NeuroFuzzySolver(nn.Module):
             self.register_buffer("damp", damp)
         else:
             self.damp = damp
-        self.steps, self._obeys_network = steps, network is not None
-        self.network = network or (shipped_copy("step") if steps is None else learnable_rules())
+        self.steps, self._obeys_network = steps, isinstance(network, NeuroFuzzyNetwork)
+        if isinstance(network, NeuroFuzzyNetwork):
+            self.network = network
+        else:
+            self.network = _own_rules(preconditioner, steps, neutral=network is not None)
         self.trust_network = shipped_copy("trust") if robust is True else trust_network(robust)
-        if network is None and (steps is None or preconditioner == "none"):
-            self.network.requires_grad_(False)
         self._cache: Cache[Any] = Cache()
         self._fixed_cache: Cache[Any] = Cache()
 
@@ -92,7 +93,7 @@ class NeuroFuzzySolver(nn.Module):
         )
         if self._obeys_network or self.steps is not None:
             return arguments, replace(self._options, network=self.network)
-        return arguments, replace(self._options, auto_network=self.network)
+        return arguments, replace(self._options, auto_network=self._options.auto_network or self.network)
 
     @uncompiled
     def solve(self, A: Any, b: Any, weights: Any = None, x0: Any = None) -> Solution:
@@ -115,6 +116,18 @@ class NeuroFuzzySolver(nn.Module):
         if torch.is_grad_enabled() and (self.steps is None or self._options.preconditioner == "none"):
             x = sum((0 * p.sum().to(x.device) for p in self.network.parameters() if p.requires_grad), x)
         return x
+
+
+def _own_rules(preconditioner: object, steps: int | None, neutral: bool) -> NeuroFuzzyNetwork:
+    """Trainable only where they can change x."""
+    multilevel = preconditioner == "multilevel"
+    if neutral:
+        rule = f"IF anything THEN {'gain' if multilevel else 'weight'} is 1"
+        return NeuroFuzzyNetwork.from_rules(rule, ["level" if multilevel else "magnitude"]).requires_grad_(
+            False
+        )
+    rules = shipped_copy("multilevel") if multilevel else learnable_rules() if steps else shipped_copy("step")
+    return rules.requires_grad_(steps is not None and preconditioner != "none")
 
 
 def _magnitude(damp: float | Tensor) -> float | Tensor:

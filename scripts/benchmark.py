@@ -25,6 +25,7 @@ SECTIONS = (
     "gradients",
     "growth",
     "start",
+    "multilevel",
     "families",
     "trust",
     "losses",

@@ -8,7 +8,7 @@ import torch
 
 import nfnet
 
-PRECONDITIONERS = ["auto", "none", "diagonal", "sweep", "factor"]
+PRECONDITIONERS = ["auto", "none", "diagonal", "sweep", "factor", "multilevel"]
 LAYOUTS = ["dense", "sparse", "operator"]
 # name: (rows, columns, rank)
 SHAPES = {

@@ -61,6 +61,7 @@ def test_imports_run_downward():
     [
         ("selection.candidates", "krylov direct stopping"),
         ("krylov", "direct preconditioners.jacobi preconditioners.ssor preconditioners.shifted_factor"),
+        ("krylov", "preconditioners.multilevel"),
         ("preconditioners", "stopping rank method"),
         ("wrappers", "krylov preconditioners direct"),
     ],

@@ -16,7 +16,9 @@ def _parser() -> Parser:
         description="Print fuzzy rules in words, plot their memberships, or see which of them fire.",
         allow_abbrev=False,
     )
-    parser.add_argument("file", metavar="FILE", help="a rule file, or step or trust for the shipped rules")
+    parser.add_argument(
+        "file", metavar="FILE", help="a rule file, or step, multilevel or trust for the shipped rules"
+    )
     parser.add_argument("--plot", metavar="FILE", type=Path, help="draw the memberships: .png, .svg or .pdf")
     parser.add_argument(
         "--explain",

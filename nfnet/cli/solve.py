@@ -69,7 +69,7 @@ def _parser() -> Parser:
     add(
         "--preconditioner",
         metavar="NAME",
-        choices=("auto", "none", "diagonal", "sweep", "factor"),
+        choices=("auto", "none", "diagonal", "sweep", "multilevel", "factor"),
         default="auto",
         help="%(choices)s (default: auto)",
     )

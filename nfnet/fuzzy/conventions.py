@@ -1,4 +1,4 @@
-"""The link and the terms that rules in words get by default, when their output is `weight` or `trust`."""
+"""The default link and terms of rules in words whose output is `weight`, `gain` or `trust`."""
 
 from collections.abc import Mapping, Sequence
 
@@ -34,9 +34,28 @@ TRUST_TERMS: Mapping[str, Terms] = {
     "contamination": {"low": (0, 0.2), "high": (0.3, 0.2)},
     "scarcity": {"low": (0, 0.2), "high": (0.25, 0.2)},
 }
+_NO_OR_YES = {"no": (0, 0.7), "yes": (1, 0.7)}
+_SHARES = {"low": (0.2, 0.35), "medium": (0.55, 0.35), "high": (0.9, 0.35)}
+#: The same for multilevel rules. A rule for one `part` has no say in another.
+GAIN_TERMS: Mapping[str, Terms] = {
+    "part": {"link": (0, 0.05), "own": (1, 0.05), "first": (2, 0.05), "second": (3, 0.05)},
+    "level": {"fine": (0, 0.5), "coarse": (1, 0.5)},
+    "share": _SHARES,
+    "seed": _NO_OR_YES,
+    "group_size": {"small": (0.25, 0.15), "medium": (0.45, 0.15), "large": (0.65, 0.15)},
+    "excess": {"none": (0, 0.1), "some": (0.15, 0.15), "much": (0.4, 0.25)},
+    "dominance": {"low": (0.3, 0.12), "even": (0.5, 0.12), "high": (0.7, 0.15)},
+    "peak": {"low": (0.15, 0.2), "medium": (0.4, 0.2), "high": (0.8, 0.3)},
+    "strength": {"reversed": (-0.3, 0.3), "weak": (0.2, 0.35), "medium": (0.6, 0.35), "strong": (1, 0.4)},
+    "far_strength": {"weak": (0.2, 0.35), "medium": (0.6, 0.35), "strong": (1, 0.4)},
+    "far_share": _SHARES,
+    "far_seed": _NO_OR_YES,
+}
 
 
 def conventions(output: str) -> tuple[Link, Mapping[str, Terms]]:
     if output.casefold() == "weight":
         return "exp", WEIGHT_TERMS
+    if output.casefold() == "gain":
+        return "exp", GAIN_TERMS
     return ("sigmoid", TRUST_TERMS) if output.casefold() == "trust" else ("identity", {})

@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import sys
 import zlib
 from collections.abc import Callable
 from functools import partial
@@ -7,8 +8,27 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 _VERSION = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+class _Notice(event.Listener):
+    """Says once, on a terminal, why a solve waits. Loading a kernel from the disk is no such event."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith("nfnet.")
+        if ours and not self.said and sys.stderr is not None and sys.stderr.isatty():
+            self.said = True
+            print("nfnet: compiling kernels for this machine; later runs load them at once", file=sys.stderr)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def _compile(function: Callable[..., Any], *, reorder: bool, inline: bool) -> Any:

@@ -1,27 +1,32 @@
 """What one or two passes over a sparse matrix's entries tell."""
 
+from typing import Any
+
 import numpy as np
 
 from nfnet.kernels.compile import kernel
-from nfnet.kernels.lanes import inner
+from nfnet.kernels.lanes import inner, zero
 
 Array = np.ndarray
 Rows = tuple[Array, Array, Array]
 
 
 @kernel
-def line_sums(matrix: Rows, rows: Array, column_squares: Array, diagonal: Array, row_sizes: Array) -> None:
-    """Of diag(rows) A, or of A if `rows` is empty. The first two results come as zeros."""
+def line_sums(matrix: Rows, rows: Array, column_squares: Array, diagonal: Array, by_row: Array) -> None:
+    """Of diag(rows) A, or of A if `rows` is empty. The first two results come as zeros.
+
+    `by_row` receives each row's largest size, the sum of its sizes, and the size of its sum.
+    """
     pointers, indices, values = matrix
     for i in range(len(pointers) - 1):
-        factor, size = rows[i] if len(rows) else 1.0, 0.0
+        factor, largest, sizes, total = rows[i] if len(rows) else 1.0, 0.0, 0.0, zero(values)
         for k in range(pointers[i], pointers[i + 1]):
             value = values[k] * factor
             column_squares[indices[k]] += inner(value, value)
-            size = max(size, abs(value.real) + abs(value.imag))
+            largest, sizes, total = max(largest, abs(value)), sizes + abs(value), total + value
             if indices[k] == i:
                 diagonal[i] = value
-        row_sizes[i] = size
+        by_row[0, i], by_row[1, i], by_row[2, i] = largest, sizes, abs(total)
 
 
 @kernel
@@ -77,3 +82,25 @@ def strict_lower(matrix: Rows, lower: Rows) -> None:
                     columns[used], entries[used] = indices[k], values[k]
                 used += np.uint64(1)
         ends[i + 1] = used
+
+
+@kernel
+def join_parts(matrix: Rows, least: Array, parts: Array) -> None:
+    """Label each column with the first of its connected part. A row joins its entries above its `least`."""
+    pointers, indices, values = matrix
+    for j in range(len(parts)):
+        parts[j] = j
+    for i in range(len(least)):
+        root: Any = -1
+        for k in range(pointers[i], pointers[i + 1]):
+            if abs(values[k]) > least[i]:
+                other: Any = np.int64(parts[indices[k]])
+                while parts[other] != other:
+                    parts[other] = parts[parts[other]]
+                    other = np.int64(parts[other])
+                parts[indices[k]] = other
+                if root >= 0 and root != other:
+                    parts[max(root, other)] = min(root, other)
+                root = other if root < 0 else min(root, other)
+    for j in range(len(parts)):
+        parts[j] = parts[parts[j]]

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
@@ -32,28 +32,28 @@ class _Lanes(types.Type):
         super().__init__(name="Lanes")
 
 
-_lanes = _Lanes()
+LANES = _Lanes()
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, VECTOR)
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _lanes:
+def spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == LANES:
         return value
     first = builder.insert_element(
-        _VECTOR(None), context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
+        VECTOR(None), context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
     )
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
 def _elementwise(build: Callable[..., Any], context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    if signature.return_type == _lanes:
+    if signature.return_type == LANES:
         return build(
-            builder, *(_spread(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
+            builder, *(spread(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
         )
     return build(
         builder,
@@ -62,7 +62,7 @@ def _elementwise(build: Callable[..., Any], context: Any, builder: Any, signatur
 
 
 def _typed(build: Callable[..., Any], *kinds: Any) -> Any:
-    result = _lanes if _lanes in kinds else types.float64
+    result = LANES if LANES in kinds else types.float64
     return result(*kinds), lambda *arguments: _elementwise(build, *arguments)
 
 
@@ -72,7 +72,7 @@ def _overload_arithmetic(instruction: str, *operators: Any) -> None:
         return _typed(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=("contract",)), a, b)
 
     for each in operators:
-        overload(each)(lambda a, b: (lambda a, b: apply(a, b)) if _lanes in (a, b) else None)
+        overload(each)(lambda a, b: (lambda a, b: apply(a, b)) if LANES in (a, b) else None)
 
 
 _overload_arithmetic("fadd", operator.add, operator.iadd)
@@ -98,7 +98,7 @@ def root(_: Any, a: Any) -> Any:
     """The square root."""
 
     def build(builder: Any, x: Any) -> Any:
-        name = f"llvm.sqrt.v{WIDTH}f64" if x.type == _VECTOR else "llvm.sqrt.f64"
+        name = f"llvm.sqrt.v{WIDTH}f64" if x.type == VECTOR else "llvm.sqrt.f64"
         return builder.call(
             cgutils.get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), name), [x]
         )
@@ -109,7 +109,7 @@ def root(_: Any, a: Any) -> Any:
 @intrinsic
 def any_positive(_: Any, a: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        positive = builder.fcmp_ordered(">", _spread(context, builder, values[0], a), _VECTOR(None))
+        positive = builder.fcmp_ordered(">", spread(context, builder, values[0], a), VECTOR(None))
         return builder.icmp_unsigned("!=", builder.bitcast(positive, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
 
     return types.boolean(a), generate
@@ -119,14 +119,14 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array, index = signature.args[:2]
     data = context.make_array(array)(context, builder, values[0]).data
     if array.ndim == 2:
-        data = builder.bitcast(data, _VECTOR.as_pointer())
+        data = builder.bitcast(data, VECTOR.as_pointer())
     return builder.gep(data, [context.cast(builder, values[1], index, types.intp)], inbounds=True)
 
 
 def _element(array: Any) -> Any:
     if array.layout != "C" or (array.ndim == 2 and array.dtype != types.float64):
         raise TypeError(f"lanes need a contiguous array, of doubles if it is 2-D; got {array}")
-    return _lanes if array.ndim == 2 else array.dtype
+    return LANES if array.ndim == 2 else array.dtype
 
 
 @intrinsic
@@ -142,7 +142,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         wide = array.ndim == 2
         stored = (
-            _spread(context, builder, values[2], value)
+            spread(context, builder, values[2], value)
             if wide
             else context.cast(builder, values[2], value, array.dtype)
         )
@@ -168,13 +168,13 @@ def load_across(_: Any, array: Any, start: Any, stride: Any, used: Any) -> Any:
     """Lane k is ``array.flat[start + k stride]`` of a contiguous array, or repeats lane 0 if k ≥ `used`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = _VECTOR(None)
+        vector = VECTOR(None)
         for lane, place in enumerate(_places(context, builder, signature, values)):
             entry = context.cast(builder, builder.load(place), array.dtype, types.float64)
             vector = builder.insert_element(vector, entry, ir.IntType(32)(lane))
         return vector
 
-    return _lanes(array, start, stride, used), generate
+    return LANES(array, start, stride, used), generate
 
 
 @intrinsic
@@ -188,7 +188,7 @@ def store_across(_: Any, array: Any, start: Any, stride: Any, used: Any, value: 
             builder.store(context.cast(builder, entry, types.float64, array.dtype), place)
         return context.get_dummy_value()
 
-    return types.void(array, start, stride, used, _lanes), generate
+    return types.void(array, start, stride, used, LANES), generate
 
 
 @intrinsic

@@ -26,7 +26,7 @@ def verdict(curvature: float, size: float, least: float, fallen: float, state: A
 
 
 @inlined
-def _sums_over_team(partial: Array, slot: int) -> tuple[float, float, float]:
+def sums_over_team(partial: Array, slot: int) -> tuple[float, float, float]:
     first = second = third = 0.0
     for rank in range(len(partial)):
         first, second, third = (
@@ -100,7 +100,7 @@ def diagonal_steps(
         partial[rank, 0], partial[rank, 1], partial[rank, 2] = curvature, slope, gamma
         barrier(counters, rank)
 
-        curvature, slope, gamma = _sums_over_team(partial, np.int64(0))
+        curvature, slope, gamma = sums_over_team(partial, np.int64(0))
         alpha = where_above(curvature, 0.0, slope / curvature, 0.0)
         for other in range(len(products)):
             if other == rank or hermitian:
@@ -121,7 +121,7 @@ def diagonal_steps(
         partial[rank, 3], partial[rank, 4], partial[rank, 5] = change, plain, size
         barrier(counters, rank)
 
-        change, plain, size = _sums_over_team(partial, np.int64(3))
+        change, plain, size = sums_over_team(partial, np.int64(3))
         beta = where_above(gamma, 0.0, change / gamma, 0.0)
         fallen += alpha * slope
         stop = verdict(curvature, size, least, fallen, state)

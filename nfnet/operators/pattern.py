@@ -1,6 +1,7 @@
 """Where a sparse matrix has its entries."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +19,8 @@ class Pattern:
         self.indices = indices.to(index_type).contiguous()
         self.shape = shape
         self.size = indices.numel()
+        #: What solvers have worked out from the pattern, for the next matrix that has it.
+        self.memos: dict[Any, dict[str, Any]] = {}
 
     @classmethod
     def from_sorted(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> "Pattern":

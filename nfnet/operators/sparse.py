@@ -103,6 +103,9 @@ class Sparse(Stored):
         return fitting and double and self._plain(*factors) and not (self.tiny or transformed())
 
     def _gather_and_add(self, values: Tensor, x: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
+        if len(values) == 1 and x.numel() == x.shape[1]:  # torch is ten times as fast in one dimension
+            terms = values[0] * x.flatten().index_select(0, source)
+            return terms.new_zeros(size).index_add(0, target, terms)[None, :, None]
         terms = values.unsqueeze(-1) * x.index_select(1, source)
         return terms.new_zeros(terms.shape[0], size, terms.shape[2]).index_add(1, target, terms)
 
@@ -159,28 +162,28 @@ class Sparse(Stored):
         return self.with_values(values)
 
     @cached_property
-    def line_sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The first member's squared column norms, its diagonal and the sizes of its rows, as arrays."""
+    def line_sums(self) -> tuple[np.ndarray, ...]:
+        """Of the first member: the squared column norms, the diagonal, and for each row its largest size,
+        the sum of its sizes and the size of its sum."""
         return self._line_sums(np.empty(0))
 
-    def _line_sums(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _line_sums(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
         from nfnet.kernels.entries import line_sums
 
         (m, n), values = self.shape, self.arrays[2]
-        sums = (
-            np.zeros(n, values.real.dtype),
-            np.zeros(min(m, n), values.dtype),
-            np.empty(m, values.real.dtype),
-        )
-        line_sums(self.arrays, rows, *sums)
-        return sums
+        squares, diagonal, by_row = np.zeros(n), np.zeros(min(m, n), values.dtype), np.empty((3, m))
+        line_sums(self.arrays, rows, squares, diagonal, by_row)
+        return squares, diagonal, *by_row
 
     def looks_definite(self, tolerance: float) -> bool:
+        """An empty row, as an isolated node leaves in a Laplacian, is allowed."""
         if not self._compiled():
             return super().looks_definite(tolerance)
         from nfnet.kernels.entries import nearly_hermitian
 
         diagonal = self.line_sums[1].real
+        if diagonal.min() <= 0:
+            diagonal = np.where(self.line_sums[2] > 0, diagonal, diagonal.max())
         return bool(diagonal.min() > 0) and nearly_hermitian(
             self.arrays, 1 / np.sqrt(diagonal), self.arrays[0].copy(), tolerance
         )

@@ -75,7 +75,7 @@ class ExactSearch:
         self.name = str(options.for_system(isinstance(matrix, Stored), False).preconditioner)
         if self.name == "auto" or strength is not None:
             self.name = "none"
-        self.network = options.network
+        self.network, self.default = options.network, options.auto_network
         self.wide, self.shape = matrix.shape[0] < matrix.shape[1], self.system.layout.shape(matrix.shape[1])
         self._stages: dict[bool, _Stage] = {}
         self._stage(general=strength is not None)
@@ -90,7 +90,9 @@ class ExactSearch:
             side = RightSide(form.descent(system.b) if form.flipped else system.b, long=not form.flipped)
             problem = pose(form, side, None, Stop(criterion, stiffness=stiffness_bound(form)))
             size = None if problem.monotone else column_squares(side.v * form.row_scale).sqrt()
-            self._stages[general] = _Stage(form, NAMED[name].build(form, self.network), problem, size)
+            self._stages[general] = _Stage(
+                form, NAMED[name].build(form, self.network, self.default), problem, size
+            )
         return self._stages[general]
 
     def _block(self, x: Tensor) -> Tensor:

@@ -53,13 +53,13 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
 
     Args:
         params: the tensors to optimize, real or complex. Those without a gradient stay as they are.
-        network: gives each coordinate the weight exp(score) at each restart; None gives 1. Its inputs may
-            be "gradient", "curvature", "value" and "movement" (since the last restart), each read as log₁₀
-            of its size over the geometric mean of all coordinates. x1 to x4 read these in order, and
+        network: gives each coordinate the weight exp(score) at each restart; None and "neutral" give 1. Its
+            inputs may be "gradient", "curvature", "value" and "movement" (since the last restart), each read
+            as log₁₀ of its size over the geometric mean of all coordinates. x1 to x4 read these in order, and
             further unnamed inputs read 0. The optimizer does not train the network. With `system`
             it holds step rules, as in `nfnet.solve`.
         system: A and b, as `nfnet.solve` takes them.
-        preconditioner: for `system`: "none", "diagonal" or "sweep". "auto" is "none" without a network.
+        preconditioner: for `system`: any of `solve`'s but "factor". "auto" is "none" without a network.
         assume: for `system`, as in `nfnet.solve`.
         tol: stop when the direction d and the gradient both have a norm of at most `tol`; None is 1e-8.
             With `system` it is the relative tolerance of `nfnet.solve`.
@@ -71,7 +71,7 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        network: NeuroFuzzyNetwork | None = None,
+        network: NeuroFuzzyNetwork | str | None = None,
         *,
         system: tuple[Any, Any] | None = None,
         preconditioner: str = "auto",
@@ -81,12 +81,15 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
     ) -> None:
         if tol is not None and (not isinstance(tol, int | float) or not 0 <= tol < math.inf):
             raise InputError(f"tol is {tol!r}; give a finite number of 0 or more")
-        if network is not None and not isinstance(network, NeuroFuzzyNetwork):
-            raise InputError(f"network is a {type(network).__name__}; give a NeuroFuzzyNetwork or None")
+        if not (network is None or network == "neutral" or isinstance(network, NeuroFuzzyNetwork)):
+            raise InputError(
+                f'network is a {type(network).__name__}; give a NeuroFuzzyNetwork, "neutral" or None'
+            )
+        given, network = network, None if isinstance(network, str) else network
         self.network = network
         self._search: ExactSearch | None = None
         if system is not None:
-            options = Options(tol, None, preconditioner, None if as_printed else network, assume)
+            options = Options(tol, None, preconditioner, None if as_printed else given, assume)
             with torch.no_grad():
                 self._search = ExactSearch(
                     system, options, partial(_strength, network) if as_printed else None

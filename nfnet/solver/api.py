@@ -32,7 +32,7 @@ def solve(
     tol: float | None = None,
     max_iter: int | None = None,
     preconditioner: str | Callable[[Tensor], Tensor] = "auto",
-    network: NeuroFuzzyNetwork | None = None,
+    network: NeuroFuzzyNetwork | str | None = None,
     robust: bool | NeuroFuzzyNetwork = False,
     assume: str | None = None,
     on_failure: str = "warn",
@@ -54,9 +54,9 @@ def solve(
             cannot reach b, at the least-squares solution.
             None stops at a backward error of rounding size, as a direct method would give.
         max_iter: the most steps to take. None goes on for as long as there is progress.
-        preconditioner: "auto", "none", "diagonal", "sweep", "factor", or a function that applies an
-            approximate inverse of A (if it is positive definite), AAᴴ (if it is wide) or else AᴴA.
-        network: gives the step weights. None takes the shipped rules.
+        preconditioner: "auto", "none", "diagonal", "sweep", "multilevel", "factor", or a function that
+            applies an approximate inverse of A (if it is positive definite), AAᴴ (if it is wide) or else AᴴA.
+        network: gives the step weights. None takes the shipped rules, and "neutral" none.
         robust: True, or a network, weights each equation by the trust that the rules put in it.
         assume: "full_rank" or "positive_definite" skips the tests for these.
         on_failure: "warn", "raise" or "ignore", for this solve and for those of its derivatives.
@@ -133,7 +133,7 @@ def prepare(
     tol: float | None = None,
     max_iter: int | None = None,
     preconditioner: str | Callable[[Tensor], Tensor] = "auto",
-    network: NeuroFuzzyNetwork | None = None,
+    network: NeuroFuzzyNetwork | str | None = None,
     robust: bool | NeuroFuzzyNetwork = False,
     assume: str | None = None,
     on_failure: str = "warn",

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nfnet.operators.base import Matrix
+from nfnet.operators.sparse import Sparse
 from nfnet.solver.options import Options
 
 Built = TypeVar("Built")
@@ -21,6 +22,7 @@ class Cache(Generic[Built]):
 
     def __init__(self) -> None:
         self._entry: tuple[Any, list[Tensor], Built] | None = None
+        self._memos: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()  # a copy starts empty
@@ -33,7 +35,9 @@ class Cache(Generic[Built]):
         options: Options,
         batch: tuple[int, ...],
     ) -> Built:
-        networks = [network for network in (options.network, options.auto_network) if network is not None]
+        networks = [
+            network for network in (options.network, options.auto_network) if isinstance(network, nn.Module)
+        ]
         others = [
             *([] if damp is None else [damp]),
             *(t for network in networks for t in network.state_dict().values()),
@@ -45,9 +49,13 @@ class Cache(Generic[Built]):
         )
         if not matrix.anywhere(not kept) and entry:
             return entry[2]
-        self._entry = entry = None  # free the old one first
+        # New values on the same pattern keep its ordering and its groups.
+        same = entry is not None and entry[0] == key and all(map(_same, entry[1][1:3], tensors[1:3]))
+        memos, self._entry, entry = self._memos if same else {}, None, None  # free the old set-up first
         with torch.inference_mode(False), torch.no_grad():
-            snapshot = matrix.snapshot()
+            snapshot, self._memos = matrix.snapshot(), memos
+            if isinstance(snapshot, Sparse):
+                snapshot.pattern.memos = memos
             built = build(snapshot, None if damp is None else damp.clone(), options, batch)
             stored = matrix.source is None or matrix.sharded
             held = snapshot.signature() if stored else [t.clone() for t in matrix.signature()]

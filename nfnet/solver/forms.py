@@ -7,6 +7,7 @@ the long side. A form is B itself, if that is square, or the normal matrix N = B
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -145,6 +146,8 @@ class Form(BlockForm):
         self.damping, self.flipped, self.learned = damping, flipped, learned
         self.square = self.hermitian = hermitian
         self.size = matrix.shape[1]
+        #: Symbolic work, which forms of other matrices with the same pattern may share.
+        self.memo: dict[str, Any] = {}
 
     @property
     def name(self) -> str:

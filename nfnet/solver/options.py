@@ -11,7 +11,9 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.solver.preconditioners.base import Default
 from nfnet.solver.preconditioners.features import feature_names
+from nfnet.solver.preconditioners.multilevel.rules import feature_places, is_multilevel
 from nfnet.solver.selection.preconditioners import NAMED
 
 MAX_MEMORY = 2**31
@@ -32,12 +34,13 @@ class Options:
     tol: float | None = None
     max_iter: int | None = None
     preconditioner: str | Callable[[Tensor], Tensor] = "auto"
-    network: NeuroFuzzyNetwork | None = None
+    network: Any = None  # "neutral" moves to `auto_network`
     assume: str | None = None
     on_failure: str = "warn"
     max_memory: int = MAX_MEMORY
-    #: Takes the shipped rules' place wherever a sweep is used, without obliging "auto" to use one.
-    auto_network: NeuroFuzzyNetwork | None = None
+    #: Takes the shipped rules' place wherever they are used, without obliging "auto" to use them.
+    #: "neutral" stands for no rules.
+    auto_network: Default = None
     #: The dtype that the data were given in, if the matrix has been widened since.
     precision: torch.dtype | None = None
     #: False for a system that is itself the outcome of that method.
@@ -59,19 +62,25 @@ class Options:
             )
         require_choice("assume", self.assume, (None, "full_rank", "positive_definite"))
         require_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
+        if isinstance(self.network, str) and self.network == "neutral":
+            vars(self).update(network=None, auto_network="neutral")
         if self.network is not None:
             if not isinstance(self.network, NeuroFuzzyNetwork):
                 raise InputError(
-                    f"network must be a NeuroFuzzyNetwork or None, got {type(self.network).__name__}: "
-                    "read a rule file with NeuroFuzzyNetwork.load(path)"
+                    f'network must be a NeuroFuzzyNetwork, "neutral" or None, '
+                    f"got {type(self.network).__name__}: read a rule file with NeuroFuzzyNetwork.load(path)"
                 )
-            feature_names(self.network)
+            multilevel = self.preconditioner == "multilevel" or (
+                is_multilevel(self.network) and self.preconditioner not in ("diagonal", "sweep")
+            )
+            (feature_places if multilevel else feature_names)(self.network)
 
     def for_system(self, stored: bool, weighted: bool) -> "Options":
         """With "auto" obeying a given network, and without an assumption that weights would spoil."""
         options = self
         if self.network is not None and self.preconditioner == "auto":
-            options = replace(options, preconditioner="sweep" if stored else "diagonal")
+            name = "multilevel" if is_multilevel(self.network) else "sweep" if stored else "diagonal"
+            options = replace(options, preconditioner=name)
         if weighted and self.assume == "positive_definite":
             options = replace(options, assume=None)
         return options

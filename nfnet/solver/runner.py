@@ -11,6 +11,7 @@ from torch import Tensor
 from nfnet.operators.base import Matrix, as_array
 from nfnet.operators.finite import all_finite
 from nfnet.solver.arithmetic import minus, norm, over, times
+from nfnet.solver.krylov.smoothing import has_run_away
 from nfnet.solver.method import Method, Result, RightSide, State, Stop
 from nfnet.solver.options import Options
 from nfnet.solver.route import HandOver, Stage
@@ -155,8 +156,9 @@ class Solver(Method):
         form = self.traits.normal
         r = side.v if start is None else minus(side.v, form.forward(start.z))
         before = form.long_norm(r) if side.long else norm(r)
-        worse = (result.status > Status.TOLERANCE_UNREACHABLE.value) & ~(result.residual <= before)
-        worse &= result.steps > 1  # see `driver`
+        worse = (result.status > Status.TOLERANCE_UNREACHABLE.value) & has_run_away(
+            result.residual, before, result.steps
+        )
         if (start is not None and form.damping is not None) or not worse.any():
             return result
         return replace(

@@ -96,10 +96,10 @@ def agree_on_options(matrix: Matrix, options: Options, robust: bool = False, ste
             raise InputError("robust does not work with a sharded A: leave it out, or pass your own weights")
         if steps:
             raise InputError("steps does not work with a sharded A: leave it out, and limit max_iter")
-        if options.preconditioner == "sweep":
+        if options.preconditioner in ("sweep", "multilevel"):
             raise InputError(
-                'preconditioner="sweep" needs all of A in one process: for a sharded A use "auto", "none", '
-                '"diagonal", "factor" or a function'
+                f'preconditioner="{options.preconditioner}" needs all of A in one process: '
+                'for a sharded A use "auto", "none", "diagonal", "factor" or a function'
             )
         plain = ("tol", "max_iter", "assume", "on_failure", "max_memory")
         return {

@@ -38,7 +38,7 @@ _MESSAGES = {
     Status.NOT_POSITIVE_DEFINITE: 'A is not positive definite: drop assume="positive_definite"',
     Status.OVERFLOW: "x is too large for its dtype: rescale A or b, or use float64",
     Status.ROWS_TOO_UNEVEN: (
-        "the equations differ so much in size or weight that the light ones are lost in the heavy ones' "
-        'rounding: bring the weights closer together, or try preconditioner="auto" or float64'
+        "the equations differ so much in size or weight that the light ones' part in x cannot be verified: "
+        'bring the weights closer together; or, where you do not yet, use float64 and preconditioner="auto"'
     ),
 }

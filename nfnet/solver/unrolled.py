@@ -74,7 +74,7 @@ def _prepare(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple
     alpha = power_of_two(size if damp is None else torch.maximum(size, damp.detach()))
     name, definite = str(options.preconditioner), options.assume == "positive_definite"
     form = form_of(matrix.scaled(1 / alpha), None if damp is None else damp / alpha, name, definite)
-    return _Prepared(form, NAMED[name].build(form, options.network), alpha)
+    return _Prepared(form, NAMED[name].build(form, options.network, options.auto_network), alpha)
 
 
 def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Cache[_Prepared]) -> Tensor:

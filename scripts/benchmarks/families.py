@@ -52,11 +52,12 @@ def superlu(A: Any, b: np.ndarray) -> Result:
     return factor.solve(b), None
 
 
-def train(name: str, quick: bool) -> tuple[nfnet.NeuroFuzzyNetwork, float]:
+def train(name: str, quick: bool, preconditioner: str = "sweep") -> tuple[nfnet.NeuroFuzzyNetwork, float]:
     brief = {"training.epochs": "1", "family.side": "16", "family.validation_side": "16"}
+    changes = {"solver.preconditioner": preconditioner} | (brief if quick else {})
     with tempfile.TemporaryDirectory() as logs:
         start = time.perf_counter()
-        report = run_family(load_config(name, brief if quick else {}), Path(logs))
+        report = run_family(load_config(name, changes), Path(logs))
         return nfnet.NeuroFuzzyNetwork.load(report.folder / "rules.json"), time.perf_counter() - start
 
 

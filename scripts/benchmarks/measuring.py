@@ -1,5 +1,6 @@
 """Timing, tables and the plot, shared by the sections."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -17,18 +18,23 @@ class Timed(NamedTuple):
 
 
 def race(
-    contenders: dict[str, Callable[[], Any]], rounds: int = 5, patience: float = 6.0
+    contenders: dict[str, Callable[[], Any]], rounds: int = 5, patience: float = 6.0, once: float = math.inf
 ) -> dict[str, Timed]:
     """Median times, with the contenders taking turns after one call each to warm up.
 
     A turn repeats a short call for 20 ms. It starts with a pause, in which the last contender's idle BLAS or
     OpenMP threads stop spinning. A contender that has used `patience` seconds stops after three turns.
+    A first call that takes more than `once` seconds is the only one.
     """
-    results = {name: function() for name, function in contenders.items()}
+    results, first = {}, {}
+    for name, function in contenders.items():
+        start = time.perf_counter()
+        results[name] = function()
+        first[name] = time.perf_counter() - start
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for turn in range(rounds):
         for name, function in contenders.items():
-            if turn >= 3 and sum(times[name]) > patience:
+            if first[name] > once or (turn >= 3 and sum(times[name]) > patience):
                 continue
             time.sleep(0.1)
             calls: list[float] = []
@@ -37,7 +43,7 @@ def race(
                 function()
                 calls.append(time.perf_counter() - start)
             times[name].append(statistics.median(calls))
-    return {name: Timed(statistics.median(times[name]), results[name]) for name in contenders}
+    return {name: Timed(statistics.median(times[name] or [first[name]]), results[name]) for name in contenders}
 
 
 def duration(seconds: float) -> str:

@@ -27,7 +27,8 @@ print(imported, times[0] - times[1])
 MATRICES = {
     "one 6×7": "torch.randn(6, 7)",
     "65,536 of 6×7": "torch.randn(65_536, 6, 7)",
-    "definite grid: sweep, then factor": "grid(200)",
+    "small definite grid: factor": "grid(40)",
+    "large definite grid: multilevel": "grid(500)",
     "unsymmetric grid: steps, then factor": "unsymmetric_grid(100)",
 }
 

@@ -51,7 +51,9 @@ def test_sparse_gradients_are_those_of_pinv_on_the_pattern(case):
     A = torch.from_numpy(SHELF[case].toarray())
     b = normal(len(A), dtype=A.dtype)
     of_A, of_b = gradients(by_pinv, A, b)
-    for name, layout in zip(PRECONDITIONERS, ["sparse", "csr", "csc", "sparse", "csr"], strict=True):
+    for name, layout in zip(
+        PRECONDITIONERS, ["sparse", "csr", "csc", "sparse", "csr", "sparse"], strict=True
+    ):
         found = gradients(
             lambda A, b, name=name: nfnet.solve(A, b, preconditioner=name).x, as_layout(A, layout), b
         )

@@ -83,6 +83,19 @@ def test_a_folder_is_trained_on_logged_and_repeated_by_its_resolved_config(capsy
     assert rules(0).to_dict() == rules(1).to_dict()
 
 
+def test_a_multilevel_run_logs_its_rivals_curves_and_its_levels_and_resumes():
+    options = ["--solver.preconditioner", "multilevel", "--family.side", 24]
+    assert train(*options, "--training.epochs", 1) == 0
+    logged = {run.name[2:]: EventAccumulator(str(run)).Reload() for run in RUN.iterdir() if run.is_dir()}
+    lengths = {name: len(run.Scalars(run.Tags()["scalars"][0])) for name, run in logged.items()}
+    assert lengths["Jacobi"] > 4 * max(lengths["trained rules"], lengths["neutral rules"])
+    (levels,) = EventAccumulator(str(RUN)).Reload().Tensors("levels/text_summary")
+    assert b"operator complexity" in levels.tensor_proto.string_val[0]
+    assert train(*options, "--training.epochs", 2, "--resume", RUN) == 0
+    assert state(1)["progress"]["steps"][:2] == state(0)["progress"]["steps"]
+    assert rules(1).output == "gain" and rules(1).mask.sum(1).max() <= 4
+
+
 def test_prior_rules_are_trained_unless_frozen_and_a_rule_file_is_trained_on_from():
     prior = "IF pivot is large THEN weight is 0.7\n    IF fill is zero THEN weight is 1.1 [frozen]"
     Path("mine.yaml").write_text(f"{FAMILY}network:\n  rules: 1\n  prior: |\n    {prior}")
@@ -148,15 +161,17 @@ def test_a_killed_run_resumes_to_the_very_rules_of_an_unbroken_one(start, capsys
     assert rules(1).to_dict() == rules(2).to_dict() and state(1)["progress"] == state(2)["progress"]
 
 
-def test_two_processes_share_the_training_and_write_one_run(start):
-    process = start("--training.processes", "2", "--training.epochs", "2")
+@pytest.mark.parametrize("name", ["sweep", "multilevel"])
+def test_two_processes_share_the_training_and_write_one_run(start, name):
+    process = start("--training.processes", "2", "--training.epochs", "2", "--solver.preconditioner", name)
     out, err = process.communicate(timeout=300)
     assert process.returncode == 0, err
     assert out.count("Kept") == 1 and list(RUN.parent.iterdir()) == [RUN]
-    assert train("--training.epochs", 0) == 0
+    assert train("--training.epochs", 0, "--solver.preconditioner", name) == 0
     shared, alone = state(0), state(1)
     assert shared["optimizer"]["state"][0]["step"] == 8  # each update takes a matrix from each process
-    assert min(shared["progress"]["steps"]) < shared["progress"]["steps"][0] == alone["progress"]["steps"][0]
+    assert min(shared["progress"]["costs"]) < shared["progress"]["costs"][0]
+    assert shared["progress"]["steps"][0] == alone["progress"]["steps"][0]
 
 
 def test_a_dead_rank_ends_the_other_with_an_error_within_the_time_out(start):

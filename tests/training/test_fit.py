@@ -182,3 +182,19 @@ def test_the_shipped_rules_gain_on_new_matrices_of_kinds_that_they_were_not_trai
     matrices = mixed_kinds.generate_mix(mixed_kinds.HELD_OUT, 5, 24, 99)
     ratios = [steps(A, None) / steps(A, uniform_rules(1.0)) for A in matrices]
     assert np.prod(ratios) < 1 and max(ratios) <= 1.2
+
+
+def test_multilevel_rules_learn_to_save_steps_on_a_larger_grid_and_stay_readable(tmp_path):
+    matrices, options = generate("surface", 4, 24, 0), {"preconditioner": "multilevel", "epochs": 4}
+    fit(matrices, "positive_definite", checkpoint=tmp_path / "run.pt", **options).save(
+        tmp_path / "rules.json"
+    )
+    network, (A,) = nfnet.NeuroFuzzyNetwork.load(tmp_path / "rules.json"), generate("surface", 1, 100, 1)
+    trained, neutral = (
+        nfnet.solve(A, np.ones(100**2), tol=1e-8, network=rules, preconditioner="multilevel").iterations
+        for rules in (network, "neutral")
+    )
+    assert trained < 0.85 * neutral
+    assert network.mask.sum(1).max() <= 4 and (network.slopes != 0).sum(1).max() <= 3
+    resumed = fit(matrices, "positive_definite", checkpoint=tmp_path / "run.pt", **options)
+    assert torch.equal(resumed.c, network.c)

@@ -7,11 +7,12 @@ import numpy as np
 
 from nfnet.operators.base import probe_array
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.arithmetic import as_lone, norm
+from nfnet.solver.arithmetic import as_block, as_lone, norm
 from nfnet.solver.direct.symbolic import Formed
 from nfnet.solver.factor import ArrayFactor, Factor, Solve, between
 from nfnet.solver.forms import Form
 from nfnet.solver.rank import thresholds
+from nfnet.solver.rank.estimates import is_clearly_null
 from nfnet.solver.rank.null_space import FULL_RANK
 from nfnet.solver.stopping.criterion import Criterion
 
@@ -26,7 +27,7 @@ class FormedNormal(Formed):
     """N as a sparse matrix, scaled to a unit diagonal, with B's few long rows kept apart."""
 
     def __init__(self, form: Form, matrix: Sparse) -> None:
-        super().__init__(matrix)
+        super().__init__(matrix, form.memo)
         self.form = form
         if not form.hermitian:
             pointers, n = matrix.pattern.arrays[0], form.size
@@ -100,9 +101,8 @@ class SparseCholesky(ArrayFactor):
             if self.exact:
                 break
         self.rank = FULL_RANK if self.exact or full_rank else None
-        self.clearly_singular = self.rank is None and thresholds.clearly_null(
-            norm(matrix.product(error)) / norm(error / scale), criterion
-        )
+        #: Whether what is left of the error lies well within the null space, whatever the rows' sizes.
+        self.clearly_singular = self.rank is None and is_clearly_null(form, as_block(error), criterion)
 
     @cached_property
     def filter_solve(self) -> Solve | None:

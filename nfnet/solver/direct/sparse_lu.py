@@ -38,8 +38,8 @@ class FormedSquare(Formed):
 
     triangles = 2
 
-    def __init__(self, form: SquareForm, matrix: Sparse, criterion: Criterion) -> None:
-        super().__init__(matrix)
+    def __init__(self, form: SquareForm, matrix: Sparse, criterion: Criterion, memo: dict[str, Any]) -> None:
+        super().__init__(matrix, memo)
         self.form, self.criterion, self._scales = form, criterion, (form.row_scale, form.columns)
         self.rows, self.columns = map(as_lone, self._scales)
 

@@ -1,9 +1,10 @@
 """A sparse Cholesky or LU factor whose time and memory are known before it is computed."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,6 +99,12 @@ class Analysis:
             (blocks, starts, rows, offsets),
             (heights.max() + _WIDEST_BLOCK) * _WIDEST_BLOCK,
         )
+
+    def of(self, matrix: Any) -> "Analysis":
+        """The same structure, for other values on the same pattern."""
+        other = copy.copy(self)
+        other.matrix = matrix
+        return other
 
     def factor(self, shift: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
         """Solves with the Hermitian matrix plus diag(shift), or None if that is not positive definite."""

@@ -15,9 +15,11 @@ class Formed(ABC):
     #: That the factor has: one for Cholesky, and two for LU.
     triangles = 1
 
-    def __init__(self, matrix: Sparse) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Sparse, memo: dict[str, Any]) -> None:
+        """`memo` keeps the analysis for the next matrix with this pattern."""
+        self.matrix, self.memo = matrix, memo
         self.order: np.ndarray | None = None
+        self.blocks: Any = None
         #: Marks rows that are kept apart.
         self.long: np.ndarray | None = None
         #: The multiplications that forming takes.
@@ -32,7 +34,10 @@ class Formed(ABC):
         """Find an order, unless the factor passes a limit. Returns its entries and flops, or lower bounds."""
         from nfnet.solver.direct.supernodal import order_within
 
-        self.order, self.blocks, entries, flops = order_within(self.entries, entries, flops)
+        ordering = self.memo.get("ordering") or order_within(self.entries, entries, flops)
+        if ordering.order is not None:
+            self.memo["ordering"] = ordering
+        self.order, self.blocks, entries, flops = ordering
         return entries, flops
 
     def release(self) -> None:
@@ -49,4 +54,6 @@ class Formed(ABC):
     def analysis(self) -> Any:
         from nfnet.solver.direct.supernodal import Analysis
 
-        return Analysis(self.entries, self.found_order, self.blocks)
+        if "analysis" not in self.memo:
+            self.memo["analysis"] = Analysis(self.entries, self.found_order, self.blocks).of(None)
+        return self.memo["analysis"].of(self.entries)

@@ -12,7 +12,7 @@ from nfnet.operators.buffers import weighted_squares
 from nfnet.solver import history
 from nfnet.solver.arithmetic import norm
 from nfnet.solver.cycle import Cycle, Goal, Stepper
-from nfnet.solver.krylov.smoothing import smoothed
+from nfnet.solver.krylov.smoothing import has_run_away, smoothed
 from nfnet.solver.method import Result, Stop
 from nfnet.solver.status import Status
 from nfnet.solver.stopping.problem import Gauge, Problem
@@ -110,8 +110,7 @@ def drive(problem: Problem, stepper_for: Callable[[Tensor], Stepper], limits: Li
     cut_short = cut_short & (best.error > accept) & gauge.error.isfinite()
     best, curve = gauge.where(cut_short, best), history.join(first, curves)
     if stop.max_iter is not None and not (problem.monotone or stop.exhausted):
-        # One step of CG is steepest descent, which cannot run away, and stays the optimizer's first step.
-        worse = cut_short & (best.residual > start_residual) & (steps > problem.form.square)
+        worse = cut_short & has_run_away(best.residual, start_residual, steps)
         if worse.any():
             smooth, smooth_curve = smoothed(problem, stepper_for(metric), len(curve) - 1)
             best, curve = smooth.where(worse, best), torch.where(worse, smooth_curve, curve)

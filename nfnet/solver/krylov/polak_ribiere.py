@@ -33,13 +33,16 @@ class PolakRibiere(Method):
     def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
         form, M, rank = self.form, self.M, stop.rank
         # Both a factor and damping would amplify what rounding leaves in the null space.
-        if rank is not None and rank.basis is not None and (M.factor or form.damping is not None):
+        if rank is not None and rank.held and (M.factor or form.damping is not None):
             M = Deflated(M, rank, form)
 
         def stepper(metric: Tensor) -> Stepper:
             return M.compiled(metric) or TorchStepper(form, M, metric)
 
-        return drive(pose(form, side, start, stop), stepper, self._limits(side, stop), stop)
+        result = drive(pose(form, side, start, stop), stepper, self._limits(side, stop), stop)
+        if start is None:
+            self.M.took(int(result.steps.max()))
+        return result
 
     def _limits(self, side: RightSide, stop: Stop) -> Limits:
         matrix, n = self.form.matrix, min(self.form.matrix.shape)

@@ -15,6 +15,11 @@ from nfnet.solver.method import State
 from nfnet.solver.stopping.problem import Gauge, Problem
 
 
+def has_run_away(residual: Tensor, at_the_start: Tensor, steps: Tensor) -> Tensor:
+    """A first step may overshoot by a little, and so stay the same as the optimizer's and the layer's."""
+    return ~(residual <= at_the_start * torch.where(steps > 1, 1.0, 1.1))
+
+
 def smoothed(problem: Problem, stepper: Stepper, steps: int) -> tuple[Gauge, Tensor]:
     """Take the steps again, one at a time. Returns the mix, and its history."""
     damping, gauge = problem.form.damping, problem.first()

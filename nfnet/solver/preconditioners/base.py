@@ -12,6 +12,9 @@ from nfnet.solver.cycle import Stepper
 from nfnet.solver.factor import Factor
 from nfnet.solver.forms import Form
 
+#: What takes the place of the shipped rules, where a user gives none: other rules, or "neutral" for none.
+Default = NeuroFuzzyNetwork | str | None
+
 
 class Preconditioner(ABC):
     """A positive definite M that resembles N."""
@@ -32,10 +35,8 @@ class Preconditioner(ABC):
     patience: int | None = None
 
     @classmethod
-    def build(
-        cls, form: Form, rules: NeuroFuzzyNetwork | None, default: NeuroFuzzyNetwork | None = None
-    ) -> "Preconditioner":
-        """Set up with the user's `rules`. `default` takes the place of the shipped ones."""
+    def build(cls, form: Form, rules: NeuroFuzzyNetwork | None, default: Default = None) -> "Preconditioner":
+        """Set up with the user's `rules`, if there are any."""
         raise NotImplementedError
 
     @abstractmethod
@@ -45,6 +46,9 @@ class Preconditioner(ABC):
     def compiled(self, metric: Tensor) -> Stepper | None:
         """A faster twin of `polak_ribiere.TorchStepper` with this M, if there is one for the form."""
         return None
+
+    def took(self, steps: int) -> None:  # noqa: B027
+        """Hear how many steps a solve from zero has taken."""
 
     def on(self, form: Form) -> "Preconditioner":
         """For the same matrix without its damping."""
@@ -65,9 +69,7 @@ class Identity(Preconditioner):
         self.form = form
 
     @classmethod
-    def build(
-        cls, form: Form, rules: NeuroFuzzyNetwork | None, default: NeuroFuzzyNetwork | None = None
-    ) -> Preconditioner:
+    def build(cls, form: Form, rules: NeuroFuzzyNetwork | None, default: Default = None) -> Preconditioner:
         return cls(form)
 
     def apply(self, g: Tensor) -> Tensor:

@@ -114,6 +114,8 @@ def features(form: Form, names: Sequence[str] = FEATURES) -> Tensor:
 def feature_names(network: NeuroFuzzyNetwork) -> tuple[str, ...]:
     """The features that a network reads: those that its inputs name, or the first few if they are unnamed."""
     count = len(network.inputs)
+    if network.output.casefold() == "gain":
+        raise InputError('network holds multilevel rules: use preconditioner="multilevel" or "auto" with it')
     # The weight is exp(score). Rules that name their output must say what they mean.
     if network.link != "exp" and network.output != "output":
         raise InputError(
@@ -130,14 +132,18 @@ def feature_names(network: NeuroFuzzyNetwork) -> tuple[str, ...]:
     return network.inputs
 
 
-def step_weights(form: Form, network: NeuroFuzzyNetwork | None) -> Tensor:
-    """v > 0 for each unknown, as ``(members, n, 1)``; all 1 without a network."""
-    if network is None:
-        return torch.ones_like(form.scale)
+def require_device(network: NeuroFuzzyNetwork, form: Form) -> None:
     if network.c.device != form.matrix.device:
         raise InputError(
             f"network is on {network.c.device} but A is on {form.matrix.device}: move one with .to()"
         )
+
+
+def step_weights(form: Form, network: NeuroFuzzyNetwork | None) -> Tensor:
+    """v > 0 for each unknown, as ``(members, n, 1)``; all 1 without a network."""
+    if network is None:
+        return torch.ones_like(form.scale)
+    require_device(network, form)
     return weights_for(features(form, feature_names(network)), network)
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.solver.forms import Form
-from nfnet.solver.preconditioners.base import Identity, Preconditioner, compilable
+from nfnet.solver.preconditioners.base import Default, Identity, Preconditioner, compilable
 from nfnet.solver.preconditioners.features import step_weights
 
 
@@ -22,9 +22,7 @@ class Jacobi(Identity):
         self.inverse, self.weighted = weights / form.diagonal, weighted
 
     @classmethod
-    def build(
-        cls, form: Form, rules: NeuroFuzzyNetwork | None, default: NeuroFuzzyNetwork | None = None
-    ) -> Preconditioner:
+    def build(cls, form: Form, rules: NeuroFuzzyNetwork | None, default: Default = None) -> Preconditioner:
         return cls(form, step_weights(form, rules), rules is not None)
 
     def apply(self, g: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import Stored
 from nfnet.solver.cycle import Stepper
 from nfnet.solver.forms import Form
-from nfnet.solver.preconditioners.base import Preconditioner, compilable
+from nfnet.solver.preconditioners.base import Default, Preconditioner, compilable
 from nfnet.solver.preconditioners.features import step_weights
 from nfnet.solver.shipped_rules import shipped
 
@@ -26,12 +26,10 @@ class SSOR(Preconditioner):
         self.scale = weights.sqrt() / form.scale
 
     @classmethod
-    def build(
-        cls, form: Form, rules: NeuroFuzzyNetwork | None, default: NeuroFuzzyNetwork | None = None
-    ) -> Preconditioner:
+    def build(cls, form: Form, rules: NeuroFuzzyNetwork | None, default: Default = None) -> Preconditioner:
         # Where N is too large to form, features would describe some other matrix.
-        if rules is None and form.triangle[1]:
-            rules = default or shipped("step", form.matrix.device)
+        if rules is None and default != "neutral" and form.triangle[1]:
+            rules = default if isinstance(default, NeuroFuzzyNetwork) else shipped("step", form.matrix.device)
         return cls(form, step_weights(form, rules), rules is not None)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Cheap evidence of how near a matrix is to singular: from its entries, its damping or a factor."""
+"""Cheap evidence of how near a matrix is to singular: from its damping or a factor."""
 
 import math
 from collections.abc import Callable
@@ -7,12 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from nfnet.operators.base import seeded_normal
-from nfnet.operators.sparse import Sparse
 from nfnet.solver.arithmetic import (
     Scalar,
     Vector,
     anywhere,
-    as_lone,
     everywhere,
     hypot,
     larger,
@@ -42,32 +40,6 @@ def firmly_damped(form: Form) -> bool:
     return bool((form.damping > thresholds.faint_damping(form.damping.dtype) * form.diagonal).all())
 
 
-def plainly_full_rank(form: Form, criterion: Criterion) -> bool:
-    """Whether a sparse matrix's entries alone show that N is invertible, which spares a probe.
-
-    A Hermitian one is, if it is diagonally dominant and strictly so somewhere in each connected part. BᴴB is,
-    if each column has a row to itself, as a regularizer or a slack variable gives it.
-    """
-    matrix, cut = form.matrix, thresholds.cut(criterion)
-    if not (isinstance(matrix, Sparse) and matrix.in_numpy):
-        return False
-    (pointers, indices, values), margin = matrix.arrays, cut**0.5
-    if not form.hermitian:
-        alone = pointers[:-1][np.diff(pointers) == 1]
-        columns = indices[alone][abs(values[alone]) > margin * as_lone(form.scale)[indices[alone]]]
-        return len(np.unique(columns)) == form.size
-    from scipy.sparse.csgraph import connected_components
-
-    sizes, diagonal = matrix.with_values(matrix.values.abs()), as_lone(form.diagonal)
-    excess = 2 - sizes.product(np.ones(form.size)) / diagonal
-    if excess.min() > margin or excess.min() < -cut:
-        return bool(excess.min() > margin)
-    firm = excess > margin
-    # A link counts if it would show beside the rounding of any row that needs one.
-    parts, labels = connected_components(sizes.csr > margin * diagonal[~firm].max(), directed=False)
-    return len(np.unique(labels[firm])) == parts
-
-
 def is_invertible(
     solve: Callable[[Vector, bool], Vector], probe: Vector, criterion: Criterion, growth: float = 0.0
 ) -> bool:
@@ -89,6 +61,13 @@ def with_even_rows(form: BlockForm, v: Tensor) -> Tensor:
     balance = form.balance
     assert balance is not None
     return relative(form.long_norm(form.forward(v) * balance.rows), norm(v * balance.columns))
+
+
+def is_clearly_null(form: BlockForm, v: Tensor, criterion: Criterion) -> bool:
+    limit = thresholds.clearly_null(criterion)
+    if not norm(form.forward(v)) < limit * norm(v * form.scale):
+        return False
+    return form.balance is None or bool(with_even_rows(form, v) < thresholds.EVEN_SLACK * limit)
 
 
 def stiffness_bound(form: BlockForm) -> Scalar:

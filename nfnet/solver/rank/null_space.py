@@ -1,12 +1,13 @@
 """What is known of a matrix's null space."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Rank:
     """B's null space apart from the unknowns that are not live. Damping does not change it."""
 
@@ -23,7 +24,17 @@ class Rank:
 
     @property
     def full(self) -> bool:
-        return self.basis is None and not self.unheld
+        return not (self.held or self.unheld)
+
+    @property
+    def held(self) -> bool:
+        """Whether there is a null space, and `project` knows it."""
+        return self.basis is not None
+
+    @property
+    def deficient(self) -> Tensor | bool:
+        """For all members, or as ``(members, 1, 1)``."""
+        return not self.full if self.basis is None else self.basis[..., :1].any(-2, keepdim=True)
 
     @classmethod
     def from_scaled(cls, vectors: Tensor, null: Tensor, scale: Tensor, noise: float) -> "Rank":
@@ -54,6 +65,43 @@ class Rank:
             return g
         vectors, scale = self.scaled
         return g - scale * (vectors @ (vectors.mH @ (g / scale)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Constants(Rank):
+    """The vectors that are constant on each of some parts, however many, and zero elsewhere."""
+
+    #: Each unknown's part, counted from 1, or 0 for none.
+    labels: Tensor
+    #: N's.
+    diagonal: Tensor
+
+    @property
+    def held(self) -> bool:
+        return True
+
+    def _less_means(self, v: Tensor, weights: Tensor) -> Tensor:
+        """v less the multiple of `weights` that brings its sum on each part to zero."""
+        if self._one_part:
+            return v - weights * (v.sum(1, keepdim=True) / weights.sum(1, keepdim=True))
+        count = int(self.labels.max()) + 1
+        sums, totals = (t.new_zeros(1, count, t.shape[2]).index_add_(1, self.labels, t) for t in (v, weights))
+        means = sums / totals
+        means[:, 0] = 0
+        return v - weights * means[:, self.labels]
+
+    @cached_property
+    def _one_part(self) -> bool:
+        return bool((self.labels == 1).all())
+
+    def project(self, v: Tensor) -> Tensor:
+        ones = torch.ones_like(self.diagonal)
+        return self._less_means(
+            self._less_means(v, ones), ones
+        )  # the second round removes the first one's rounding
+
+    def deflate(self, g: Tensor) -> Tensor:
+        return self._less_means(g, self.diagonal)
 
 
 FULL_RANK = Rank()

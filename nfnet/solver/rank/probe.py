@@ -14,8 +14,8 @@ from nfnet.solver.rank.estimates import random_vectors
 from nfnet.solver.rank.null_space import FULL_RANK, Rank
 from nfnet.solver.stopping.criterion import Criterion
 
-#: Iterates from a start until a criterion holds. None if it fails.
-Relax = Callable[[Tensor, Criterion], Tensor | None]
+#: Iterates from a start until a criterion holds, given any null space that is known. None if it fails.
+Relax = Callable[..., Tensor | None]
 
 
 def random_start(form: Form, count: int) -> Tensor:
@@ -23,8 +23,19 @@ def random_start(form: Form, count: int) -> Tensor:
     return random_vectors(form, count) * form.live / form.scale
 
 
-def find_rank(form: Form, relax: Relax, widest: int, criterion: Criterion) -> Rank:
-    """The null space is unheld if it has more than about `widest` dimensions, or if the iteration fails."""
+def find_rank(form: Form, relax: Relax, widest: int, criterion: Criterion, partly: Rank | None) -> Rank:
+    """The null space is unheld if it has more than about `widest` dimensions, or if the iteration fails.
+
+    If it is known `partly`, one probe may show that there is no more.
+    """
+    if partly is not None and partly.held:
+
+        def rest(z: Tensor) -> Tensor:
+            return partly.deflate(z * form.diagonal) / form.diagonal
+
+        left = relax(rest(random_start(form, 1)), criterion.for_probe(), partly)
+        if left is not None and norm(form.scale * rest(left)) <= thresholds.vanishing_length(left.dtype):
+            return partly
     left = relax(random_start(form, 1), criterion.for_probe())
     if left is None:
         return Rank(unheld=True)

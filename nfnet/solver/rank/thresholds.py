@@ -69,9 +69,9 @@ def near_the_cut(gain: Tensor, criterion: Criterion) -> Tensor:
     return gain * (100 * cut(criterion)) > 1
 
 
-def clearly_null(size: float, criterion: Criterion) -> bool:
-    """Whether the ‖B v‖ / ‖v‖ of what a factor leaves of a random error suggests a clear rank."""
-    return size < 1e3 * cut(criterion)
+def clearly_null(criterion: Criterion) -> float:
+    """The ‖B v‖ / ‖v‖ below which what a factor leaves of a random error suggests a clear rank."""
+    return RESOLVABLE * criterion.flat if criterion.single else 1e3 * cut(criterion)
 
 
 def modest_gain(criterion: Criterion) -> float:

@@ -12,8 +12,8 @@ from nfnet.solver.method import Method
 from nfnet.solver.preconditioners.base import Identity
 from nfnet.solver.preconditioners.jacobi import Jacobi
 from nfnet.solver.preconditioners.shifted_factor import ShiftedFactor
-from nfnet.solver.rank.estimates import plainly_full_rank
-from nfnet.solver.rank.null_space import Rank
+from nfnet.solver.rank.null_space import FULL_RANK, Rank
+from nfnet.solver.rank.structure import rank_by_structure
 from nfnet.solver.scaling import equilibrate
 from nfnet.solver.selection.assembly import affordable, least_norm, refinement
 from nfnet.solver.selection.build_steps import automatic_kind
@@ -42,9 +42,11 @@ class CholeskyBuilders:
         if not affordable(traits, self.cost):
             return None
         # The cut of single-precision data would shift a Hermitian form a long way.
-        proven = form.hermitian and criterion.single and plainly_full_rank(form, criterion)
+        rank, whole = (
+            rank_by_structure(form, criterion) if form.hermitian and criterion.single else (FULL_RANK, False)
+        )
         formed: Any = self.cost.formed
-        return sparse_cholesky(formed, criterion, proven or traits.needs_no_probe(form))
+        return sparse_cholesky(formed, criterion, (whole and rank.full) or traits.needs_no_probe(form))
 
     @property
     def _singular(self) -> SparseCholesky | None:
@@ -62,7 +64,13 @@ class CholeskyBuilders:
 
     def plain_steps(self) -> Method | None:
         """They keep out of the null space unasked, where a factor needs a basis of it."""
-        if self._singular is None or self.traits.name != "auto":
+        factor, traits = self._singular, self.traits
+        # They stop at the data's rounding, which in single precision may leave a weak direction far off.
+        if (
+            factor is None
+            or traits.name != "auto"
+            or (traits.criterion.single and not factor.clearly_singular)
+        ):
             return None
         return EitherWay(
             self.form,
@@ -87,7 +95,9 @@ class LUBuilders:
     def _formed(self) -> FormedSquare | None:
         A: Any = self.traits.A
         scales = equilibrate(A)
-        return scales and FormedSquare(SquareForm(A, *scales), A, self.traits.criterion)
+        return scales and FormedSquare(
+            SquareForm(A, *scales), A, self.traits.criterion, self.traits.memo("LU")
+        )
 
     @cached_property
     def cost(self) -> SparseCost:

@@ -8,11 +8,13 @@ from nfnet.solver.method import Method
 from nfnet.solver.preconditioners.base import Identity, Preconditioner, compilable
 from nfnet.solver.preconditioners.function import Function
 from nfnet.solver.preconditioners.jacobi import Jacobi
+from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
 from nfnet.solver.preconditioners.ssor import SSOR
 from nfnet.solver.rank.null_space import FULL_RANK
 from nfnet.solver.scaling import spread
 from nfnet.solver.selection.assembly import least_norm
 from nfnet.solver.selection.costs import FactorCost
+from nfnet.solver.selection.locality import suits_multilevel
 from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.selection.traits import Traits
 
@@ -39,6 +41,20 @@ def steps(traits: Traits, form: Form, cost: FactorCost | None = None) -> Method 
             kind = Identity
         M = kind.build(form, None, options.auto_network)
     return least_norm(PolakRibiere(form, M), FULL_RANK if full_rank else None)
+
+
+def multilevel(traits: Traits, form: Form, neutral: bool = False) -> Method:
+    options = traits.options
+    M = Multilevel.build(form, *((None, "neutral") if neutral else (options.network, options.auto_network)))
+    return least_norm(PolakRibiere(form, M), FULL_RANK if traits.needs_no_probe(form) else None)
+
+
+def multilevel_if_it_wins(traits: Traits, form: Form) -> Method | None:
+    return (
+        multilevel(traits, form)
+        if suits_multilevel(form) and (form.hermitian or not traits.light_rows_matter)
+        else None
+    )
 
 
 def _has_even_columns(form: Form) -> bool:

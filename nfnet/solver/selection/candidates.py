@@ -54,9 +54,27 @@ def select(traits: Traits) -> list[Candidate]:
         """Polak-Ribière steps, `until` a factor of that cost is the cheaper way on."""
         if not form.hermitian:
             add(EVEN_ROWS, lambda: even_rows.before_steps(until and until()), partial=True)
+        name, steps = f"Polak-Ribière on {form.name}", partial(build_steps.steps, traits, form)
         budget = until and Budget(lambda spent, remaining: until().is_due(spent, remaining))
-        steps = partial(build_steps.steps, traits, form)
-        add(f"Polak-Ribière on {form.name}", lambda: steps(until and until()), budget=budget, **more)
+        add(name, lambda: steps(until and until()), budget=budget, **more)
+        if (
+            traits.name == "multilevel" and traits.options.auto_network != "neutral"
+        ):  # in case the rules are bad
+            add(
+                name,
+                partial(build_steps.multilevel, traits, form, neutral=True),
+                useless_after=Status.NOT_POSITIVE_DEFINITE,
+            )
+
+    def add_multilevel(form: Form, until: Callable[[], FactorCost]) -> None:
+        """Where they win, multilevel steps come first. They soon show if they will be many."""
+        if traits.name == "auto":
+            budget = Budget(lambda spent, left: until().multilevel_has_lost(spent, left), first_look=8)
+            add(
+                f"Polak-Ribière on {form.name}",
+                partial(build_steps.multilevel_if_it_wins, traits, form),
+                budget=budget,
+            )
 
     # Rows so light that squares lose them can only be scaled up, or taken into double precision.
     if traits.out_of_range:
@@ -109,6 +127,7 @@ def select(traits: Traits) -> list[Candidate]:
         lu = build_sparse.LUBuilders(traits, cholesky)
         if traits.hermitian:
             definite = build_sparse.CholeskyBuilders(traits, traits.hermitian)
+            add_multilevel(traits.hermitian, lambda: definite.cost)
             add_steps(traits.hermitian, lambda: definite.cost)
             add("sparse Cholesky of A", definite.exact)
             add("Polak-Ribière on A, with a shifted factor", definite.shifted)
@@ -116,6 +135,8 @@ def select(traits: Traits) -> list[Candidate]:
             add("substitution", lu.substitution)
             add_steps(normal, lambda: lu.cost)
             add("sparse LU", lu.diagonal_pivots)
+        else:
+            add_multilevel(normal, lambda: cholesky.cost)
         add_steps(normal, lambda: cholesky.cost)
         if traits.square:
             add("sparse LU with pivoting", lu.any_pivots)

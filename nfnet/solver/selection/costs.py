@@ -18,6 +18,7 @@ _SPARSE_ENTRY = 30.0  # analysing, storing and solving with one entry of a facto
 _ORDERING_ENTRY = 100.0  # for one entry of N below the diagonal
 _EXCHANGE, _BYTE, _SHARDED_FLOP = 5e5, 1.0, 0.05
 _FEW_STEPS = 40  # hardly any system is solved to full accuracy in fewer
+_MANY_CYCLES = 150
 _NULL_SPACE = 6e6
 _OUTLOOK = 8  # a forecast is trusted this many times as far as the steps that it rests on
 
@@ -50,6 +51,10 @@ class FactorCost:
     def is_due(self, spent: int, remaining: float) -> bool:
         """Whether the iteration has cost what the factor would, or clearly will."""
         return self.is_within(self.step * max(spent, min(remaining, _OUTLOOK * spent)) + self.negligible)
+
+    def multilevel_has_lost(self, spent: int, remaining: float) -> bool:
+        """The same for multilevel steps. While they look like being few, the factor is not even analysed."""
+        return spent + remaining > _MANY_CYCLES and self.is_due(2 * spent, 2 * remaining)
 
     def null_space_is_due(self, spent: int, remaining: float) -> bool:
         """The same for the probes, or the second factor, that a singular N needs."""

@@ -137,8 +137,10 @@ class Traits:
     def normal(self) -> Form:
         """N = BᴴB + λ², which suits every matrix."""
         B, damp = self.A.adjoint() if self.flipped else self.A, self.scaled_damp
-        learned = self.options.network is not None
-        return Form(B, None if damp is None else damp.square(), flipped=self.flipped, learned=learned)
+        learned = self.options.network is not None or self.name == "multilevel"
+        form = Form(B, None if damp is None else damp.square(), flipped=self.flipped, learned=learned)
+        form.memo = self.memo(form.name)
+        return form
 
     @property
     def square(self) -> bool:
@@ -155,7 +157,15 @@ class Traits:
     def hermitian(self) -> Form | None:
         """N = A, if A is said to be positive definite or looks it."""
         definite = self.assumed_definite or (self.square and self.A.looks_definite(self.criterion.rounding))
-        return Form(self.A, hermitian=True) if definite else None
+        if not definite:
+            return None
+        form = Form(self.A, hermitian=True)
+        form.memo = self.memo(form.name)
+        return form
+
+    def memo(self, name: str) -> dict[str, Any]:
+        given = self.given
+        return given.pattern.memos.setdefault((name, self.nested), {}) if isinstance(given, Sparse) else {}
 
     def needs_no_probe(self, form: Form) -> bool:
         m, n = form.matrix.shape

@@ -63,7 +63,7 @@ class _Consistent(Problem):
     def _gauge(self, state: State, g: Vector) -> Gauge:
         criterion, g = self.criterion, self._deflate(g)
         residual, length, even_length = self._norm(g, None), None, None
-        depth = self.depth if self.full_rank and criterion.data != criterion.work else 1.0
+        depth = self.depth if self.deep else 1.0
         if criterion.tol is None or self.probe is not None:
             length, even_length = self._lengths(state)
             size = self._size(self.scaled_given, length, capped=even_length is None)

@@ -71,6 +71,11 @@ class Criterion:
         return max(self.data_eps**0.5, self.tol or 0.0)
 
     @cached_property
+    def forward_at_worst(self) -> float:
+        """The same, once a method can do no better. It is a bound, and the error is mostly far smaller."""
+        return max(self.forward, 1e-5)
+
+    @cached_property
     def backward(self) -> "Criterion":
         """The same without `tol`."""
         return criterion_for(self.data, self.work, self.size, None, self.assumed)

@@ -80,12 +80,15 @@ class LeastSquares(Problem):
         condition that steps on N can cope with. Any other reaches b unless it is singular.
         """
         criterion, form = self.criterion, self.form
-        if criterion.tol is None or self.probe is not None:
-            return criterion.flat if self.probe is None else criterion.accept
+        if self.probe is not None:
+            return criterion.accept
+        flat = criterion.flat / (criterion.backward.depth if self.deep else 1.0)
+        if criterion.tol is None:
+            return flat
         weakest: Scalar = criterion.eps**0.5 if criterion.size > form.shape[1] else 0.0
         if form.damping is not None:
             weakest = larger(weakest, form.damping**0.5 / extremes(form.scale)[1])
-        return larger(criterion.tol * weakest, min(criterion.tol, criterion.flat))
+        return larger(criterion.tol * weakest, min(criterion.tol, flat))
 
     def _descent(self, pull: Vector, z: Vector) -> Vector:
         damping = self.form.damping
@@ -109,10 +112,10 @@ class LeastSquares(Problem):
             step, length = step + criterion.eps / 4 * pull, length + pull
         step = relative(step, length)
         step = larger(step, torch.finfo(criterion.work).tiny ** 0.5)  # below which a norm is lost
-        slope = larger(relative(step, limit), step * self.stiffness * self.stiffness / criterion.forward)
+        slope = larger(relative(step, limit), step * self.stiffness * self.stiffness / self.forward)
         if self.uncertainty is not None:
             doubt = norm(times(self.uncertainty(g, state), balance.columns)).nan_to_num(math.inf)
-            slope = smaller(slope, relative(doubt, length) / criterion.forward)
+            slope = smaller(slope, relative(doubt, length) / self.forward)
         return slope * criterion.accept
 
     def _gauge(self, state: State, true: Vector, pull: Vector, may_restart: bool = True) -> Gauge:

@@ -64,8 +64,12 @@ class Problem(ABC):
         self.stiffness, self.probe, self.balance = stop.stiffness, stop.probe, form.balance
         #: Whether steps past rounding level are safe, since there is no null space for them to stray into.
         self.full_rank = stop.rank is not None and stop.rank.full
+        #: Whether the true residual can then be driven far below the data's rounding.
+        self.deep = self.full_rank and stop.criterion.data != stop.criterion.work
+        self.forward = stop.criterion.forward
         self._deflate: Callable[[Vector], Vector] = lambda g: g
-        if stop.rank is not None and stop.rank.basis is not None:
+        self._held = stop.rank is not None and stop.rank.held
+        if stop.rank is not None and self._held:
             # Damping feels any move that is not at right angles to the null space.
             self._deflate = stop.rank.deflate if exact or form.damping is None else stop.rank.project
         self.depth, self.uncertainty = stop.criterion.depth, stop.uncertainty
@@ -108,9 +112,15 @@ class Problem(ABC):
         if criterion.tol is not None and criterion.data != criterion.work:
             final = self.measure(self.rounded(best.state))
         passed = final.error <= criterion.accept
+        if self.monotone and self.balance is not None and not everywhere(passed):
+            twin = copy.copy(self)
+            twin.forward = criterion.forward_at_worst
+            passed = passed | (
+                (failure == Status.STAGNATED.value) & (twin.measure(best.state).error <= criterion.accept)
+            )
         if criterion.tol is not None and not everywhere(passed):
             twin = copy.copy(self)
-            twin.criterion, twin.depth = criterion.backward, 1.0
+            twin.criterion, twin.depth, twin.deep = criterion.backward, 1.0, False
             stable = twin.measure(best.state).error <= criterion.rounding
             unreachable = stable & (failure == Status.STAGNATED.value)
             failure = where(unreachable, Status.TOLERANCE_UNREACHABLE.value, failure)
@@ -137,10 +147,12 @@ class Problem(ABC):
         criterion, error = self.criterion, plain_error
         if gauge.balanced_error is not None:  # a direction that only light rows fix is not null
             error = larger(error, gauge.balanced_error / EVEN_SLACK)
-        shortest = vanishing_length(criterion.work)
-        return gauge._replace(
-            error=smaller(error, length * (criterion.accept / shortest)) * (length > shortest)
-        )
+        shortest, scale = vanishing_length(criterion.work), self.form.scale
+        if self._held:  # what counts is the part outside the null space that is known already
+            length = norm(self._deflate(gauge.state.z * scale * scale) / scale)
+        vanishing = length * (criterion.accept / shortest)
+        error = smaller(error, vanishing) * (length > shortest)
+        return gauge._replace(error=error, gradient_error=smaller(gauge.gradient_error, 4 * vanishing))
 
 
 def as_returned(v: Vector, criterion: Criterion) -> Vector:

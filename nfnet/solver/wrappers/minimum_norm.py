@@ -13,8 +13,9 @@ from nfnet.solver.factor import Factor
 from nfnet.solver.forms import Form
 from nfnet.solver.method import Method, Result, RightSide, State, Stop
 from nfnet.solver.rank import estimates, thresholds
-from nfnet.solver.rank.null_space import FULL_RANK, Rank
+from nfnet.solver.rank.null_space import Rank
 from nfnet.solver.rank.probe import find_rank, random_start
+from nfnet.solver.rank.structure import rank_by_structure
 from nfnet.solver.scaling import spread
 from nfnet.solver.status import Status
 from nfnet.solver.stopping.consistent import LeastNorm
@@ -52,6 +53,8 @@ class MinimumNorm(Method):
         self.inner, self.form, self.rank = inner, inner.form, rank
         self.preconditioner, self.weighted = inner.preconditioner, inner.weighted
         self._stiffness: Scalar | None = None
+        #: The part of the null space that the structure shows.
+        self._partly: Rank | None = None
 
     def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
         form = self.form
@@ -79,8 +82,7 @@ class MinimumNorm(Method):
         damped = False if form.damping is None else form.damping > 0
         if rank is None or rank.unheld:
             return damped
-        live = form.live.all(-2, keepdim=True)
-        return (live if rank.basis is None else live & ~rank.basis[..., :1].any(-2, keepdim=True)) | damped
+        return (form.live.all(-2, keepdim=True) & ~torch.as_tensor(rank.deficient)) | damped
 
     @cached_property
     def _in_range(self) -> Inner:
@@ -100,11 +102,16 @@ class MinimumNorm(Method):
         stiffness = 1.0 if self._stiffness is None else self._stiffness
         return inner.solve(side, start, stop._replace(rank=self.rank, stiffness=stiffness, wary=wary))
 
+    def _look_at_structure(self, criterion: Criterion) -> None:
+        if self._partly is None:
+            self._partly, whole = rank_by_structure(self.form.undamped, criterion)
+            self.rank = self._partly if whole else None
+
     def _probe(self, stop: Stop, for_stiffness: bool = False) -> None:
         """Learn the rank if it is unknown, and on the way the stiffness."""
         form, factor, criterion = self.form.undamped, self.inner.factor, stop.criterion.backward
-        if self.rank is None and estimates.plainly_full_rank(form, criterion):
-            self.rank = FULL_RANK
+        if self.rank is None:
+            self._look_at_structure(criterion)
         if self.rank is not None and not (for_stiffness and self._stiffness is None):
             return
         watching = estimates.stiffness_matters(self.form, criterion)
@@ -114,13 +121,13 @@ class MinimumNorm(Method):
             if watching:
                 seen[0] = larger(seen[0], estimates.stiffness_along(form, z, criterion))
 
-        def relax(start: Tensor, level: Criterion) -> Tensor | None:
+        def relax(start: Tensor, level: Criterion, known: Rank | None = None) -> Tensor | None:
             # Refinement leaves what lies under a factor's shift alone, as the recurrence would not.
             for _ in range(0 if factor is None else 4 if criterion.single else 2):
                 start = start - factor.solve(form.product(start)[0])  # type: ignore[union-attr]
             side = RightSide(zeros(start, form.shape[0]), True)
             result = self._undamped.solve(
-                side, State(start, None), Stop(level, None, stop.budget, probe=watch)
+                side, State(start, None), Stop(level, None, stop.budget, known, probe=watch)
             )
             if not result.settled:
                 seen[0] = estimates.stiffness_bound(self.form)
@@ -129,7 +136,7 @@ class MinimumNorm(Method):
         if self.rank is None:
             # Each dimension costs one more solve, which is little for a small matrix or a factor.
             widest = form.size if form.size <= 256 else 24 if factor else 8 if form.hermitian else 2
-            self.rank = find_rank(form, relax, widest, criterion)
+            self.rank = find_rank(form, relax, widest, criterion, self._partly)
         elif factor is None:
             relax(random_start(form, 1), criterion.for_probe())
         self._stiffness = seen[0]
@@ -180,7 +187,7 @@ class MinimumNorm(Method):
             rows = spread(form.scale * form.live) if form.balance is None else form.balance.spread
             left = (result.residual / given).clamp_max(1.0) if form.flipped else 0.0
             error = criterion.eps * rows * larger(1.0, rows * left)
-            suspect = nonzero & (error > criterion.backward.forward) & ~torch.as_tensor(self._lacks_none)
+            suspect = nonzero & (error > criterion.backward.forward) & rank.deficient
             result = result.failing(Status.ROWS_TOO_UNEVEN, suspect)
         if form.damping is not None:
             return result
@@ -191,12 +198,6 @@ class MinimumNorm(Method):
         unclear = unclear | (unmet & thresholds.near_the_cut(gain, criterion))
         return result.failing(Status.RANK_UNCLEAR, unclear & ~torch.as_tensor(self._full_rank))
 
-    @property
-    def _lacks_none(self) -> Tensor | bool:
-        """The members of a batch that have no part in the null space."""
-        basis = None if self.rank is None else self.rank.basis
-        return basis is not None and ~basis[..., :1].any(-2, keepdim=True)
-
     def _least_squares(self, b: Tensor, start: State | None, stop: Stop) -> Result:
         inner, form, side = self.inner, self.form, RightSide(b, True)
         if inner.factor is not None:
@@ -205,7 +206,7 @@ class MinimumNorm(Method):
                 return self._run(self._in_range, side, None, stop)
         elif form.damping is not None and stop.max_iter is None and not inner.keeps_range:
             self._probe(stop)  # or the steps would labour over eigenvalues of λ²
-        unchecked = self._stiffness is None
+        unchecked, unknown = self._stiffness is None, self.rank is None
         result = self._run(inner, side, start, stop)
         passed = result.has(Status.CONVERGED, Status.TOLERANCE_UNREACHABLE)
         in_range = inner.keeps_range and start is None and not result.strayed
@@ -219,7 +220,7 @@ class MinimumNorm(Method):
         unclear: Tensor | bool = False
         if self._singular and not in_range:
             z, unclear = self._project(z, stop)
-        elif not stiff:
+        elif not (stiff or (unknown and not self._singular and stop.criterion.data != stop.criterion.work)):
             return result
         inner = self._in_range if self._unheld else inner
         checked = self._run(inner, side, State(z, None), stop.after(result), wary=self._unheld)
@@ -243,6 +244,10 @@ class MinimumNorm(Method):
         ):
             start = None
         must_project = (start is not None or not inner.keeps_range) and (form.square or side.both)
+        if self.rank is None and must_project and stop.max_iter is None:  # the rank will be needed
+            self._look_at_structure(criterion)
+            if self._partly is not None and self._partly.held:
+                self._probe(stop)
         if self.rank is None:
             earlier = self._run(inner, RightSide(c, False), start, stop, wary=True)
             modest = bool((self._length(earlier) <= thresholds.modest_gain(criterion) * size).all())

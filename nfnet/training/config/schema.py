@@ -57,7 +57,7 @@ class FamilyConfig:
 
     Args:
         folder: A folder with one matrix in each file.
-        generate: A generated family, or the general mix that the shipped rules learn from.
+        generate: A generated family, or a mix that the shipped rules learn from.
         count: The number of matrices to generate for training.
         side: The side of their grids.
         validation_count: The number of matrices held out. By default a fifth as many, and at least one.
@@ -65,7 +65,7 @@ class FamilyConfig:
     """
 
     folder: str | None = None
-    generate: Literal["diffusion", "smoothing", "surface", "general"] | None = None
+    generate: Literal["diffusion", "smoothing", "surface", "general", "meshes"] | None = None
     count: int = 10
     side: int = 48
     validation_count: int | None = None
@@ -121,7 +121,8 @@ class TrainingConfig:
         eta_sigma: The paper's learning rate for the widths σ.
         learning_rate: Adam's learning rate.
         epochs: The most passes of training. By default 150 or fewer on a system, and 12 on a family.
-        steps: The most steps of the solver to unroll. By default 20 or fewer on a system, and 30 on a family.
+        steps: The most steps of the solver to unroll. By default at most 20 on a system, and on a family
+            30, or 8 for multilevel rules.
         patience: The epochs without a gain on the held-out matrices after which a family's training stops.
         caution: How much extra it costs to make a matrix slower than all weights 1 would.
         processes: The processes on each machine that share a family, under Lightning's DDP.
@@ -177,7 +178,7 @@ class SolverConfig:
         max_iter: The most steps to take.
     """
 
-    preconditioner: Literal["sweep", "diagonal"] = "sweep"
+    preconditioner: Literal["sweep", "diagonal", "multilevel"] = "sweep"
     assume: Literal["full_rank", "positive_definite"] | None = None
     tol: float | None = None
     max_iter: int | None = None

@@ -1,6 +1,7 @@
 """The matrices that a config's `family` names."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from nfnet.errors import InputError
 from nfnet.io import read
 from nfnet.operators.base import Stored
 from nfnet.training.config.schema import FamilyConfig
-from nfnet.training.data import mixed_kinds
+from nfnet.training.data import mesh_kinds, mixed_kinds
 from nfnet.training.data.grid_families import generate
 from nfnet.training.data.members import split_matrices
 
@@ -33,9 +34,10 @@ def load_family(config: FamilyConfig, seed: int) -> Split:
         return hold_out(_read_folder(Path(config.folder)), config.validation_count, seed)
     count, side = config.validation_count or _fifth(config.count), config.validation_side or config.side
     other = seed + 2**32  # no run trains on what another validates on
-    if config.generate == "general":
-        training = mixed_kinds.generate_mix(mixed_kinds.TRAINING, config.count, config.side, seed)
-        validation = mixed_kinds.generate_mix(mixed_kinds.HELD_OUT, count, side, other)
+    if config.generate in ("general", "meshes"):
+        mix: Any = mixed_kinds if config.generate == "general" else mesh_kinds
+        training = mixed_kinds.generate_mix(mix.TRAINING, config.count, config.side, seed)
+        validation = mixed_kinds.generate_mix(mix.HELD_OUT, count, side, other)
     else:
         training = generate(str(config.generate), config.count, config.side, seed)
         validation = generate(str(config.generate), count, side, other)

@@ -17,9 +17,11 @@ from nfnet.operators.convert import as_matrix
 from nfnet.optim.linear_system import ScaledSystem
 from nfnet.solver.api import solve
 from nfnet.solver.options import Options
+from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.preconditioners.features import feature_names, features, weights_for
-from nfnet.solver.preconditioners.jacobi import Jacobi
-from nfnet.solver.preconditioners.ssor import SSOR
+from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
+from nfnet.solver.selection.preconditioners import NAMED
+from nfnet.solver.solution import Solution
 from nfnet.solver.status import Status
 from nfnet.solver.unrolled import unroll
 from nfnet.training.config.schema import SolverConfig
@@ -77,7 +79,7 @@ class Member:
         b = matrix.values.new_ones(matrix.shape[0])
         scaled = ScaledSystem(matrix, b, Options(assume=solver.assume))
         self.matrix, self.form = scaled.matrix, scaled.form(solver.preconditioner)
-        self.weighted = SSOR if solver.preconditioner == "sweep" else Jacobi
+        self.kind: Any = NAMED[solver.preconditioner]
         self._features: dict[tuple[str, ...], Tensor] = {}
         self._problems: dict[tuple[int, int], tuple[Tensor, int, float]] = {}
 
@@ -95,26 +97,34 @@ class Member:
             count = max(1, sum(error > _DEEPEST for error in errors) - 1)
             self._problems[steps, draw] = z, count, errors[count]
         z, count, plain = self._problems[steps, draw]
+        iterate = self._iterates(z, self._weighted(network), count)[-1]
+        return (self._log_error(z, iterate) - plain) / max(1.0, -plain)
+
+    def _weighted(self, network: NeuroFuzzyNetwork) -> Preconditioner:
+        if self.kind is Multilevel:
+            return Multilevel(self.form, network)
         names = feature_names(network)
         if names not in self._features:
             self._features[names] = features(self.form, names)
-        weighted = self.weighted(self.form, weights_for(self._features[names], network))
-        return (self._log_error(z, self._iterates(z, weighted, count)[-1]) - plain) / max(1.0, -plain)
+        return self.kind(self.form, weights_for(self._features[names], network))
 
-    def steps(self, network: NeuroFuzzyNetwork) -> int:
-        """The steps of a real solve. One that fails counts as twice the limit."""
+    def solve(self, network: NeuroFuzzyNetwork | str, preconditioner: str | None = None) -> Solution:
+        """A real solve, of a problem that is not trained on."""
         x = seeded_normal((1, self.matrix.shape[1], 1), self.matrix.dtype, self.matrix.device, self.seed)
-        limit = self.solver.max_iter or MAX_ITER
-        solution = solve(
+        return solve(
             self.matrix,
             self.matrix.matvec(x).flatten(),
             tol=self.solver.tol or TOL,
-            max_iter=limit,
-            preconditioner=self.solver.preconditioner,
+            max_iter=self.solver.max_iter or MAX_ITER,
+            preconditioner=preconditioner or self.solver.preconditioner,
             network=network,
             assume=self.solver.assume,
             on_failure="ignore",
         )
+
+    def steps(self, network: NeuroFuzzyNetwork | str) -> int:
+        """The steps of that solve. One that fails counts as twice the limit."""
+        solution, limit = self.solve(network), self.solver.max_iter or MAX_ITER
         if solution.status is Status.NOT_POSITIVE_DEFINITE:
             raise InputError(f"of the matrices to learn from, one fails: {solution.status.message}")
         return max(1, int(solution.iterations)) if solution.converged else 2 * limit
@@ -122,11 +132,11 @@ class Member:
     @cached_property
     def plain_steps(self) -> int:
         """`steps` with all weights 1."""
-        return self.steps(uniform_rules(1.0))
+        return self.steps("neutral")
 
     @cached_property
-    def _unweighted(self) -> SSOR | Jacobi:
-        return self.weighted(self.form, torch.ones_like(self.form.scale))
+    def _unweighted(self) -> Preconditioner:
+        return self.kind.build(self.form, None, "neutral")
 
     def _solution(self, draw: int) -> Tensor:
         """A rough solve for a random right-hand side: rich in the slow modes that large matrices wait for."""
@@ -137,7 +147,7 @@ class Member:
         usable = form.product(z)[1] > _LEAST_CURVATURE * column_squares(z * form.scale)
         return z if usable else noise / form.scale
 
-    def _iterates(self, z: Tensor, preconditioner: SSOR | Jacobi, steps: int) -> list[Tensor]:
+    def _iterates(self, z: Tensor, preconditioner: Preconditioner, steps: int) -> list[Tensor]:
         return unroll(self.form, preconditioner, self.form.product(z)[0], steps)
 
     def _log_error(self, z: Tensor, iterate: Tensor) -> Tensor:

@@ -28,12 +28,12 @@ def _sizes(random: Random, count: int) -> np.ndarray:
     return np.exp(random.choice([0.0, 0.5, 1.0, 2.0]) * random.standard_normal(count))
 
 
-def _incidence(pairs: np.ndarray, n: int) -> Any:
+def incidence(pairs: np.ndarray, n: int) -> Any:
     identity = sparse.eye_array(n, format="csr")
     return identity[pairs[:, 0]] - identity[pairs[:, 1]]
 
 
-def _mesh(random: Random, n: int) -> tuple[np.ndarray, np.ndarray]:
+def mesh(random: Random, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Scattered points, numbered row by row, and the edges of their triangulation."""
     points = random.random((n, 2))
     points = points[np.lexsort((points[:, 0], np.floor(points[:, 1] * n**0.5)))]
@@ -64,13 +64,13 @@ def power_network(random: Random, side: int) -> Any:
     pairs = np.c_[later, np.maximum(0, later - random.geometric(2 / side, len(later)))]
     ground = sparse.diags_array(0.1 * (np.arange(n) % (4 * side) == 0))
     order = random.permutation(n) if random.random() < 0.5 else np.arange(n)
-    return (weighted_square(_incidence(pairs, n), _sizes(random, len(pairs))) + ground)[order][:, order]
+    return (weighted_square(incidence(pairs, n), _sizes(random, len(pairs))) + ground)[order][:, order]
 
 
 def truss(random: Random, side: int) -> Any:
     """The stiffness of bars in a plane, held along one edge."""
-    points, pairs = _mesh(random, side * side // 2)
-    G = _incidence(pairs, len(points))
+    points, pairs = mesh(random, side * side // 2)
+    G = incidence(pairs, len(points))
     along = G @ points
     strain = sum(sparse.kron(sparse.diags_array(along[:, k]) @ G, np.eye(2)[k : k + 1]) for k in range(2))
     free = sparse.csr_array(strain)[:, side:]
@@ -102,8 +102,8 @@ def convection(random: Random, side: int) -> Any:
 def flows(random: Random, side: int) -> Any:
     """A graph's incidence matrix, which lacks full rank."""
     n = side * side // 2
-    pairs = _mesh(random, n)[1] if random.random() < 0.5 else random.integers(n, size=(4 * n, 2))
-    return _incidence(pairs, n).T
+    pairs = mesh(random, n)[1] if random.random() < 0.5 else random.integers(n, size=(4 * n, 2))
+    return incidence(pairs, n).T
 
 
 def layered(random: Random, side: int) -> Any:
@@ -116,8 +116,8 @@ def layered(random: Random, side: int) -> Any:
 
 
 def mesh_laplacian(random: Random, side: int) -> Any:
-    points, pairs = _mesh(random, side * side)
-    G = _incidence(pairs, len(points))[:, side:]
+    points, pairs = mesh(random, side * side)
+    G = incidence(pairs, len(points))[:, side:]
     A = weighted_square(G, _sizes(random, len(pairs)))
     order = reverse_cuthill_mckee(A, symmetric_mode=True)
     return A[order][:, order]

@@ -15,14 +15,20 @@ from torch import Tensor
 from torchmetrics import MeanMetric
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.solver.preconditioners.multilevel.rules import is_multilevel
 from nfnet.training.config.schema import TrainingConfig
 from nfnet.training.data.members import Member
 from nfnet.training.modules.checkpoint import damaged, read_checkpoint, write_checkpoint
 from nfnet.training.modules.step_weights import optimizer_for
 
-EPOCHS, STEPS = 12, 30
+EPOCHS = 12
 _LEAST_UPDATES = 8  # in an epoch, so that a family of one or two is not judged after every update
 _DRAWS = 2  # problems for each matrix, taken in turn
+
+
+def default_steps(preconditioner: str) -> int:
+    """To unroll."""
+    return 8 if preconditioner == "multilevel" else 30
 
 
 @dataclass
@@ -59,7 +65,10 @@ class FamilyWeights(LightningModule):
         super().__init__()
         self.network, self.members, self.held_out = network, training, validation
         self.config, self.seed, self.checkpoint = config, seed, checkpoint
-        self.epochs, self.steps = EPOCHS if config.epochs is None else config.epochs, config.steps or STEPS
+        self.epochs, self.steps = (
+            EPOCHS if config.epochs is None else config.epochs,
+            config.steps or default_steps(training[0].solver.preconditioner),
+        )
         self.optimizer = optimizer_for(network, config)
         self.rates = [group["lr"] for group in self.optimizer.param_groups]
         self.loss = MeanMetric(nan_strategy="disable", sync_on_compute=False)
@@ -120,6 +129,9 @@ class FamilyWeights(LightningModule):
         return loss + 0 * loss.detach() * sum(parameter.sum() for parameter in self.network.parameters())
 
     def configure_gradient_clipping(self, *_: Any, **__: Any) -> None:
+        slopes = self.network.slopes
+        if is_multilevel(self.network) and slopes is not None and slopes.grad is not None:
+            slopes.grad *= slopes != 0  # only those that were written
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
 
     def on_train_batch_end(self, *_: Any) -> None:

@@ -10,14 +10,24 @@ from nfnet.fuzzy import NeuroFuzzyNetwork, words
 from nfnet.fuzzy.conventions import WEIGHT_TERMS
 from nfnet.solver.forms import Form
 from nfnet.solver.preconditioners.features import FEATURES, feature_names, features
+from nfnet.solver.preconditioners.multilevel.rules import feature_places
 from nfnet.training.config.schema import NetworkConfig
+from nfnet.training.modules.multilevel_rules import STARTING_RULES
 
 #: Few, since a family's rules run before every solve.
 FAMILY_INPUTS = ("relaxed_pivot", "pivot", "upper_sum", "lower_sum", "row_sum")
 
 
-def resolved_network(config: NetworkConfig, family: bool = False) -> NetworkConfig:
+def resolved_network(
+    config: NetworkConfig, family: bool = False, preconditioner: str = "sweep"
+) -> NetworkConfig:
     """With the defaults written out. A rule file brings its own inputs and order."""
+    if preconditioner == "multilevel":
+        if config.rules or config.inputs or config.first_order is not None:
+            raise InputError(
+                "multilevel rules are written in network.prior; drop network.rules, .inputs and .first_order"
+            )
+        return config if config.start or config.prior else replace(config, prior=STARTING_RULES)
     placed = 0 if config.start or config.prior else 6 if family else 8
     config = replace(config, rules=placed if config.rules is None else config.rules)
     if config.start:
@@ -33,9 +43,13 @@ def resolved_network(config: NetworkConfig, family: bool = False) -> NetworkConf
     )
 
 
-def starting_network(config: NetworkConfig, forms: Sequence[Form], seed: int) -> NeuroFuzzyNetwork:
+def starting_network(
+    config: NetworkConfig, forms: Sequence[Form], seed: int, preconditioner: str = "sweep"
+) -> NeuroFuzzyNetwork:
     """Step rules in double precision. Those placed on the features of `forms` conclude that v is 1."""
-    config = resolved_network(config)
+    config = resolved_network(config, preconditioner=preconditioner)
+    if preconditioner == "multilevel":
+        return _multilevel_rules(config)
     with torch.random.fork_rng(devices=[]):
         network = given_rules(config).double() if config.start else _prior_rules(config)
         data = torch.cat([features(form, feature_names(network)).flatten(0, -2) for form in forms])
@@ -47,6 +61,13 @@ def starting_network(config: NetworkConfig, forms: Sequence[Form], seed: int) ->
         network.observe(data)
     freeze(network, config.frozen)
     return network
+
+
+def _multilevel_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:
+    network = given_rules(config) if config.start else NeuroFuzzyNetwork.from_rules(config.prior or "")
+    feature_places(network)
+    freeze(network, config.frozen)
+    return network.double()
 
 
 def given_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:

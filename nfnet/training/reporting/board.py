@@ -78,9 +78,9 @@ def log_text(logger: TensorBoardLogger, tag: str, text: str) -> None:
     logger.experiment.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()), 0)
 
 
-def log_comparison(logger: TensorBoardLogger, comparison: Comparison) -> None:
+def log_comparison(logger: TensorBoardLogger, comparison: Comparison, told_apart: int = 3) -> None:
     """Each method is a run of its own with the same tag, which is what puts curves on one chart."""
-    _log_figure(logger, "1 convergence/all methods", convergence_figure(comparison))
+    _log_figure(logger, "1 convergence/all methods", convergence_figure(comparison, told_apart))
     for number, (name, curve) in enumerate(comparison.curves.items(), 1):
         charts = {"log10 residual by step": curve}
         if comparison.least:

@@ -18,13 +18,13 @@ _STYLES = (
 )
 
 
-def convergence_figure(comparison: Comparison) -> Figure:
+def convergence_figure(comparison: Comparison, told_apart: int = 3) -> Figure:
     """Large type in a small figure, since TensorBoard shrinks it to a card of about 400 by 200 pixels."""
     figure = Figure(figsize=(5.0, 2.56), dpi=162, layout="constrained")
     axes = figure.add_subplot()
     lengths = [len(curve) - 1 for curve in comparison.curves.values()]
-    # A slow method must not squeeze the first three, which are the ones to tell apart.
-    last = max(1, min(max(lengths), max(12, 3 * max(lengths[:3]))))
+    # A slow method must not squeeze the first few, which are the ones to tell apart.
+    last = max(1, min(max(lengths), max(12, 3 * max(lengths[:told_apart]))))
     for i, (name, (color, dashes)) in enumerate(zip(comparison.curves, _STYLES, strict=False)):
         axes.semilogy(
             np.maximum(comparison.excess(name), FLOOR),

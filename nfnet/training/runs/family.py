@@ -4,14 +4,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
 from nfnet.training.config.files import save_config
 from nfnet.training.config.schema import Config
 from nfnet.training.data.family_source import load_family
+from nfnet.training.data.members import TOL, Member
+from nfnet.training.evaluation.comparison import Comparison
 from nfnet.training.modules import ddp
-from nfnet.training.modules.family_weights import EPOCHS, STEPS, FamilyWeights
+from nfnet.training.modules.family_weights import EPOCHS, FamilyWeights, default_steps
 from nfnet.training.modules.starting_rules import resolved_network, starting_network
 from nfnet.training.reporting import board
 from nfnet.training.runs.fit import members_of, train_family
@@ -53,7 +58,9 @@ def run_family(config: Config, logs: Path) -> RulesReport | None:
     config = _resolved(config)
     placement = ddp.placement(config.training)
     training, validation = members_of(*load_family(config.family, config.seed), config.solver, config.seed)
-    network = starting_network(config.network, [member.form for member in training], config.seed)
+    network = starting_network(
+        config.network, [member.form for member in training], config.seed, config.solver.preconditioner
+    )
     module = FamilyWeights(network, training, validation, config.training, config.seed)
     if config.resume is not None:
         source = Path(config.resume)
@@ -76,17 +83,38 @@ def run_family(config: Config, logs: Path) -> RulesReport | None:
     summary, progress = _summary(module, resumed), module.progress
     log.catch_up(module)
     board.log_rules(logger, network)
+    if config.solver.preconditioner == "multilevel":
+        _log_levels(logger, network, validation[0])
     board.log_text(logger, "summary", summary)
     board.log_hyperparameters(logger, config, {"validation steps": progress.steps[progress.best]})
     logger.finalize("success")
     return RulesReport(summary, folder, module.broke_down)
 
 
+@torch.no_grad()
+def _log_levels(logger: TensorBoardLogger, network: NeuroFuzzyNetwork, member: Member) -> None:
+    """On a matrix that was held out: the residual with and without rules and levels, and the levels."""
+    rivals = {"trained rules": (network,), "neutral rules": ("neutral",), "Jacobi": ("neutral", "diagonal")}
+    histories = {name: member.solve(*given).history.numpy() for name, given in rivals.items()}  # type: ignore[arg-type]
+    curves = {name: history / history[0] for name, history in histories.items()}
+    board.log_comparison(logger, Comparison(curves, 0.0, member.solver.tol or TOL), told_apart=2)
+    board.log_text(logger, "levels", str(Multilevel(member.form, network)))
+
+
 def _resolved(config: Config) -> Config:
     given = config.training
     epochs = EPOCHS if given.epochs is None else given.epochs
-    training = replace(given, optimizer=given.optimizer or "adam", epochs=epochs, steps=given.steps or STEPS)
-    return replace(config, network=resolved_network(config.network, family=True), training=training)
+    training = replace(
+        given,
+        optimizer=given.optimizer or "adam",
+        epochs=epochs,
+        steps=given.steps or default_steps(config.solver.preconditioner),
+    )
+    return replace(
+        config,
+        network=resolved_network(config.network, True, config.solver.preconditioner),
+        training=training,
+    )
 
 
 def _summary(module: FamilyWeights, resumed: int) -> str:

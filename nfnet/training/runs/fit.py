@@ -31,7 +31,7 @@ def fit(
     *,
     validation: Any = None,
     network: NeuroFuzzyNetwork | None = None,
-    preconditioner: Literal["sweep", "diagonal"] = "sweep",
+    preconditioner: Literal["sweep", "diagonal", "multilevel"] = "sweep",
     epochs: int = EPOCHS,
     patience: int = TrainingConfig.patience,
     learning_rate: float = TrainingConfig.learning_rate,
@@ -49,7 +49,7 @@ def fit(
         assume: As in `nfnet.solve`.
         validation: The matrices to hold out. By default a fifth of `matrices`; a lone matrix is judged on a
             right-hand side that it is not trained on.
-        network: Rules to train on from, which are copied. By default six new ones that give all weights 1.
+        network: Rules to train on from, which are copied. By default new ones that give all weights 1.
         preconditioner: The form in which the weights will be used.
         epochs: The most passes over the matrices.
         patience: Stop after this many epochs without a gain on validation.
@@ -57,8 +57,8 @@ def fit(
         seed: Decides the split, the problems and where the rules start.
         checkpoint: A file that is written after every epoch. If it exists, training resumes from it.
     """
-    Options(assume=assume, network=network)  # checks them
-    require_choice("preconditioner", preconditioner, ("sweep", "diagonal"))
+    require_choice("preconditioner", preconditioner, ("sweep", "diagonal", "multilevel"))
+    Options(preconditioner=preconditioner, assume=assume, network=network)  # checks them
     require_count("epochs", epochs)
     require_count("patience", patience, 1)
     require_count("seed", seed)
@@ -78,9 +78,9 @@ def fit(
             else (given, split_matrices(validation, "validation"))
         )
         training, held_out = members_of(*parts, SolverConfig(preconditioner, assume), seed)
-        if network is None:
-            start = resolved_network(NetworkConfig(), family=True)
-            network = starting_network(start, [member.form for member in training], seed)
+        if not isinstance(network, NeuroFuzzyNetwork):
+            start = resolved_network(NetworkConfig(), True, preconditioner)
+            network = starting_network(start, [member.form for member in training], seed, preconditioner)
         network = copy.deepcopy(network).to("cpu", torch.float64).requires_grad_(True)
         module = FamilyWeights(network, training, held_out, config, seed, path)
         if path is not None and path.exists():

@@ -32,7 +32,7 @@ def run_system(config: Config, system: GivenSystem, logs: Path) -> Report:
     scaled = ScaledSystem(system.A, system.b, Options(assume=solver.assume))
     form = scaled.form(solver.preconditioner)
     sample = Sample(form, form.descent(scaled.b))
-    untrained = starting_network(config.network, [sample.form], config.seed)
+    untrained = starting_network(config.network, [sample.form], config.seed, solver.preconditioner)
     config = _resolved(config, system, sample)
     logger = board.new_logger(Path(config.logs or logs), str(config.name))
     folder = Path(logger.log_dir)
@@ -92,7 +92,7 @@ def _resolved(config: Config, system: GivenSystem, sample: Sample) -> Config:
     optimizer = config.training.optimizer or "backpropagation"
     return replace(
         config,
-        network=resolved_network(config.network),
+        network=resolved_network(config.network, preconditioner=config.solver.preconditioner),
         training=replace(config.training, optimizer=optimizer, steps=steps, epochs=epochs),
     )
 
