@@ -103,7 +103,7 @@ class Sparse(Stored):
         return fitting and double and self._plain(*factors) and not (self.tiny or transformed())
 
     def _gather_and_add(self, values: Tensor, x: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
-        if len(values) == 1 and x.numel() == x.shape[1]:  # torch is ten times as fast in one dimension
+        if len(values) == len(x) == x.shape[2] == 1:  # torch is ten times as fast in one dimension
             terms = values[0] * x.flatten().index_select(0, source)
             return terms.new_zeros(size).index_add(0, target, terms)[None, :, None]
         terms = values.unsqueeze(-1) * x.index_select(1, source)

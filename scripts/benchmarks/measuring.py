@@ -43,7 +43,9 @@ def race(
                 function()
                 calls.append(time.perf_counter() - start)
             times[name].append(statistics.median(calls))
-    return {name: Timed(statistics.median(times[name] or [first[name]]), results[name]) for name in contenders}
+    return {
+        name: Timed(statistics.median(times[name] or [first[name]]), results[name]) for name in contenders
+    }
 
 
 def duration(seconds: float) -> str:

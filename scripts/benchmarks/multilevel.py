@@ -101,7 +101,7 @@ def constant_rules(gains: np.ndarray) -> nfnet.NeuroFuzzyNetwork:
 
 
 def best_constants(A: Any, b: np.ndarray) -> nfnet.NeuroFuzzyNetwork:
-    """One gain for each part, by a pattern search on the residual after as many steps as neutral rules need."""
+    """One gain for each part, by a pattern search on the residual after the steps that neutral rules need."""
     options = {"preconditioner": "multilevel", "tol": 1e-13, "on_failure": "ignore"}
     steps = ours(A, b, preconditioner="multilevel", network="neutral")[1]
 

@@ -157,6 +157,21 @@ def test_an_edit_to_a_piece_of_a_kernel_is_not_hidden_by_the_cache(tmp_path):
         assert subprocess.check_output(command, cwd=tmp_path, text=True).strip() == value
 
 
+def test_a_terminal_is_told_once_why_a_first_solve_waits_and_a_pipe_never(tmp_path):
+    code = "import numpy; from nfnet.kernels.sliced import slice_offsets as f\n"
+    code += "for kind in ('i4', 'i8'): f(*numpy.ones((3, 1), kind))"
+
+    def said(cache, terminal):
+        ours, theirs = os.openpty() if terminal else os.pipe()
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / cache)}
+        subprocess.run([sys.executable, "-c", code], stderr=theirs, env=environment, check=True)
+        os.write(theirs, b".")
+        with open(ours, "rb", 0) as output, open(theirs, "wb"):
+            return output.read(4096).count(b"compiling")
+
+    assert [said("one", True), said("one", True), said("other", False)] == [1, 0, 0]
+
+
 def test_an_error_in_one_thread_reaches_the_caller_and_frees_the_others():
     def member(rank, counters):
         if rank == 1:

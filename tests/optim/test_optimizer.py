@@ -286,7 +286,7 @@ def test_lightning_takes_the_same_path_as_a_plain_loop():
     ("call", "message"),
     [
         (lambda x: FuzzyPolakRibiere([x], NeuroFuzzyNetwork(["pivot"])), "'pivot'.*gradient, curvature"),
-        (lambda x: FuzzyPolakRibiere([x], 0.1), "NeuroFuzzyNetwork or None"),
+        (lambda x: FuzzyPolakRibiere([x], 0.1), 'NeuroFuzzyNetwork, "neutral" or None'),
         (lambda x: FuzzyPolakRibiere([x], tol=-1), "tol"),
         (
             lambda x: FuzzyPolakRibiere([{"params": [x]}, {"params": [parameter(1)], "tol": 1}]),

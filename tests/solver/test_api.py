@@ -228,7 +228,7 @@ COMPLEX = normal(4, 3, dtype=torch.complex128)
         ({"x0": normal(4)}, "x0 must have the solution's shape (3,), got (4,)"),
         ({"tol": "1e-8"}, "tol must be a number of at least 0, or None, got '1e-8'"),
         ({"max_iter": 2.5}, "max_iter must be a whole number"),
-        ({"preconditioner": "ilu"}, "'sweep', 'factor' or a function, got 'ilu'"),
+        ({"preconditioner": "ilu"}, "'multilevel', 'factor' or a function, got 'ilu'"),
         ({"preconditioner": lambda g: g[:1]}, "preconditioner must return a tensor of shape (3,)"),
         ({"assume": "spd"}, "assume must be one of"),
         ({"assume": "positive_definite"}, "needs a square A, got 4×3"),

@@ -14,7 +14,7 @@ from nfnet.solver.factor import Factor
 from nfnet.solver.forms import LARGE, Form
 from nfnet.solver.method import State
 from nfnet.solver.rank import thresholds
-from nfnet.solver.rank.estimates import with_even_rows
+from nfnet.solver.rank.estimates import fixed_by_light_rows
 from nfnet.solver.rank.null_space import FULL_RANK, Rank
 from nfnet.solver.stopping.criterion import Criterion
 
@@ -161,9 +161,5 @@ class DenseFactors:
     def _checked(self, rank: Rank, unclear: Tensor) -> Rank:
         if rank.basis is None:
             return rank
-        rank = replace(rank, unclear=unclear[:, None, None])
-        if self.form.balance is None:
-            return rank
-        even = with_even_rows(self.form, rank.basis).amax(-1, keepdim=True)  # type: ignore[arg-type]
-        limit = thresholds.EVEN_SLACK * max(thresholds.cut(self.criterion), self.criterion.flat)
-        return replace(rank, too_uneven=even > limit)
+        too_uneven = fixed_by_light_rows(self.form, rank.basis, self.criterion)
+        return replace(rank, unclear=unclear[:, None, None], too_uneven=too_uneven)

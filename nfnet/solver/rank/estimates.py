@@ -63,6 +63,14 @@ def with_even_rows(form: BlockForm, v: Tensor) -> Tensor:
     return relative(form.long_norm(form.forward(v) * balance.rows), norm(v * balance.columns))
 
 
+def fixed_by_light_rows(form: BlockForm, basis: Tensor, criterion: Criterion) -> Tensor | bool:
+    """The members for which one of these directions is not null once the rows are even."""
+    if form.balance is None:
+        return False
+    limit = thresholds.EVEN_SLACK * max(thresholds.cut(criterion), criterion.flat)
+    return with_even_rows(form, basis).amax(-1, keepdim=True) > limit
+
+
 def is_clearly_null(form: BlockForm, v: Tensor, criterion: Criterion) -> bool:
     limit = thresholds.clearly_null(criterion)
     if not norm(form.forward(v)) < limit * norm(v * form.scale):

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import column_squares
-from nfnet.solver.arithmetic import norm
+from nfnet.solver.arithmetic import anywhere, norm
 from nfnet.solver.forms import Form
 from nfnet.solver.rank import thresholds
-from nfnet.solver.rank.estimates import random_vectors
+from nfnet.solver.rank.estimates import fixed_by_light_rows, random_vectors
 from nfnet.solver.rank.null_space import FULL_RANK, Rank
 from nfnet.solver.stopping.criterion import Criterion
 
@@ -47,11 +47,20 @@ def find_rank(form: Form, relax: Relax, widest: int, criterion: Criterion, partl
     if rank.full or not criterion.single:
         return rank
     # Whatever a finer probe removes was more than the data's rounding.
+    if rank.scaled is not None:
+        left = torch.cat([left, _least_null(form, rank.scaled[0] / form.scale)], -1)
     finer = relax(left, criterion.for_probe(thresholds.RESOLVABLE))
     if finer is None:
         return rank
     length, removed = norm(form.scale * left), norm(form.scale * (left - finer))
-    return replace(rank, unclear=(length > shortest) & (removed > 0.1 * length.clamp_max(1.0)))
+    unclear = (length > shortest) & (removed > 0.1 * length.clamp_max(1.0))
+    return replace(rank, unclear=unclear.any(-1, keepdim=True))
+
+
+def _least_null(form: Form, vectors: Tensor) -> Tensor:
+    """The mix of these vectors that B shrinks least, which a random mix would hide among the others."""
+    images = form.forward(vectors) * (form.row_scale if form.square else 1.0)
+    return vectors @ torch.linalg.eigh(form.matrix.total(images.mH @ images)).eigenvectors[..., -1:]
 
 
 def _with_basis(form: Form, relax: Relax, count: int, most: int, criterion: Criterion) -> Rank:
@@ -70,6 +79,16 @@ def _with_basis(form: Form, relax: Relax, count: int, most: int, criterion: Crit
                 break
             vectors = (directions * null[:, None])[..., :found] / form.scale
         if count >= min(form.size, found + 2):
-            return Rank.from_scaled(directions, null, form.scale, thresholds.cut(criterion))
+            return _spanned(form, directions, null, criterion)
         count = min(form.size, 2 * count)
     return Rank(unheld=True)
+
+
+def _spanned(form: Form, directions: Tensor, null: Tensor, criterion: Criterion) -> Rank:
+    """An unknown with only light rows has a tiny share in a direction, which must not pass for noise."""
+    for noise in (thresholds.cut(criterion), 0.0):
+        rank = Rank.from_scaled(directions, null, form.scale, noise)
+        too_uneven = rank.basis is not None and fixed_by_light_rows(form, rank.basis, criterion)
+        if not anywhere(too_uneven):
+            break
+    return replace(rank, too_uneven=too_uneven)

@@ -85,7 +85,10 @@ class EvenRows:
     def if_wild(self) -> Method | None:
         return self.at_last() if self.traits.wild else None
 
+    def if_light_rows_matter(self) -> Method | None:
+        return self.at_last() if self.traits.light_rows_matter else None
+
     def before_steps(self, cost: FactorCost | None = None) -> Method | None:
         traits = self.traits
         stepping = cost is None or not (traits.name == "factor" or cost.at_once())
-        return self.at_last() if stepping and traits.light_rows_matter else None
+        return self.if_light_rows_matter() if stepping else None

@@ -57,24 +57,16 @@ def select(traits: Traits) -> list[Candidate]:
         name, steps = f"Polak-Ribière on {form.name}", partial(build_steps.steps, traits, form)
         budget = until and Budget(lambda spent, remaining: until().is_due(spent, remaining))
         add(name, lambda: steps(until and until()), budget=budget, **more)
-        if (
-            traits.name == "multilevel" and traits.options.auto_network != "neutral"
-        ):  # in case the rules are bad
-            add(
-                name,
-                partial(build_steps.multilevel, traits, form, neutral=True),
-                useless_after=Status.NOT_POSITIVE_DEFINITE,
-            )
+        if traits.name == "multilevel" and traits.options.auto_network != "neutral":
+            without_rules = partial(build_steps.multilevel, traits, form, neutral=True)
+            add(name, without_rules, useless_after=Status.NOT_POSITIVE_DEFINITE)
 
     def add_multilevel(form: Form, until: Callable[[], FactorCost]) -> None:
         """Where they win, multilevel steps come first. They soon show if they will be many."""
         if traits.name == "auto":
             budget = Budget(lambda spent, left: until().multilevel_has_lost(spent, left), first_look=8)
-            add(
-                f"Polak-Ribière on {form.name}",
-                partial(build_steps.multilevel_if_it_wins, traits, form),
-                budget=budget,
-            )
+            steps = partial(build_steps.multilevel_if_it_wins, traits, form)
+            add(f"Polak-Ribière on {form.name}", steps, budget=budget)
 
     # Rows so light that squares lose them can only be scaled up, or taken into double precision.
     if traits.out_of_range:
@@ -116,6 +108,7 @@ def select(traits: Traits) -> list[Candidate]:
             dense = build_dense.DenseBuilders(traits)
             add("dense LU", dense.lu)
             add("dense Cholesky", dense.cholesky)
+            add(EVEN_ROWS, even_rows.if_light_rows_matter, partial=True)
             add("dense QR", dense.qr)
             found.append(equilibrated)
             add("Peters-Wilkinson LU", dense.stiff)

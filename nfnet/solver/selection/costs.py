@@ -38,6 +38,8 @@ class FactorCost:
     step: float
     #: About what it costs to start iterating, and then to find that a factor is better.
     negligible = 5e6
+    #: Multilevel steps have lost to the factor, and no others would do better.
+    _overdue = False
 
     def is_within(self, budget: float) -> bool:
         return self.cost <= budget and self.cost < math.inf
@@ -46,7 +48,7 @@ class FactorCost:
         return self.is_within(math.inf)
 
     def at_once(self) -> bool:
-        return self.is_due(_FEW_STEPS, 0.0)
+        return self._overdue or self.is_due(_FEW_STEPS, 0.0)
 
     def is_due(self, spent: int, remaining: float) -> bool:
         """Whether the iteration has cost what the factor would, or clearly will."""
@@ -54,7 +56,8 @@ class FactorCost:
 
     def multilevel_has_lost(self, spent: int, remaining: float) -> bool:
         """The same for multilevel steps. While they look like being few, the factor is not even analysed."""
-        return spent + remaining > _MANY_CYCLES and self.is_due(2 * spent, 2 * remaining)
+        self._overdue = spent + remaining > _MANY_CYCLES and self.is_due(2 * spent, 2 * remaining)
+        return self._overdue
 
     def null_space_is_due(self, spent: int, remaining: float) -> bool:
         """The same for the probes, or the second factor, that a singular N needs."""

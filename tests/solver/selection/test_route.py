@@ -45,7 +45,7 @@ HEAVY_ROW = normal(9, 4) * torch.tensor([1e20] + [1] * 8, dtype=torch.float64)[:
         (normal(1000, 6, 7), ["batched Cholesky"]),
         (torch.cat([normal(1000, 6, 7), with_rank(6, 7, 3)[None]]), ["batched Cholesky", "dense QR"]),
         (as_layout(normal(9, 5), "operator"), ["formed: dense Cholesky"]),
-        (HEAVY_ROW, ["dense QR", "equilibrated rows: dense Cholesky", "Peters-Wilkinson LU"]),
+        (HEAVY_ROW, ["equilibrated rows: dense Cholesky", "dense QR", "Peters-Wilkinson LU"]),
         (SHELF["positive definite"], ["sparse Cholesky of A"]),
         (SHELF["semidefinite"], ["Polak-Ribière on A, with a shifted factor"]),
         (SHELF["tall"], ["sparse Cholesky of AᴴA"]),
@@ -99,6 +99,7 @@ def test_the_factor_goes_on_from_the_iterate_of_the_steps(shape, monkeypatch):
     monkeypatch.setattr(
         refinement, "refine", lambda problem, *rest: starts.append(problem.first()) or refine(problem, *rest)
     )
+    monkeypatch.setattr("nfnet.solver.selection.build_steps.suits_multilevel", lambda _: False)
     solution = nfnet.solve(A, b)
     steps, factor = solution.route
     assert (steps.reason.name, factor.preconditioner) == ("FACTOR_IS_CHEAPER", "factor")
@@ -110,7 +111,7 @@ def test_selection_lists_the_candidates_without_setting_any_up(monkeypatch):
     monkeypatch.setattr("nfnet.solver.direct.symbolic.Formed.__init__", None)
     traits = Traits(as_matrix(SHELF["positive definite"], None)[0], None, options.Options(), (), None)
     names = [candidate.name for candidate in select(traits)]
-    assert names[:2] == ["Polak-Ribière on A", "sparse Cholesky of A"]
+    assert names[:3] == ["Polak-Ribière on A", "Polak-Ribière on A", "sparse Cholesky of A"]
     assert names == [candidate.name for candidate in select(traits)]
 
 
