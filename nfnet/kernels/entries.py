@@ -4,11 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from nfnet.kernels.compile import kernel
-from nfnet.kernels.lanes import inner, zero
+from nfnet.kernels.compile import inlined, kernel
+from nfnet.kernels.lanes import inner, prefetch, zero
 
 Array = np.ndarray
 Rows = tuple[Array, Array, Array]
+
+
+@inlined
+def _ahead(indices: Array, k: int, distance: int) -> int:
+    """A later entry's column. Where the unknowns are in no order, each is a cache miss worth starting now."""
+    return indices[min(np.uint64(k) + np.uint64(distance), np.uint64(len(indices) - 1))]
 
 
 @kernel
@@ -21,6 +27,7 @@ def line_sums(matrix: Rows, rows: Array, column_squares: Array, diagonal: Array,
     for i in range(len(pointers) - 1):
         factor, largest, sizes, total = rows[i] if len(rows) else 1.0, 0.0, 0.0, zero(values)
         for k in range(pointers[i], pointers[i + 1]):
+            prefetch(column_squares, _ahead(indices, k, 32))
             value = values[k] * factor
             column_squares[indices[k]] += inner(value, value)
             largest, sizes, total = max(largest, abs(value)), sizes + abs(value), total + value
@@ -93,6 +100,8 @@ def join_parts(matrix: Rows, least: Array, parts: Array) -> None:
     for i in range(len(least)):
         root: Any = -1
         for k in range(pointers[i], pointers[i + 1]):
+            prefetch(parts, _ahead(indices, k, 48))
+            prefetch(parts, parts[_ahead(indices, k, 24)])
             if abs(values[k]) > least[i]:
                 other: Any = np.int64(parts[indices[k]])
                 while parts[other] != other:

@@ -1,7 +1,7 @@
 """Matrices in slices of eight rows (sliced ELLPACK), so that a product works on eight rows at once.
 
 Slice s has the columns from ``offsets[s]`` to ``offsets[s + 1]``, each of eight values. Where their indices
-are consecutive, as in a stencil, `heads` has the first; else it has -1 and `indices` has all eight.
+are consecutive, as in a stencil, `heads` has the first. Else it has ~k, and row k of `indices` has all eight.
 """
 
 from typing import Any
@@ -34,6 +34,7 @@ def fill_slices(
     """These slices of diag(rows) M diag(columns), in single precision; an empty `columns` stands for ones.
     `exact` receives M's own values, unless it is empty. All come as zeros."""
     (starts, ends, indices, entries), (offsets, heads, places, values) = matrix, out
+    used = offsets[first]  # indices are packed, so that a stencil leaves their pages untouched
     for s in range(first, last):
         begin, width = offsets[s], offsets[s + 1] - offsets[s]
         row, lanes = s * WIDTH, min(WIDTH, len(starts) - s * WIDTH)
@@ -46,16 +47,18 @@ def fill_slices(
                     indices[np.uint64(starts[row + lane] + t)] == indices[np.uint64(starts[row] + t)] + lane
                 )
         for t in range(width):
-            heads[begin + t] = indices[np.uint64(starts[row] + t)] if banded else -1
+            heads[begin + t] = np.int64(indices[np.uint64(starts[row] + t)]) if banded else ~(used + t)
         for lane in range(lanes):
             place, factor = np.uint64(begin * WIDTH + lane), rows[row + lane]
+            back = np.uint64((begin - used) * WIDTH)
             for k in range(starts[row + lane], ends[row + lane]):
                 values[place] = entries[k] * factor * (columns[indices[k]] if len(columns) else 1.0)
                 if len(exact):
                     exact[place] = entries[k]
                 if not banded:
-                    places[place] = indices[k]
+                    places[place - back] = indices[k]
                 place += np.uint64(WIDTH)
+        used += width * (not banded)
 
 
 def _pointer(context: Any, builder: Any, kind: Any, address: Any, index: Any) -> Any:
@@ -133,7 +136,9 @@ def _slice_product(load: Any, gather: Any) -> Any:
         total = all_lanes(0.0)
         for k in range(_integer(offsets, s), _integer(offsets, s + 1)):
             head = _integer(heads, k)
-            total += load(values, k * WIDTH) * (load(x, head) if head >= 0 else gather(x, indices, k * WIDTH))
+            total += load(values, k * WIDTH) * (
+                load(x, head) if head >= 0 else gather(x, indices, ~head * WIDTH)
+            )
         return total
 
     return inlined(product)

@@ -1,13 +1,14 @@
 """Threads that run one kernel together.
 
 Numba's own thread pools either abort in a forked child, or reject two callers at once, or change torch's
-thread count. Plain threads around a kernel that releases the GIL do none of this, and one compiled form
-serves any number of them. They are started for each call, so nothing outlives it.
+thread count. Threads around a kernel that releases the GIL do none of this, and one compiled form serves any
+number of them. They are torch's where possible, and else plain ones that last for the call.
 """
 
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from nfnet.kernels.compile import inlined
+from nfnet.kernels.openmp import run_on_torchs_threads
 
 _LINE = 16  # counters lie this many words apart, on cache lines of their own
 _SPINS = 2000
@@ -35,11 +37,12 @@ def run_each(work: Callable[[int], Any], size: int, release: Callable[[], None] 
             release()
 
     try:
-        for rank in range(1, size):
-            thread = threading.Thread(target=guarded, args=(rank,), daemon=True)
-            thread.start()
-            threads.append(thread)
-        work(0)
+        if size == 1 or not run_on_torchs_threads(partial(work, 0), guarded, size, release):
+            for rank in range(1, size):
+                thread = threading.Thread(target=guarded, args=(rank,), daemon=True)
+                thread.start()
+                threads.append(thread)
+            work(0)
     finally:
         release()
         for thread in threads:

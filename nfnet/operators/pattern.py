@@ -9,6 +9,18 @@ from torch import Tensor
 
 from nfnet.operators.base import as_array, needs_gradient
 
+_NEAR = 2**15  # unknowns
+
+
+def is_scattered(starts: np.ndarray, ends: np.ndarray, indices: np.ndarray) -> bool:
+    """Whether many links of a square matrix are too long for the cache, as in a mesh numbered at random."""
+    if len(starts) <= _NEAR:
+        return False
+    rows = np.arange(0, len(starts), len(starts) // 1024 + 1)
+    rows = rows[ends[rows] > starts[rows]]
+    far = np.maximum(*(abs(indices[places] - rows) for places in (starts[rows], ends[rows] - 1))) > _NEAR
+    return bool(np.count_nonzero(far) > len(rows) / 4)
+
 
 class Pattern:
     """Compressed rows with sorted, distinct columns. Indices are 32-bit wherever they fit."""

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Stored, as_array, needs_gradient, squared, transformed
+from nfnet.operators.base import Stored, as_array, needs_gradient, probe_array, squared, transformed
 from nfnet.operators.finite import not_finite
-from nfnet.operators.pattern import Pattern
+from nfnet.operators.pattern import Pattern, is_scattered
 from nfnet.operators.triangular import SolveLower
 
 _SLICE = 2**16  # entries at a time, to keep temporaries small
@@ -184,9 +184,15 @@ class Sparse(Stored):
         diagonal = self.line_sums[1].real
         if diagonal.min() <= 0:
             diagonal = np.where(self.line_sums[2] > 0, diagonal, diagonal.max())
-        return bool(diagonal.min() > 0) and nearly_hermitian(
-            self.arrays, 1 / np.sqrt(diagonal), self.arrays[0].copy(), tolerance
-        )
+        if not diagonal.min() > 0:
+            return False
+        (pointers, indices, _), scale = self.arrays, 1 / np.sqrt(diagonal)
+        if not is_scattered(pointers[:-1], pointers[1:], indices):
+            return nearly_hermitian(self.arrays, scale, pointers.copy(), tolerance)
+        x = scale * probe_array(len(scale), self.dtype)  # finding each entry's mirror would miss the cache
+        product = self.product(x) * scale
+        gap, size = (np.square(abs(v)).sum() for v in (product - self.adjoint_product(x) * scale, product))
+        return bool(gap <= tolerance**2 * size)
 
     def _row_sizes(self) -> Tensor:
         if self._compiled():

@@ -172,12 +172,22 @@ def test_a_terminal_is_told_once_why_a_first_solve_waits_and_a_pipe_never(tmp_pa
     assert [said("one", True), said("one", True), said("other", False)] == [1, 0, 0]
 
 
-def test_an_error_in_one_thread_reaches_the_caller_and_frees_the_others():
+@pytest.mark.parametrize("threads", [1, 4], ids=["new threads", "torch's threads"])
+@pytest.mark.parametrize(("failing", "fault"), [(1, MemoryError), (0, KeyboardInterrupt)])
+def test_an_error_in_one_thread_reaches_the_caller_and_frees_the_others(failing, fault, threads):
+    ranks, before = [], torch.get_num_threads()
+
     def member(rank, counters):
-        if rank == 1:
-            raise MemoryError("no room")
-        while counters[1, 0] == 0:  # as at a barrier
+        ranks.append(rank)
+        if rank == failing:
+            raise fault("no room")
+        while counters[failing, 0] == 0:  # as at a barrier
             pass
 
-    with pytest.raises(MemoryError, match="no room"):
-        team.run_together(member, 3)
+    torch.set_num_threads(threads)
+    try:
+        with pytest.raises(fault, match="no room"):
+            team.run_together(member, 3)
+    finally:
+        torch.set_num_threads(before)
+    assert sorted(ranks) == [0, 1, 2]

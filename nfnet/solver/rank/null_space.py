@@ -82,23 +82,25 @@ class Constants(Rank):
 
     def _less_means(self, v: Tensor, weights: Tensor) -> Tensor:
         """v less the multiple of `weights` that brings its sum on each part to zero."""
-        if self._one_part:
+        if self._count == 1 and self.labels.all():
             return v - weights * (v.sum(1, keepdim=True) / weights.sum(1, keepdim=True))
-        count = int(self.labels.max()) + 1
-        sums, totals = (t.new_zeros(1, count, t.shape[2]).index_add_(1, self.labels, t) for t in (v, weights))
-        means = sums / totals
+        means = self._sums(v) / self._sums(weights)
         means[:, 0] = 0
-        return v - weights * means[:, self.labels]
+        return v - weights * torch.stack([each.index_select(0, self.labels) for each in means], -1)
+
+    def _sums(self, v: Tensor) -> Tensor:
+        """As ``(k, parts + 1)``. torch is many times faster on one column at a time."""
+        blank = v.new_zeros(self._count + 1)
+        return torch.stack([blank.index_add(0, self.labels, column) for column in v[0].T])
 
     @cached_property
-    def _one_part(self) -> bool:
-        return bool((self.labels == 1).all())
+    def _count(self) -> int:
+        return int(self.labels.max())
 
     def project(self, v: Tensor) -> Tensor:
         ones = torch.ones_like(self.diagonal)
-        return self._less_means(
-            self._less_means(v, ones), ones
-        )  # the second round removes the first one's rounding
+        once = self._less_means(v, ones)
+        return self._less_means(once, ones)  # which removes the first round's rounding
 
     def deflate(self, g: Tensor) -> Tensor:
         return self._less_means(g, self.diagonal)

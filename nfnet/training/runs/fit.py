@@ -50,7 +50,7 @@ def fit(
         validation: The matrices to hold out. By default a fifth of `matrices`; a lone matrix is judged on a
             right-hand side that it is not trained on.
         network: Rules to train on from, which are copied. By default new ones that give all weights 1.
-        preconditioner: The form in which the weights will be used.
+        preconditioner: The form in which the weights will be used. On grids and meshes, "multilevel".
         epochs: The most passes over the matrices.
         patience: Stop after this many epochs without a gain on validation.
         learning_rate: Adam's, at the start.

@@ -14,7 +14,7 @@ from nfnet.operators.convert import as_matrix
 from nfnet.solver import cycle
 from nfnet.solver.direct import supernodal
 from nfnet.solver.forms import Form
-from nfnet.solver.preconditioners.multilevel import in_numba, spans
+from nfnet.solver.preconditioners.multilevel import in_numba
 from nfnet.solver.preconditioners.multilevel.compiled_rules import CompiledRules
 from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
 from nfnet.solver.preconditioners.multilevel.rules import FEATURES, weights
@@ -120,12 +120,14 @@ def test_neutral_rules_give_a_symmetric_positive_definite_cycle():
 
 
 def test_a_mesh_that_is_numbered_at_random_is_renumbered(monkeypatch):
-    monkeypatch.setattr(spans, "_NEAR", 100)
+    monkeypatch.setattr("nfnet.operators.pattern._NEAR", 100)
     order = np.random.default_rng(0).permutation(37**2)
     A, b = scipy.sparse.csr_array(MATRICES["definite"]())[order][:, order], normal(37**2, 2)
     assert Multilevel(Form(as_matrix(A, None)[0], hermitian=True), None).levels[0].order is not None
     solution = nfnet.solve(A, b, preconditioner="multilevel")
     assert solution.iterations.max() < 40 and error(solution.x, by_svd(A, b)) < 1e-10
+    A[0, A.indices[1]] *= 1.001
+    assert methods(solution) == ["Polak-Ribière on A"] and not as_matrix(A, None)[0].looks_definite(1e-13)
 
 
 @pytest.mark.parametrize("family", ["diffusion", "smoothing", "surface"])

@@ -27,6 +27,7 @@ from nfnet.solver.preconditioners.multilevel.compiled_rules import CompiledRules
 from nfnet.solver.preconditioners.multilevel.groups import Groups, find_groups
 from nfnet.solver.preconditioners.multilevel.spans import Sliced, Spans, in_shares, product
 
+Pass = list[int]
 _LINKS_AT_ONCE = 2**15  # whose features stay in a core's cache
 
 
@@ -34,15 +35,26 @@ def _vector(size: int) -> np.ndarray:
     return np.zeros(-(-size // WIDTH) * WIDTH, np.float32)
 
 
+def _reordered(vectors: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Every entry is a cache miss, so threads share them."""
+    out = np.empty(vectors.shape)
+
+    def work(first: int, last: int) -> None:
+        for source, target in zip(np.atleast_2d(vectors), np.atleast_2d(out), strict=True):
+            source.take(order[first:last], out=target[first:last], mode="clip")
+
+    in_shares(len(order), out.size, work)
+    return out
+
+
 class _Level:
-    def __init__(self, N: Spans, mass: np.ndarray | None, exact: bool) -> None:
+    def __init__(self, N: Spans, mass: np.ndarray | None) -> None:
         self.N, self.n, self.entries = N, len(N.starts), N.entries
         self.sums = sums = np.empty((4, self.n))
         in_shares(self.n, self.entries, lambda *span: row_sums(tuple(N), *span, sums))
         self.mass = abs(sums[DIAGONAL]) if mass is None else mass
         self.live = sums[DIAGONAL] > NULL * self.mass
         self.inverse_sizes = np.divide(1, sums[SIZE], out=np.zeros(self.n), where=self.live)
-        self.sliced = Sliced(N, self.inverse_sizes, exact=exact)
         self.g, self.x, self.spare = (_vector(self.n) for _ in range(3))
 
     def weigh(self, groups: Groups, rules: CompiledRules, depth: int) -> None:
@@ -91,6 +103,7 @@ class _Level:
                 used = memberships.interpolation_rows(N, *span, *links, gains, *by_row, seen, used, tuple(P))
 
         in_shares(self.n, self.entries, work)
+        del self.features, self.own
         return P
 
     def galerkin(self, P: Spans, groups: Groups) -> tuple[Spans, Spans, Spans]:
@@ -124,42 +137,61 @@ class NumbaLevels:
             self._place[order] = np.arange(len(self._place), dtype=np.int32)
         self._arrays: list[object] = []
         self.sizes: list[tuple[int, int]] = []
-        down: list[list[int]] = []
-        up: list[list[int]] = []
-        level, rules = _Level(N, None, exact=True), CompiledRules(network)
-        self.ends, self.inverse_sizes, self.finest = (level.g, level.x), level.inverse_sizes, level.sliced
-        while True:
-            depth, g, x, spare, A = len(self.sizes), level.g, level.x, level.spare, level.sliced
+        down: list[Pass] = []
+        up: list[Pass] = []
+        level: _Level | None = _Level(N, None)
+        rules = CompiledRules(network)
+        assert level is not None
+        self.ends, self.inverse_sizes = (level.g, level.x), level.inverse_sizes
+        del N  # a level's entries are freed once it has been sliced
+        while level is not None:
             self.sizes.append((level.n, level.entries))
             if level.n <= COARSEST:
+                self._sliced(level)
                 down += self._direct(level)
                 break
-            if depth == len(kept):
+            if len(self.sizes) > len(kept):
                 kept.append(find_groups(tuple(level.N), level.sums, level.live))
-            groups = kept[depth]
-            level.weigh(groups, rules, depth)
-            first, second = level.first, level.second
-            down += [self._pass(spare, None, first, g), self._pass(x, spare, second, g, A, spare)]
-            up[:0] = [self._pass(spare, x, second, g, A, x), self._pass(x, spare, first, g, A, spare)]
-            if groups.number == 0:
-                break
-            P, R, coarse = level.galerkin(level.interpolation(groups, rules, depth), groups)
-            mass, sizes = np.bincount(groups.labels + 1, level.mass)[1:], level.sums[SIZE]
-            prolong, level = Sliced(P, np.full(level.n, -1.0)), _Level(coarse, mass, exact=False)
-            restrict = Sliced(R, -level.inverse_sizes, sizes)
-            down += [
-                self._pass(spare, None, None, g, A, x),
-                self._pass(level.g, None, None, None, restrict, spare),
-            ]
-            up[:0] = [self._pass(x, x, None, None, prolong, level.x)]
+            before, after, level = self._descend(level, kept[len(self.sizes) - 1], rules)
+            down, up = down + before, after + up
         self.passes = np.array(down + up, np.int64)
+
+    def _descend(
+        self, level: _Level, groups: Groups, rules: CompiledRules
+    ) -> tuple[list[Pass], list[Pass], _Level | None]:
+        """A level's passes before and after those of the next, and the next if there are groups."""
+        depth, g, x, spare, coarse = len(self.sizes) - 1, level.g, level.x, level.spare, None
+        level.weigh(groups, rules, depth)
+        if groups.number:
+            prolong, restrict, N = level.galerkin(level.interpolation(groups, rules, depth), groups)
+            coarse = _Level(N, np.bincount(groups.labels + 1, level.mass)[1:])
+            P = Sliced(prolong, np.full(level.n, -1.0))
+            del prolong
+            R = Sliced(restrict, -coarse.inverse_sizes, level.sums[SIZE])
+            del restrict
+        A, first, second = self._sliced(level), level.first, level.second  # last, which lowers the peak
+        before = [self._pass(spare, None, first, g), self._pass(x, spare, second, g, A, spare)]
+        after = [self._pass(spare, x, second, g, A, x), self._pass(x, spare, first, g, A, spare)]
+        if coarse is not None:
+            before += [
+                self._pass(spare, None, None, g, A, x),
+                self._pass(coarse.g, None, None, None, R, spare),
+            ]
+            after.insert(0, self._pass(x, x, None, None, P, coarse.x))
+        return before, after, coarse
+
+    def _sliced(self, level: _Level) -> Sliced:
+        sliced = Sliced(level.N, level.inverse_sizes, exact=len(self.sizes) == 1)
+        if len(self.sizes) == 1:
+            self.finest = sliced
+        return sliced
 
     def inward(self, vectors: np.ndarray) -> np.ndarray:
         """A copy of ``(k, n)`` vectors in the levels' numbering."""
-        return vectors.copy() if self.order is None else vectors.take(self.order, -1)
+        return vectors.copy() if self.order is None else _reordered(vectors, self.order)
 
     def outward(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors if self._place is None else vectors.take(self._place, -1)
+        return vectors if self._place is None else _reordered(vectors, self._place)
 
     def _pass(
         self,
@@ -169,20 +201,20 @@ class NumbaLevels:
         given: np.ndarray | None,
         M: Sliced | None = None,
         source: np.ndarray | None = None,
-    ) -> list[int]:
+    ) -> Pass:
         """out = base + weight (given - M source)."""
         vectors = out, base, weight, given, source
         self._arrays += [*vectors, M]
         addresses = (0 if vector is None else vector.ctypes.data for vector in vectors)
         return [len(out) // WIDTH, *addresses, *(M.addresses if M else [0] * 4)]
 
-    def _direct(self, level: _Level) -> list[list[int]]:
+    def _direct(self, level: _Level) -> list[Pass]:
         """In two factors, since rounding the inverse itself would spoil its small eigenvalues."""
         n, N = level.n, np.zeros((level.n, level.n))
         for i, (start, end) in enumerate(zip(level.N.starts, level.N.ends, strict=True)):
             N[i, level.N.indices[start:end]] = level.N.values[start:end]
         scaled, scale = coarsest.definite(torch.from_numpy(N), torch.from_numpy(level.mass))
-        values, vectors = np.linalg.eigh(scaled.numpy())
+        values, vectors = (part.numpy() for part in torch.linalg.eigh(scaled))
         vectors = vectors * scale.numpy()[:, None]
         unit = abs(vectors).max(0)
         factors = (vectors * unit / values).T * (level.sums[SIZE] * level.live), vectors / unit

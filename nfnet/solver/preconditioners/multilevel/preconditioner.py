@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import needs_gradient, transformed
+from nfnet.operators.pattern import is_scattered
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.cycle import Stepper
 from nfnet.solver.forms import Form
@@ -41,7 +42,7 @@ class Multilevel(Preconditioner):
 
             N, self.complete = _as_spans(form)
             if "order" not in form.memo:
-                form.memo["order"] = N.local_order() if N.scattered else None
+                form.memo["order"] = N.local_order() if is_scattered(*N[:3]) else None
             self.levels: Any = [NumbaLevels(N, rules, _kept_groups(form), form.memo["order"])]
         else:
             self.levels = [TorchLevels(N, rules, []) for N in _formed(form)]

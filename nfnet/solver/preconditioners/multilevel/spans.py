@@ -12,7 +12,6 @@ from nfnet.kernels.team import run_each
 from nfnet.solver.cycle import threads_for
 
 _PASSES = 8  # a pass of the set-up costs about as much for each entry as this many steps
-_NEAR = 2**15  # unknowns
 
 
 class Spans(NamedTuple):
@@ -44,15 +43,6 @@ class Spans(NamedTuple):
         parts = np.zeros(width + 2, np.uint32), np.empty(size, np.uint32), np.empty(size)
         transpose_rows(tuple(self), *parts)
         return Spans.of(parts[0][:-1], *parts[1:])
-
-    @property
-    def scattered(self) -> bool:
-        """Whether many links are too long for the cache, as when a mesh is numbered at random."""
-        rows = np.arange(0, len(self.starts), len(self.starts) // 1024 + 1)
-        rows = rows[self.ends[rows] > self.starts[rows]]
-        neighbours = self.indices[self.starts[rows]], self.indices[self.ends[rows] - 1]
-        far = np.maximum(*(abs(j - rows) for j in neighbours)) > _NEAR
-        return bool(np.count_nonzero(far) > len(rows) / 4)
 
     def local_order(self) -> np.ndarray:
         order = np.empty(len(self.starts), np.int32)
