@@ -2,14 +2,14 @@
 # The rules are chosen on kinds of matrix that they are not trained on.
 family:
   generate: meshes
-  count: 21
+  count: 40
   side: 48
-  validation_count: 10
+  validation_count: 12
   validation_side: 160
 solver:
   preconditioner: multilevel
 training:
-  epochs: 30
-  patience: 30
+  epochs: 20
+  patience: 20
   learning_rate: 0.04
-  caution: 1
+  caution: 2

@@ -27,6 +27,7 @@ SECTIONS = (
     "start",
     "multilevel",
     "families",
+    "optimizer",
     "trust",
     "losses",
 )

@@ -51,7 +51,7 @@ def test_the_wheel_holds_every_module_config_and_rule_file(installed):
     package = installed["purelib"] / "nfnet"
     wanted = [path.relative_to(ROOT / "nfnet") for path in (ROOT / "nfnet").rglob("*.py")]
     wanted += [path.relative_to(ROOT) for path in (ROOT / "configs").rglob("*.yaml")]
-    wanted += ["py.typed", *(f"rules/{name}.json" for name in ("step", "multilevel", "trust"))]
+    wanted += ["py.typed", *(f"rules/{name}.json" for name in ("step", "multilevel", "optimizer", "trust"))]
     assert [name for name in wanted if not (package / name).is_file()] == []
 
 

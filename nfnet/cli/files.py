@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 
 def load_rules(name: str) -> NeuroFuzzyNetwork:
     """A rule file; or, if there is no file of that name, the shipped rules of that name."""
-    if name in ("step", "multilevel", "trust") and not os.path.isfile(name):
+    if name in ("step", "multilevel", "optimizer", "trust") and not os.path.isfile(name):
         return shipped_copy(name)
     if not os.path.exists(name):
         raise InputError(
             f"{name}: there is no such file; give a rule file, "
-            "or step, multilevel or trust for the shipped rules"
+            "or step, multilevel, optimizer or trust for the shipped rules"
         )
     return NeuroFuzzyNetwork.load(name)
 

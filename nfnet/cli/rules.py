@@ -17,7 +17,9 @@ def _parser() -> Parser:
         allow_abbrev=False,
     )
     parser.add_argument(
-        "file", metavar="FILE", help="a rule file, or step, multilevel or trust for the shipped rules"
+        "file",
+        metavar="FILE",
+        help="a rule file, or step, multilevel, optimizer or trust for the shipped rules",
     )
     parser.add_argument("--plot", metavar="FILE", type=Path, help="draw the memberships: .png, .svg or .pdf")
     parser.add_argument(

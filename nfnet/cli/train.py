@@ -52,7 +52,7 @@ def run(arguments: list[str], logs: Path) -> int:
     if "config" not in overrides:
         raise InputError("no config is given; try --config example3.yaml, or see nfnet train --help")
     config = load_config(overrides.pop("config"), overrides)
-    if config.family.given or config.network.output == "trust":
+    if config.family.given or config.network.output != "weight":
         return _run_rules(config, logs)
 
     from nfnet.training.data.given_system import load_system
@@ -72,10 +72,12 @@ def _run_rules(config: Config, logs: Path) -> int:
     """A run that gives rules and no solution."""
     from nfnet.training.modules.ddp import LostProcess
     from nfnet.training.runs.family import run_family
+    from nfnet.training.runs.optimizer import run_optimizer
     from nfnet.training.runs.trust import run_trust
 
     try:
-        report = (run_family if config.family.given else run_trust)(config, logs)
+        runs = {"weight": run_family, "trust": run_trust, "scale": run_optimizer}
+        report = runs[config.network.output](config, logs)
     except LostProcess as error:
         say("error", error)
         return LOST_PROCESS

@@ -1,4 +1,4 @@
-"""The default link and terms of rules in words whose output is `weight`, `gain` or `trust`."""
+"""The default link and terms of rules in words whose output is `weight`, `gain`, `scale` or `trust`."""
 
 from collections.abc import Mapping, Sequence
 
@@ -51,6 +51,11 @@ GAIN_TERMS: Mapping[str, Terms] = {
     "far_share": _SHARES,
     "far_seed": _NO_OR_YES,
 }
+#: The same for the optimizer's rules.
+SCALE_TERMS: Mapping[str, Terms] = {
+    "spread": {"small": (0.1, 0.25), "medium": (0.5, 0.3), "large": (1.2, 0.6)},
+    "evidence": {"little": (0, 0.5), "much": (1, 0.5)},
+}
 
 
 def conventions(output: str) -> tuple[Link, Mapping[str, Terms]]:
@@ -58,4 +63,6 @@ def conventions(output: str) -> tuple[Link, Mapping[str, Terms]]:
         return "exp", WEIGHT_TERMS
     if output.casefold() == "gain":
         return "exp", GAIN_TERMS
+    if output.casefold() == "scale":
+        return "exp", SCALE_TERMS
     return ("sigmoid", TRUST_TERMS) if output.casefold() == "trust" else ("identity", {})

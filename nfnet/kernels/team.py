@@ -22,6 +22,7 @@ from nfnet.kernels.openmp import run_on_torchs_threads
 
 _LINE = 16  # counters lie this many words apart, on cache lines of their own
 _SPINS = 2000
+_RELEASED = 2**62
 _YIELD = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
 
 
@@ -55,7 +56,7 @@ def run_together(function: Callable[..., Any], size: int, *arguments: Any) -> No
     """Run ``function(rank, counters, *arguments)`` on `size` threads that meet at each `barrier`."""
     counters = np.zeros((size, _LINE), np.int64)
     # If one is interrupted or fails, the others must not wait for it.
-    run_each(lambda rank: function(rank, counters, *arguments), size, lambda: counters.fill(2**62))
+    run_each(lambda rank: function(rank, counters, *arguments), size, lambda: counters.fill(_RELEASED))
 
 
 def _counter(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -92,11 +93,11 @@ def _yield_processor(_: Any) -> Any:
 
 @inlined
 def barrier(counters: np.ndarray, rank: int) -> None:
-    """Wait until every thread of the team has come this far."""
+    """Wait until every thread of the team has come this far, unless the team has been released."""
     before = _advance(counters, rank)
     for other in range(len(counters)):
         spins = 0
-        while _observe(counters, other) <= before:
+        while _observe(counters, other) <= min(before, _RELEASED - 1):
             spins += 1
             if spins > _SPINS:
                 _yield_processor()

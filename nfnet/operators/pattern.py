@@ -46,6 +46,11 @@ class Pattern:
         keys, places = torch.unique(rows.long() * width + columns, return_inverse=True)
         return cls.from_sorted(keys // width, keys % width, shape), places
 
+    def equals(self, other: "Pattern") -> bool:
+        if self.shape != other.shape or self.indices.device != other.indices.device:
+            return False
+        return torch.equal(self.pointers, other.pointers) and torch.equal(self.indices, other.indices)
+
     @property
     def lengths(self) -> Tensor:
         return self.pointers.diff().long()

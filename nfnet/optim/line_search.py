@@ -11,8 +11,8 @@ from typing import NamedTuple
 DECREASE, CURVATURE = 1e-4, 0.4
 MAX_TRIALS = 40
 MAX_GROWTH = 100.0
-# How far the loss may stray from a parabola, relative to its bend: to count as one, and to be close to one.
-EXACT, CLOSE = 1e-6, 0.03
+# How far the loss may stray from a parabola, relative to its bend: to be one, close to one, or roughly one.
+EXACT, CLOSE, ROUGH = 1e-6, 0.03, 0.2
 
 
 class Point(NamedTuple):
@@ -23,12 +23,14 @@ class Point(NamedTuple):
     slope: float
 
 
-def strong_wolfe(evaluate: Callable[[float], Point], start: Point, alpha: float, noise: float) -> float:
+def strong_wolfe(
+    evaluate: Callable[[float], Point], start: Point, alpha: float, noise: float, fit: float = CLOSE
+) -> float:
     """A step from `start`, trying `alpha` first, or 0 if none lowers the loss by more than its `noise`.
 
     Where a trial has passed the minimum and the losses and slopes at both ends fit a parabola, the step is
-    that parabola's vertex, which is not evaluated. Every other step is a trial that met the conditions, or
-    the lowest trial if none did.
+    that parabola's vertex, which is not evaluated. With a looser `fit` it may be a cubic's minimum. Every
+    other step is a trial that met the conditions, or the lowest trial if none did.
     """
     best, beyond = start, None
     for _ in range(MAX_TRIALS):
@@ -42,6 +44,8 @@ def strong_wolfe(evaluate: Callable[[float], Point], start: Point, alpha: float,
         vertex = _vertex(start, point, CLOSE, noise)
         if vertex <= alpha:
             return vertex
+        if fit > CLOSE and (bottom := _between(best, point, fit, noise)) is not None:
+            return bottom
         flat = abs(point.slope) <= -CURVATURE * start.slope
         if beyond is None and _vertex(start, point, EXACT if flat else CLOSE, noise) < math.inf:
             # The loss may turn into a wall past the trial, so bracket the vertex before trusting it.
@@ -76,6 +80,21 @@ def _vertex(start: Point, point: Point, tolerance: float, noise: float) -> float
     if reach > 0 and misfit <= tolerance * bend * min(reach, 1 / reach) + noise:
         return reach * point.alpha
     return math.inf
+
+
+def _between(low: Point, other: Point, tolerance: float, noise: float) -> float | None:
+    """The cubic's minimizer, if the loss falls from `low` toward `other` and turns like a parabola."""
+    side = math.copysign(1.0, other.alpha - low.alpha)
+    ends = (
+        Point(0.0, low.loss, side * low.slope),
+        Point(side * (other.alpha - low.alpha), other.loss, side * other.slope),
+    )
+    if (
+        _vertex(*ends, tolerance, noise) < ends[1].alpha
+        and 0 < (step := _cubic_minimizer(*ends)) < ends[1].alpha
+    ):
+        return low.alpha + side * step
+    return None
 
 
 def _cubic_minimizer(a: Point, b: Point) -> float:

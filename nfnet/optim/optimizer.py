@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from enum import Enum
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import torch
@@ -12,26 +12,21 @@ from torch.optim.optimizer import ParamsT
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.optim.closure import Objective, column
-from nfnet.optim.line_search import Point, strong_wolfe
+from nfnet.optim.closure import Objective
+from nfnet.optim.descent import Descent, StopReason, strength
 from nfnet.optim.linear_system import ExactSearch
-from nfnet.solver.arithmetic import dot
-from nfnet.solver.krylov.recurrence import Direction, next_direction
+from nfnet.optim.weights import feature_names
 from nfnet.solver.options import Options
+from nfnet.solver.shipped_rules import shipped_copy
 
-FEATURES = ("gradient", "curvature", "value", "movement")
-MAX_LOG_WEIGHT = 10.0
-# A direction must descend at least this fraction as steeply as a restart would.
-SUFFICIENT_DESCENT = 0.01
+_NO_SCHEDULER = "the line search sets each step's length, so there is no lr to schedule; drop the scheduler"
 
 
-class StopReason(Enum):
-    """Why the optimizer has stopped."""
-
-    CONVERGED = "the direction and the gradient, or a system's recomputed residual, are within tol"
-    STALLED = "no step lowers the loss at this precision; use float64 or a larger tol, or check the gradient"
-    NOT_FINITE = "the loss or its gradient is NaN or infinite; check the closure and the starting point"
-    NOT_POSITIVE_DEFINITE = 'A is not positive definite; drop assume="positive_definite"'
+class _Group(dict[str, Any]):
+    def __missing__(self, key: str) -> Any:
+        if key == "lr":
+            raise InputError(_NO_SCHEDULER)
+        raise KeyError(key)
 
 
 class FuzzyPolakRibiere(torch.optim.Optimizer):
@@ -39,11 +34,15 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
 
     A step is one iteration and calls the closure two or more times, so the closure must give the same loss
     throughout a step. Between steps its data and the parameters may change. All parameters form one vector
-    on one device. The state takes three such vectors, or six with a network.
+    on one device. The state takes six such vectors, or three without rules.
 
-    The method restarts every n steps, for n real unknowns, and on a direction that does not descend.
-    `reason` is None while it runs. The search meets the strong Wolfe conditions, except that it steps to
-    the vertex, unchecked, of a parabola that fits the loss across a minimum. On a quadratic that is exact.
+    The weights are renewed at each restart. One comes when conjugacy is lost or the weights are out of date;
+    or, without rules that read every step, after n steps for n real unknowns. `reason` is None while it runs.
+    The search meets the strong Wolfe conditions, except that it steps unchecked to the bottom of a parabola
+    that fits the loss across a minimum. On a quadratic that is exact.
+
+    A group's `weight_decay` adds that times ‖p‖² / 2 to the loss. Its `lr` weights its steps against those
+    of the other groups, so a common factor changes nothing and 0 holds it still.
 
     With `system=(A, b)` the loss is ‖A x - b‖² / 2, the one parameter is x, and `step` needs no closure. The
     line search is exact, the iterates are those of `nfnet.solve`, and only a stall brings a restart. A wide
@@ -53,16 +52,14 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
 
     Args:
         params: the tensors to optimize, real or complex. Those without a gradient stay as they are.
-        network: gives each coordinate the weight exp(score) at each restart; None and "neutral" give 1. Its
-            inputs may be "gradient", "curvature", "value" and "movement" (since the last restart), each read
-            as log₁₀ of its size over the geometric mean of all coordinates. x1 to x4 read these in order, and
-            further unnamed inputs read 0. The optimizer does not train the network. With `system`
+        network: gives each coordinate the weight exp(score), from the features in `optim.weights`. None takes
+            the shipped rules, and "neutral" none. The optimizer does not train the network. With `system`
             it holds step rules, as in `nfnet.solve`.
         system: A and b, as `nfnet.solve` takes them.
         preconditioner: for `system`: any of `solve`'s but "factor". "auto" is "none" without a network.
         assume: for `system`, as in `nfnet.solve`.
-        tol: stop when the direction d and the gradient both have a norm of at most `tol`; None is 1e-8.
-            With `system` it is the relative tolerance of `nfnet.solve`.
+        tol: stop when the direction d and the gradient both have a norm of at most `tol`. None is 1e-8, times
+            the largest gradient so far if that is below 1. With `system` it is that of `nfnet.solve`.
         as_printed: follow the paper to the letter, for comparison: g = ∇E / v, with the scalar v the
             strength of the strongest rule at x (averaged in blocks to fit the network's inputs). A v that
             varies breaks conjugacy, so this is slower.
@@ -86,31 +83,40 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
                 f'network is a {type(network).__name__}; give a NeuroFuzzyNetwork, "neutral" or None'
             )
         given, network = network, None if isinstance(network, str) else network
-        self.network = network
+        self.network, relative = network, tol is None
         self._search: ExactSearch | None = None
         if system is not None:
             options = Options(tol, None, preconditioner, None if as_printed else given, assume)
             with torch.no_grad():
                 self._search = ExactSearch(
-                    system, options, partial(_strength, network) if as_printed else None
+                    system, options, partial(strength, network) if as_printed else None
                 )
         elif preconditioner != "auto" or assume is not None:
             raise InputError("preconditioner and assume describe a linear system; pass system=(A, b) too")
         else:
             tol = 1e-8 if tol is None else tol
-            if network is not None and not as_printed:
-                _feature_names(network)
-        super().__init__(params, {"tol": tol, "as_printed": as_printed})
+            if given is None and not as_printed:
+                self.network = shipped_copy("optimizer").requires_grad_(False)
+            elif network is not None and not as_printed:
+                feature_names(network)
+        super().__init__(params, {"tol": tol, "relative": relative, "as_printed": as_printed})
+        self.state["iteration"] = {}  # type: ignore[index]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"network": self.network, "_search": self._search}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters. All groups share one line search, so none may have options of its own."""
+        """Add parameters. All groups share one line search, and only `lr` and `weight_decay` may differ."""
         for key, value in self.defaults.items():
             if self.param_groups and param_group.get(key, value) != self.param_groups[0][key]:
                 raise InputError(f"parameter groups differ in {key}; set it once, on the optimizer")
-        super().add_param_group(param_group)
+        for key in ("lr", "weight_decay"):
+            value = param_group.get(key, 0)
+            if not (isinstance(value, Real | Tensor) and 0 <= float(value) < math.inf):
+                raise InputError(f"a group's {key} is {value!r}; give a finite number of 0 or more")
+        if self._search is not None and param_group.get("weight_decay"):
+            raise InputError("weight_decay does not apply to system=(A, b); use nfnet.solve with damp")
+        super().add_param_group(_Group(param_group))
         if self._search is not None:
             x, *others = self._parameters
             b, shape = self._search.system.b, self._search.shape
@@ -141,11 +147,13 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
             return self._step_on_system(self._search, closure)
         if closure is None:
             raise InputError("step needs a closure; pass a function that calls backward and returns the loss")
-        objective = Objective(self._parameters, closure)
+        _refuse_accumulation(closure)
+        objective, options = Objective(self.param_groups, closure), self.param_groups[0]
         # Always evaluated afresh: nothing else can tell whether the closure's data have changed.
         loss, descent = objective.evaluate()
-        memory = self._iterate(objective, loss, descent)
-        self.state["iteration"] = memory  # type: ignore[index]
+        method = Descent(self.network, options["tol"], options.get("relative", False), options["as_printed"])
+        memory = {"steepest": self._memory.get("steepest", 0.0)} | self._recall(objective.position())
+        self.state["iteration"] = method.iterate(objective, loss, descent, memory)  # type: ignore[index]
         return loss
 
     def _step_on_system(self, search: ExactSearch, closure: Callable[[], Any] | None) -> Any:
@@ -170,125 +178,24 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         memory = {k: v.to(x.device) if isinstance(v, Tensor) else v for k, v in self._memory.items()}
         return memory if "x" in memory and torch.equal(memory["x"], x) else {}
 
-    def _iterate(self, objective: Objective, loss: Any, descent: Tensor) -> dict[str, Any]:
-        x = objective.position()
-        if not (math.isfinite(loss) and descent.isfinite().all()):
-            return {"reason": StopReason.NOT_FINITE.name}
-        memory = self._recall(x) or {"steps": 0}
-        live, epsilon = objective.live, objective.epsilon(loss)
-        direction = self._direction(x, descent, memory, live)
-        p = direction.p
+    def state_dict(self) -> dict[str, Any]:
+        """Tools expect state under parameters alone, so the iteration's is one item of the first group."""
+        saved = super().state_dict()
+        saved["state"] = {index: {} for group in saved["param_groups"] for index in group["params"]}
+        saved["param_groups"][0]["iteration"] = tuple(self._memory.items())
+        return saved
 
-        # The paper's d is the direction before the weights: the step is α d v.
-        size = max(float((p / memory.get("weights", 1.0)).norm()), float(descent.norm()))
-        if size <= self.param_groups[0]["tol"]:
-            return {"reason": StopReason.CONVERGED.name}
-
-        start = Point(0.0, float(loss), -float(dot(p, descent)))
-        noise = 8 * epsilon * abs(start.loss)
-        alpha = self._step_length(objective, x, p, start, memory, noise)
-        objective.move(x + alpha * p if alpha else x)
-        moved = objective.position()
-        decrease = -alpha * start.slope
-        lost = decrease <= noise and (moved - x).norm() <= 4 * epsilon * (x * live).norm()
-        if lost or decrease == 0 or torch.equal(moved, x):
-            # Only a restart that gets nowhere is the end.
-            return {} if memory["steps"] else {"reason": StopReason.STALLED.name}
-        if memory["steps"] == 0:
-            memory["restart_alpha"] = alpha
-        last = {"x": moved, "p": p, "descent": direction.descent, "gamma": direction.gamma}
-        return memory | last | {"steps": memory["steps"] + 1, "decrease": decrease}
-
-    def _direction(self, x: Tensor, descent: Tensor, memory: dict[str, Any], live: Tensor) -> Direction:
-        """The next direction. A restart renews the weights and the count of steps in `memory`."""
-        printed = self.param_groups[0]["as_printed"]
-        if printed:
-            descent = descent / _strength(self.network, x)
-        if 0 < memory["steps"] < int(live.sum()):
-            last = Direction(memory["p"], memory["descent"], memory["gamma"])
-            direction = next_direction(descent, descent * memory.get("weights", 1.0), last)
-            direction = direction._replace(p=direction.p * live)
-            if dot(direction.p, descent) > SUFFICIENT_DESCENT * direction.gamma:
-                return direction
-        memory["steps"] = 0
-        if self.network is not None and not printed:
-            weights = _weights(self.network, x, descent, memory)
-            memory.update(weights=weights, restart_x=x, restart_descent=descent)
-        return next_direction(descent, descent * memory.get("weights", 1.0), None)
-
-    def _step_length(
-        self,
-        objective: Objective,
-        x: Tensor,
-        p: Tensor,
-        start: Point,
-        memory: dict[str, Any],
-        noise: float,
-    ) -> float:
-        """The α of the step x + α p, or 0 if there is none."""
-        if not -math.inf < start.slope < 0:
-            return 0.0
-
-        def evaluate(alpha: float) -> Point:
-            objective.move(x + alpha * p)
-            loss, descent = objective.evaluate()
-            return Point(alpha, float(loss), -float(dot(p, descent)))
-
-        # Twice the expected step, so that one trial tends to bracket the minimum. A restart should go as far
-        # as the last restart did, and any other step should repeat the last decrease.
-        if "restart_alpha" not in memory:
-            alpha = 1 / max(float(p.norm()), 1e-150)
-        elif memory["steps"] == 0:
-            alpha = 2 * memory["restart_alpha"]
-        else:
-            alpha = 2 * memory["decrease"] / -start.slope
-        try:
-            return strong_wolfe(evaluate, start, alpha, noise)
-        except BaseException:
-            objective.move(x)
-            raise
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.param_groups = [_Group(group) for group in self.param_groups]
+        self.state["iteration"] = dict(self.param_groups[0].pop("iteration", self._memory))  # type: ignore[index]
 
 
-def _strength(network: NeuroFuzzyNetwork | None, x: Tensor) -> Tensor:
-    """The paper's scalar v: the strength of the strongest rule at x."""
-    x = column([torch.view_as_real(x.resolve_conj()) if x.is_complex() else x])
-    if network is None:
-        return x.new_ones(())
-    pooled = torch.nn.functional.adaptive_avg_pool1d(x.mT, len(network.inputs))
-    return network.strengths(pooled.to(network.c.device)).max().to(x)
-
-
-def _feature_names(network: NeuroFuzzyNetwork) -> list[str | None]:
-    """The feature that each of the network's inputs reads; None reads 0."""
-    count = len(network.inputs)
-    if network.inputs == tuple(f"x{j + 1}" for j in range(count)):
-        return [FEATURES[j] if j < len(FEATURES) else None for j in range(count)]
-    for name in network.inputs:
-        if name not in FEATURES:
-            raise InputError(
-                f"the optimizer has no feature {name!r}; name the network's inputs from "
-                f"{', '.join(FEATURES)}, or leave them unnamed"
-            )
-    return list(network.inputs)
-
-
-def _weights(network: NeuroFuzzyNetwork, x: Tensor, descent: Tensor, memory: dict[str, Any]) -> Tensor:
-    """The step weights for the cycle that starts at x."""
-    movement = x - memory.get("restart_x", x)
-    secant = (descent - memory.get("restart_descent", descent)) / movement
-    sizes = dict(zip(FEATURES, (descent, secant, x, movement), strict=True))
-    columns = [_decades(sizes[name]) if name else torch.zeros_like(x) for name in _feature_names(network)]
-    scores = network.score(torch.cat(columns, -1).to(network.c.device)).to(x)[:, None]
-    if not scores.isfinite().all():
+def _refuse_accumulation(closure: Any) -> None:
+    """Lightning's closure comes bound to its module, and computes the last batch alone."""
+    trainer = getattr(next(iter(getattr(closure, "args", ())), None), "_trainer", None)
+    if getattr(trainer, "accumulate_grad_batches", 1) > 1:
         raise InputError(
-            "the network's parameters hold NaN or infinity; load good rules or pass network=None"
+            "the line search must evaluate the whole loss again, which accumulate_grad_batches does not "
+            "allow; set it to 1 and use a larger batch"
         )
-    # A common factor cancels in the line search.
-    return (scores - scores.mean()).clamp(-MAX_LOG_WEIGHT, MAX_LOG_WEIGHT).exp()
-
-
-def _decades(values: Tensor) -> Tensor:
-    """log₁₀ of each size over the geometric mean; 0 where the size is zero or unknown."""
-    logs = values.abs().log10()
-    logs = torch.where(logs.isfinite(), logs, torch.nan)
-    return (logs - logs.nanmean()).nan_to_num(0.0)

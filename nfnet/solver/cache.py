@@ -1,17 +1,27 @@
 """Reusing a set-up from one call to the next."""
 
+import threading
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from nfnet.operators.base import Matrix
+from nfnet.operators.pattern import Pattern
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.options import Options
 
 Built = TypeVar("Built")
 Builder = Callable[[Matrix, Tensor | None, Options, tuple[int, ...]], Built]
+
+
+class _Entry(NamedTuple):
+    key: Any
+    tensors: list[Tensor]
+    #: Of a sparse matrix.
+    pattern: Pattern | None
+    built: Any
 
 
 class Cache(Generic[Built]):
@@ -21,8 +31,8 @@ class Cache(Generic[Built]):
     """
 
     def __init__(self) -> None:
-        self._entry: tuple[Any, list[Tensor], Built] | None = None
-        self._memos: dict[Any, Any] = {}
+        self._entry: _Entry | None = None
+        self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()  # a copy starts empty
@@ -43,24 +53,23 @@ class Cache(Generic[Built]):
             *(t for network in networks for t in network.state_dict().values()),
         ]
         key = (type(matrix), matrix.shape, matrix.source, batch, options)
-        tensors, entry = [*matrix.signature(), *others], self._entry
-        kept = (
-            entry and entry[0] == key and len(entry[1]) == len(tensors) and all(map(_same, entry[1], tensors))
-        )
-        if not matrix.anywhere(not kept) and entry:
-            return entry[2]
-        # New values on the same pattern keep its ordering and its groups.
-        same = entry is not None and entry[0] == key and all(map(_same, entry[1][1:3], tensors[1:3]))
-        memos, self._entry, entry = self._memos if same else {}, None, None  # free the old set-up first
-        with torch.inference_mode(False), torch.no_grad():
-            snapshot, self._memos = matrix.snapshot(), memos
-            if isinstance(snapshot, Sparse):
-                snapshot.pattern.memos = memos
-            built = build(snapshot, None if damp is None else damp.clone(), options, batch)
-            stored = matrix.source is None or matrix.sharded
-            held = snapshot.signature() if stored else [t.clone() for t in matrix.signature()]
-            self._entry = key, [*held, *(tensor.clone() for tensor in others)], built
-        return built
+        tensors = [*matrix.signature(), *others]
+        with self._lock:  # builds on one pattern share its symbolic work
+            entry = self._entry if self._entry and self._entry.key == key else None
+            kept = entry and len(entry.tensors) == len(tensors) and all(map(_same, entry.tensors, tensors))
+            if not matrix.anywhere(not kept) and entry:
+                return entry.built
+            last, self._entry, entry = entry and entry.pattern, None, None  # free the old set-up first
+            with torch.inference_mode(False), torch.no_grad():
+                snapshot = matrix.snapshot()
+                pattern = snapshot.pattern if isinstance(snapshot, Sparse) else None
+                if pattern and last and pattern.equals(last):
+                    pattern.memos = last.memos
+                built = build(snapshot, None if damp is None else damp.clone(), options, batch)
+                stored = matrix.source is None or matrix.sharded
+                held = snapshot.signature() if stored else [t.clone() for t in matrix.signature()]
+                self._entry = _Entry(key, [*held, *(tensor.clone() for tensor in others)], pattern, built)
+            return built
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

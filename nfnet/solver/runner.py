@@ -127,9 +127,10 @@ class Solver(Method):
 
     def _run(self, side: RightSide, start: State | None, stop: Stop) -> Result:
         best: Result | None = None
-        first, route, place = start, [], 0
+        route: list[Stage] = []
+        first, place = start, 0
         while place < len(self._entries):
-            if best is not None and self._entries[place][0].useless_after is best.worst:
+            if best is not None and self._entries[place][0].useless_after in (best.worst, route[-1].reason):
                 place += 1
                 continue
             if (place := self._method_at(place)) == len(self._entries):

@@ -14,7 +14,7 @@ RULES = Path(__file__).parent.parent / "rules"
 
 @cache
 def shipped(name: str, device: torch.device) -> NeuroFuzzyNetwork:
-    """The "step", "multilevel" or "trust" rules, shared by all callers and so not to be changed."""
+    """A file in `rules`, shared by all callers and so not to be changed."""
     with torch.inference_mode(False), torch.device("cpu"):
         return NeuroFuzzyNetwork.load(RULES / f"{name}.json").to(device).requires_grad_(False)
 

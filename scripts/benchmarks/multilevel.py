@@ -29,8 +29,8 @@ PARTS = ("link", "own", "first", "second")
 
 
 def ours(A: Any, b: np.ndarray, **options: Any) -> Result:
-    solution = nfnet.solve(A, b, tol=TOL, on_failure="ignore", **options)
-    return solution.x.numpy(), int(solution.iterations) if solution.converged else None
+    solution = nfnet.solve(A, b, tol=TOL, on_failure="raise", **options)
+    return solution.x.numpy(), int(solution.iterations)
 
 
 def normal_equations(A: Any, b: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -69,18 +69,19 @@ def against_others(n: int, rounds: int) -> str:
                 del contenders["factor"]
             timed = race(contenders, rounds if size == n else 0, once=SLOW)
         auto, neutral = timed["auto"], timed["neutral"]
-        best = min(timed[name].seconds for name in peers if timed[name].result[1] is not None)
+        best = min((timed[name] for name in peers), key=lambda t: (t.result[1] is None, t.seconds))
         ratios.append(
-            (best / auto.seconds, neutral.result[1] / auto.result[1], neutral.seconds / auto.seconds)
+            (best.seconds / auto.seconds, neutral.result[1] / auto.result[1], neutral.seconds / auto.seconds)
         )
         N, g = normal_equations(A, b)
         faster = speedup(f"{kind}, against PyAMG", ratios[-1][0])
-        measured = cell(auto), error(N @ auto.result[0], g), *(cell(timed[name]) for name in peers)
-        rows.append([kind, f"{A.shape[1]:,}", *measured, faster])
+        measured = cell(auto), *(cell(timed[name]) for name in peers)
+        residuals = " / ".join(f"{error(N @ each.result[0], g):.0e}" for each in (auto, best))
+        rows.append([kind, f"{A.shape[1]:,}", *measured, residuals, faster])
         cells = (cell(timed[name]) if name in timed else "too large" for name in ("factor", "diagonal"))
         own_rows.append([kind, *cells, cell(neutral), cell(auto), *map(times, ratios[-1][1:])])
     means = [times(geometric_mean(column)) for column in zip(*ratios, strict=True)]
-    header = ["Kind", "Unknowns", "nfnet", "residual", "PyAMG, classical", "PyAMG, aggregation", "speed-up"]
+    header = ["Kind", "Unknowns", "nfnet", "PyAMG, classical", "aggregation", "Residuals", "speed-up"]
     own_header = ["Kind", '`"factor"`', '`"diagonal"`', "neutral levels", "shipped rules"]
     return "\n\n".join(
         [

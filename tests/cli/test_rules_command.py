@@ -47,7 +47,7 @@ def test_an_explanation_gives_the_output_and_the_strongest_rule_first(point, cap
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ("missing.json", "step, multilevel or trust"),
+        ("missing.json", "step, multilevel, optimizer or trust"),
         ("risk.json --explain 1", "like load=0,age=0"),
         ("risk.json --explain load=1,load=2", "like load=0,age=0"),
         ("risk.json --explain 1,nan", "finite number"),

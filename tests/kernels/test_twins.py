@@ -7,6 +7,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import scipy.sparse
@@ -16,6 +17,7 @@ from systems import error, normal, random_sparse, sparse_shelf
 
 import nfnet
 from nfnet.kernels import team
+from nfnet.kernels.team import barrier
 from nfnet.operators.convert import as_matrix
 from nfnet.operators.triangular import solve_in_torch
 
@@ -172,6 +174,12 @@ def test_a_terminal_is_told_once_why_a_first_solve_waits_and_a_pipe_never(tmp_pa
     assert [said("one", True), said("one", True), said("other", False)] == [1, 0, 0]
 
 
+@numba.njit(nogil=True)
+def meet_twice(counters, rank):
+    barrier(counters, rank)
+    barrier(counters, rank)
+
+
 @pytest.mark.parametrize("threads", [1, 4], ids=["new threads", "torch's threads"])
 @pytest.mark.parametrize(("failing", "fault"), [(1, MemoryError), (0, KeyboardInterrupt)])
 def test_an_error_in_one_thread_reaches_the_caller_and_frees_the_others(failing, fault, threads):
@@ -181,8 +189,7 @@ def test_an_error_in_one_thread_reaches_the_caller_and_frees_the_others(failing,
         ranks.append(rank)
         if rank == failing:
             raise fault("no room")
-        while counters[failing, 0] == 0:  # as at a barrier
-            pass
+        meet_twice(counters, rank)
 
     torch.set_num_threads(threads)
     try:

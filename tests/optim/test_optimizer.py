@@ -99,7 +99,7 @@ def test_it_needs_at_most_one_and_a_half_times_scipys_evaluations(function, firs
 @pytest.mark.parametrize("weighted", [False, True])
 def test_on_a_quadratic_it_follows_linear_conjugate_gradients(weighted):
     N, b = quadratic()
-    network = opinionated(["gradient"]) if weighted else None
+    network = opinionated(["gradient"]) if weighted else "neutral"
     decades = b.abs().log10()[:, None]
     M = torch.diag(network.score(decades - decades.mean()).exp()).detach().numpy() if weighted else None
     iterates = []
@@ -114,7 +114,7 @@ def test_on_a_quadratic_it_follows_linear_conjugate_gradients(weighted):
 @pytest.mark.parametrize("start", [[-1.2, 1.0], [2.0, -1.0, 0.5, 0.0, 1.5]])
 def test_steps_meet_the_strong_wolfe_conditions_and_restart_within_n(start):
     x = parameter(start)
-    optimizer, since_restart = FuzzyPolakRibiere([x], tol=1e-5), 0
+    optimizer, since_restart = FuzzyPolakRibiere([x], "neutral", tol=1e-5), 0
     while True:
         before = x.detach().numpy().copy()
         run(optimizer, lambda: rosenbrock(x), 1)
@@ -143,7 +143,7 @@ def test_a_rule_about_curvature_speeds_up_a_badly_scaled_loss():
     scales = torch.logspace(0, 6, 30, dtype=torch.float64)
     rules = "IF curvature is low THEN v is 100\nIF curvature is high THEN v is 0.01"
     steps = []
-    for network in (None, NeuroFuzzyNetwork.from_rules(rules, link="exp")):
+    for network in ("neutral", NeuroFuzzyNetwork.from_rules(rules, link="exp")):
         x = parameter([1.0] * 30)
         optimizer = FuzzyPolakRibiere([x], network, tol=1e-4)
         steps.append(len(run(optimizer, lambda x=x: (scales * x * x).sum(), 600)))

@@ -23,10 +23,10 @@ def rank_by_structure(form: Form, criterion: Criterion) -> tuple[Rank, bool]:
         return FULL_RANK, False
     from nfnet.kernels.entries import join_parts
 
-    (pointers, indices, values), margin, live = matrix.arrays, cut**0.5, as_lone(form.live)
+    (pointers, indices, values), live = matrix.arrays, as_lone(form.live)
     sizes, sums = matrix.line_sums[3:]
-    firm_share = min(margin, 100 * cut)
-    balanced = sums <= criterion.flat * sizes
+    margin, firm_share = thresholds.anchor_margin(criterion), thresholds.firm_link(criterion)
+    balanced = sums <= thresholds.balanced_row(criterion) * sizes
     if form.hermitian:
         diagonal = as_lone(form.diagonal)
         excess = 2 - sizes / diagonal
@@ -52,13 +52,20 @@ def rank_by_structure(form: Form, criterion: Criterion) -> tuple[Rank, bool]:
 
     if bounded:
         firm = parts_by(least)
+        if form.hermitian and criterion.single:  # an excess that rounding cannot explain, as in L + 1e-6 I
+            held = np.bincount(firm, excess * diagonal) > criterion.data_eps * np.bincount(firm, diagonal)
+            anchors = anchors | held[firm]
         if not (loose := ~in_parts_of(anchors, firm)).any():
             return FULL_RANK, True
+        if form.hermitian and criterion.single:
+            finer = least * (thresholds.firm_link(criterion, anchored=True) / firm_share)
+            if in_parts_of(anchors, parts_by(finer)).all():
+                return FULL_RANK, True
     parts = parts_by(np.zeros(len(sizes)))
-    held = np.empty(0, np.int64)
+    touched = np.empty(0, np.int64)
     if not balanced.all():
-        held = np.flatnonzero(np.repeat(~balanced, np.diff(pointers)) & (values != 0))
-    null = ~in_parts_of(indices[held], parts) & live
+        touched = np.flatnonzero(np.repeat(~balanced, np.diff(pointers)) & (values != 0))
+    null = ~in_parts_of(np.r_[indices[touched], np.flatnonzero(anchors)], parts) & live
     if not null.any():
         return FULL_RANK, False
     whole = bool(bounded) and np.array_equal(loose, null) and np.array_equal(firm[null], parts[null])

@@ -1,4 +1,4 @@
-"""Every threshold that decides a rank. Singular values are those of the scaled matrix."""
+"""The thresholds that decide a rank. Singular values are those of the scaled matrix."""
 
 import math
 from functools import lru_cache
@@ -72,6 +72,24 @@ def near_the_cut(gain: Tensor, criterion: Criterion) -> Tensor:
 def clearly_null(criterion: Criterion) -> float:
     """The ‖B v‖ / ‖v‖ below which what a factor leaves of a random error suggests a clear rank."""
     return RESOLVABLE * criterion.flat if criterion.single else 1e3 * cut(criterion)
+
+
+def balanced_row(criterion: Criterion) -> float:
+    """A row sums to zero if its sum is below this share of its sizes, half of which are on the diagonal."""
+    return criterion.flat * (RESOLVABLE if criterion.single else 1.0) / 2
+
+
+def anchor_margin(criterion: Criterion) -> float:
+    """A row that outweighs its links by this share holds its unknown, and all that are linked to it."""
+    return cut(criterion) ** 0.5
+
+
+def firm_link(criterion: Criterion, anchored: bool = False) -> float:
+    """The share of a diagonal from which a link shows beside that row's rounding.
+
+    An `anchored` matrix has no null space that the data's rounding could be taken for.
+    """
+    return 100 * resolution(criterion) if anchored else min(anchor_margin(criterion), 100 * cut(criterion))
 
 
 def modest_gain(criterion: Criterion) -> float:

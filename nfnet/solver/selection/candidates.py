@@ -9,6 +9,7 @@ from nfnet.operators.sharded import ShardedMatrix
 from nfnet.solver.forms import Form
 from nfnet.solver.method import Budget, Method
 from nfnet.solver.preconditioners.base import compilable
+from nfnet.solver.route import HandOver
 from nfnet.solver.selection import build_dense, build_derived, build_sparse, build_steps
 from nfnet.solver.selection.costs import DenseCost, FactorCost, ShardedCost
 from nfnet.solver.selection.traits import Traits
@@ -28,7 +29,7 @@ class Candidate(NamedTuple):
     #: It takes the system as given, unscaled.
     raw: bool = False
     #: It could do no better than a method that has ended so.
-    useless_after: Status | None = None
+    useless_after: Status | HandOver | None = None
 
 
 def select(traits: Traits) -> list[Candidate]:
@@ -121,18 +122,18 @@ def select(traits: Traits) -> list[Candidate]:
         if traits.hermitian:
             definite = build_sparse.CholeskyBuilders(traits, traits.hermitian)
             add_multilevel(traits.hermitian, lambda: definite.cost)
-            add_steps(traits.hermitian, lambda: definite.cost)
+            add_steps(traits.hermitian, lambda: definite.cost, useless_after=HandOver.FACTOR_IS_CHEAPER)
             add("sparse Cholesky of A", definite.exact)
             add("Polak-Ribière on A, with a shifted factor", definite.shifted)
         if traits.square:
             add("substitution", lu.substitution)
             add_steps(normal, lambda: lu.cost)
             add("sparse LU", lu.diagonal_pivots)
+            add_steps(normal, lambda: cholesky.cost)
+            add("sparse LU with pivoting", lu.any_pivots)
         else:
             add_multilevel(normal, lambda: cholesky.cost)
-        add_steps(normal, lambda: cholesky.cost)
-        if traits.square:
-            add("sparse LU with pivoting", lu.any_pivots)
+            add_steps(normal, lambda: cholesky.cost, useless_after=HandOver.FACTOR_IS_CHEAPER)
         add(f"sparse Cholesky of {normal.name}", cholesky.exact)
         # From here on N is singular, or its light rows make it look so.
         add(EVEN_ROWS, even_rows.if_wild, partial=True)

@@ -18,7 +18,7 @@ _SPARSE_ENTRY = 30.0  # analysing, storing and solving with one entry of a facto
 _ORDERING_ENTRY = 100.0  # for one entry of N below the diagonal
 _EXCHANGE, _BYTE, _SHARDED_FLOP = 5e5, 1.0, 0.05
 _FEW_STEPS = 40  # hardly any system is solved to full accuracy in fewer
-_MANY_CYCLES = 150
+_MANY_CYCLES, _CYCLE = 150, 2  # the second is a multilevel step's cost, in steps of the sweep
 _NULL_SPACE = 6e6
 _OUTLOOK = 8  # a forecast is trusted this many times as far as the steps that it rests on
 
@@ -38,8 +38,6 @@ class FactorCost:
     step: float
     #: About what it costs to start iterating, and then to find that a factor is better.
     negligible = 5e6
-    #: Multilevel steps have lost to the factor, and no others would do better.
-    _overdue = False
 
     def is_within(self, budget: float) -> bool:
         return self.cost <= budget and self.cost < math.inf
@@ -48,7 +46,7 @@ class FactorCost:
         return self.is_within(math.inf)
 
     def at_once(self) -> bool:
-        return self._overdue or self.is_due(_FEW_STEPS, 0.0)
+        return self.is_due(_FEW_STEPS, 0.0)
 
     def is_due(self, spent: int, remaining: float) -> bool:
         """Whether the iteration has cost what the factor would, or clearly will."""
@@ -56,8 +54,7 @@ class FactorCost:
 
     def multilevel_has_lost(self, spent: int, remaining: float) -> bool:
         """The same for multilevel steps. While they look like being few, the factor is not even analysed."""
-        self._overdue = spent + remaining > _MANY_CYCLES and self.is_due(2 * spent, 2 * remaining)
-        return self._overdue
+        return spent + remaining > _MANY_CYCLES and self.is_due(_CYCLE * spent, _CYCLE * remaining)
 
     def null_space_is_due(self, spent: int, remaining: float) -> bool:
         """The same for the probes, or the second factor, that a singular N needs."""

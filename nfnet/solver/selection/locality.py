@@ -8,8 +8,9 @@ from nfnet.solver.forms import Form
 _FEWEST_UNKNOWNS = 10_000  # below which a factor is quicker than the levels' set-up
 _MOST_EXCESS = 0.05  # the mean of |row sum| / row size; above it there is little slow error
 _LONGEST_ROW = 64  # of B, for BᴴB to be formed cheaply
-# Doubling a ball's radius takes 3 times as many nodes in a plane, 5 in space, and far more in a random graph.
-_MOST_GROWTH, _BALLS, _LARGEST_BALL = 7.5, 8, 20_000
+# Doubling a ball's radius takes under 2 times as many nodes on a line, whose factor has no fill; 3 in a
+# plane, 5 in space, and far more in a random graph.
+_LEAST_GROWTH, _MOST_GROWTH, _BALLS, _LARGEST_BALL = 2.0, 7.5, 8, 20_000
 
 
 def suits_multilevel(form: Form) -> bool:
@@ -24,10 +25,9 @@ def suits_multilevel(form: Form) -> bool:
     else:
         damping = 0.0 if form.damping is None else float(form.damping) * form.size
         excess = (np.square(sums).sum() + damping) / (np.square(sizes).sum() + damping)
-    return (
-        excess < _MOST_EXCESS
-        and _growth([matrix] if form.hermitian else [matrix.adjoint(), matrix]) < _MOST_GROWTH
-    )
+    if not excess < _MOST_EXCESS:
+        return False
+    return _LEAST_GROWTH < _growth([matrix] if form.hermitian else [matrix.adjoint(), matrix]) < _MOST_GROWTH
 
 
 def _growth(hop: list[Sparse]) -> float:

@@ -58,7 +58,7 @@ class FamilyConfig:
     Args:
         folder: A folder with one matrix in each file.
         generate: A generated family, or a mix that the shipped rules learn from.
-        count: The number of matrices to generate for training.
+        count: The number of matrices, or of the optimizer's losses, to generate for training.
         side: The side of their grids.
         validation_count: The number of matrices held out. By default a fifth as many, and at least one.
         validation_side: The side of the generated grids that are held out. By default the same.
@@ -89,7 +89,7 @@ class NetworkConfig:
     """The rules that training starts from.
 
     Args:
-        output: What the rules conclude: step weights, or the trust in equations.
+        output: What the rules conclude: step weights, the trust in equations, or the optimizer's scale.
         rules: The number of rules to place on the data. By default 8, or 6 for a family, or 0 beside others.
         inputs: The features of each unknown that the rules read. By default all, or five for a family.
         first_order: Give each rule's conclusion a slope in each input. By default only for a family.
@@ -98,7 +98,7 @@ class NetworkConfig:
         frozen: More rules to keep as they are, by number counted from 1.
     """
 
-    output: Literal["weight", "trust"] = "weight"
+    output: Literal["weight", "trust", "scale"] = "weight"
     rules: int | None = None
     inputs: list[str] | None = None
     first_order: bool | None = None
@@ -217,8 +217,10 @@ class Config:
         _require("seed", self.seed, 0, 2**32 - 1)
         if self.family.given and self.system != SystemConfig():
             raise InputError("system and family are both given; keep one")
-        if self.network.output == "trust" and (self.family.given or self.system != SystemConfig()):
-            raise InputError("trust rules learn from generated problems only; drop system and family")
+        if self.network.output != "weight" and (self.family.given or self.system != SystemConfig()):
+            raise InputError(
+                f"{self.network.output} rules learn from generated problems only; drop system and family"
+            )
         if self.network.output != "trust" and self.trust != TrustSettings():
             raise InputError(
                 "the keys under trust are for trust rules; set network.output to trust, or drop them"

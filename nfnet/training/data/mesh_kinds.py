@@ -90,5 +90,38 @@ def spline(random: Random, side: int) -> Any:
     return sparse.vstack([*parts, samples])
 
 
-TRAINING = (diffusion, smoothing, surface, cube, shuffled_graph, triangles, mixed_kinds.layered)
-HELD_OUT = (inclusions, neighbours, stretched, spline, mixed_kinds.power_network)
+def affinities(random: Random, side: int) -> Any:
+    """Gaussian weights between near neighbours in a cloud, whose fringe hangs on by very weak links."""
+    n, count = side * side, int(random.integers(6, 12))
+    points = random.standard_normal((n, random.integers(2, 4)))
+    distances, nearest = spatial.KDTree(points).query(points, range(2, count + 2))
+    weights = np.exp(-((distances / np.median(distances)) ** 2) * random.uniform(0.4, 2)).ravel() + 1e-7
+    G = incidence(np.c_[np.repeat(np.arange(n), count), nearest.ravel()], n)
+    return weighted_square(G, weights) + sparse.diags_array(1.0 * (random.random(n) < 0.01))
+
+
+def resistors(random: Random, side: int) -> Any:
+    """A grid of unrelated conductances over up to a dozen decades, with one side fixed."""
+    G = differences(side, side)[:, side:]
+    return weighted_square(G, np.exp(random.uniform(1.5, 4.5) * random.standard_normal(G.shape[0])))
+
+
+def trend(random: Random, side: int) -> Any:
+    """A signal under a penalty on its first or second differences."""
+    n, stencil = side * side, ([1.0, -1.0], [1.0, -2.0, 1.0])[int(random.random() < 0.7)]
+    D = sparse.diags_array(stencil, offsets=range(len(stencil)), shape=(n - len(stencil) + 1, n))
+    return sparse.eye_array(n) + 10 ** random.uniform(2, 4) * D.T @ D
+
+
+def segmentation(random: Random, side: int) -> Any:
+    """A random walk that the edges of a noisy image all but stop, between a few labelled pixels."""
+    G, image = differences(side, side), np.round(field(random, 4, side, side))
+    weights = np.exp(-10 * (G @ (image + 0.2 * random.standard_normal(len(image)))) ** 2) + 1e-6
+    return weighted_square(G, weights) + sparse.diags_array(1.0 * (random.random(len(image)) < 0.01))
+
+
+TRAINING = (
+    *(diffusion, smoothing, surface, cube, shuffled_graph, triangles, mixed_kinds.layered),
+    *(affinities, resistors, trend),
+)
+HELD_OUT = (inclusions, neighbours, stretched, spline, mixed_kinds.power_network, segmentation)

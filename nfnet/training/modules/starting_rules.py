@@ -12,7 +12,7 @@ from nfnet.solver.forms import Form
 from nfnet.solver.preconditioners.features import FEATURES, feature_names, features
 from nfnet.solver.preconditioners.multilevel.rules import feature_places
 from nfnet.training.config.schema import NetworkConfig
-from nfnet.training.modules.multilevel_rules import STARTING_RULES
+from nfnet.training.modules.multilevel_prior import STARTING_RULES
 
 #: Few, since a family's rules run before every solve.
 FAMILY_INPUTS = ("relaxed_pivot", "pivot", "upper_sum", "lower_sum", "row_sum")

@@ -1,5 +1,7 @@
 """Multilevel weights: both forms against each other, against the SVD, and where "auto" takes them."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -126,8 +128,48 @@ def test_a_mesh_that_is_numbered_at_random_is_renumbered(monkeypatch):
     assert Multilevel(Form(as_matrix(A, None)[0], hermitian=True), None).levels[0].order is not None
     solution = nfnet.solve(A, b, preconditioner="multilevel")
     assert solution.iterations.max() < 40 and error(solution.x, by_svd(A, b)) < 1e-10
-    A[0, A.indices[1]] *= 1.001
-    assert methods(solution) == ["Polak-Ribière on A"] and not as_matrix(A, None)[0].looks_definite(1e-13)
+
+
+def test_one_unsymmetric_entry_is_noticed_in_a_mesh_that_is_numbered_at_random(monkeypatch):
+    monkeypatch.setattr("nfnet.operators.pattern._NEAR", 100)
+    order = np.random.default_rng(0).permutation(37**2)
+    A = scipy.sparse.csr_array(MATRICES["definite"]())[order][:, order]
+    assert as_matrix(A, None)[0].looks_definite(1e-13)
+    A.data[A.data.argmin()] *= 1.001
+    assert not as_matrix(A, None)[0].looks_definite(1e-13)
+
+
+@pytest.mark.parametrize("name", ["auto", "multilevel", "sweep"])
+@pytest.mark.parametrize("shift", [1e-6, 4e-6, 7e-6, 2e-5])
+def test_a_shift_that_single_precision_resolves_is_kept(shift, name):
+    A, b = (
+        (differences(20).T @ differences(20) + shift * scipy.sparse.eye_array(400)).astype("f4"),
+        1 + normal(400),
+    )
+    solution = nfnet.solve(A, b, preconditioner=name, on_failure="ignore")
+    assert solution.converged and error(solution.x, by_svd(A, b, 400)) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["auto", "multilevel", "factor"])
+def test_links_below_single_precision_still_tie_a_random_walk_to_its_seeds(name):
+    A, b = mesh_kinds.segmentation(np.random.default_rng(1), 105).astype("f4"), normal(105**2).abs().float()
+    expected = scipy.sparse.linalg.spsolve(scipy.sparse.csc_array(A, dtype=float), b.double().numpy())
+    assert error(nfnet.solve(A, b, preconditioner=name).x, torch.from_numpy(expected)) < 1e-5
+
+
+@pytest.mark.parametrize(("name", "steps"), [("factor", None), ("multilevel", None), ("multilevel", 8)])
+def test_threads_may_share_a_layer_whatever_their_patterns(name, steps):
+    layer, b = (
+        nfnet.NeuroFuzzySolver(preconditioner=name, steps=steps, assume="positive_definite"),
+        normal(1600),
+    )
+    order = np.random.default_rng(0).permutation(1600)
+    first = scipy.sparse.csr_array(laplacian(40) + 0.01 * scipy.sparse.eye_array(1600))
+    matrices = [first] * 12 + [first, first[order][:, order], 2 * first, 2 * first[order][:, order]] * 6
+    solve = torch.no_grad()(lambda A: layer(A, b))
+    expected = list(map(solve, matrices))
+    with ThreadPoolExecutor(3) as pool:
+        assert max(map(error, pool.map(solve, matrices), expected)) < 1e-10
 
 
 @pytest.mark.parametrize("family", ["diffusion", "smoothing", "surface"])
@@ -139,6 +181,16 @@ def test_the_steps_hardly_grow_with_the_grid_and_the_shipped_rules_add_none(fami
         assert solution.route[0].rules == (network is None) and error(solution.x, torch.from_numpy(x)) < 1e-4
         steps.append(int(solution.iterations))
     assert steps[1] <= 1.5 * steps[0] and steps[2] <= min(60, 1.1 * steps[1])
+
+
+@pytest.mark.parametrize("kind", ["affinities", "resistors", "trend", "segmentation"])
+def test_the_shipped_rules_hold_on_widely_spread_weights_and_on_filters(kind):
+    A = getattr(mesh_kinds, kind)(np.random.default_rng(77), 120)
+    shipped, neutral = (
+        nfnet.solve(A, normal(A.shape[0]), tol=1e-6, preconditioner="multilevel", network=network)
+        for network in (None, "neutral")
+    )
+    assert len(shipped.route) == 1 and shipped.iterations <= 1.1 * neutral.iterations + 1
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -185,6 +237,15 @@ def test_bad_rules_cost_steps_and_never_the_answer(case, seed):
     if seed == 0:
         network.c[0] = torch.nan
     assert error(nfnet.solve(A, b, network=network).x, by_svd(A, b)) < 1e-9
+
+
+def test_neutral_rules_take_over_from_those_that_stall():
+    A, network = MATRICES["definite"](), NeuroFuzzyNetwork.from_rules("IF part is first THEN gain is 20")
+    route = nfnet.solve(A, normal(37**2), network=network).route
+    assert [(stage.rules, stage.reason.name) for stage in route] == [
+        (True, "STAGNATED"),
+        (False, "CONVERGED"),
+    ]
 
 
 def test_rules_choose_their_own_preconditioner_and_are_refused_by_the_other():
@@ -239,6 +300,7 @@ def test_auto_takes_the_levels_on_a_mesh_and_not_where_they_would_lose():
         (differences(150), True),
         (units @ mesh @ units, False),
         (easy, False),
+        (mesh_kinds.trend(np.random.default_rng(0), 150), False),
         (random_graph(20_000), False),
     ]:
         first = nfnet.solve(A, normal(A.shape[0]), tol=1e-8).route[0]

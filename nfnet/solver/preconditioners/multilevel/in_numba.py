@@ -4,6 +4,8 @@ The cycle holds each residual divided by ℓ, the sum of its row's sizes. All it
 of x, and single precision has the range for them whatever the rows' sizes.
 """
 
+import threading
+
 import numpy as np
 import torch
 
@@ -135,6 +137,8 @@ class NumbaLevels:
         self._place = None if order is None else np.empty_like(order)
         if self._place is not None:
             self._place[order] = np.arange(len(self._place), dtype=np.int32)
+        #: The cycle works in vectors of its own, so callers take turns.
+        self.lock = threading.Lock()
         self._arrays: list[object] = []
         self.sizes: list[tuple[int, int]] = []
         down: list[Pass] = []

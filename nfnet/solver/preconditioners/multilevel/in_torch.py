@@ -138,6 +138,7 @@ def _coarsen(
     rest, (inside,) = 1 - own * total - by_row(degrees), grouped.nonzero(as_tuple=True)
     shares = torch.cat([degrees, rest[inside]]).to(N.dtype)
     P = merged(torch.cat([i, inside]), groups[torch.cat([j, inside])], shares, (n, count))
+    # Unlike the kernel's, this product holds all its terms at once, so it is not begun if they are too many.
     dense = P.pattern.lengths[N.pattern.columns].sum() > 8 * MOST_FILL * N.pattern.size
     if dense or (NP := _product(N, P)).pattern.size > MOST_FILL * N.pattern.size:
         P = merged(inside, groups[inside], torch.ones_like(inside, dtype=N.dtype), (n, count))

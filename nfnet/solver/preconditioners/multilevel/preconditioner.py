@@ -26,24 +26,27 @@ _MOST_GROWTH = 1.25  # and while the steps grow by less than this
 
 class Multilevel(Preconditioner):
     name = "multilevel"
-    cost = 4.0
     needs_entries = True
 
     def __init__(self, form: Form, rules: NeuroFuzzyNetwork | None, in_torch: bool = False) -> None:
         self.form, self.weighted = form, rules is not None
         # Rules can make M indefinite, and neutral ones take over from those that do.
-        self.patience = 60 if self.weighted else None
+        self.patience = 30 if self.weighted else 200
         learning = transformed() or needs_gradient(
             form.damping, *form.matrix.parameters, *(rules.parameters() if rules else ())
         )
         self.in_numba = compilable(form) and form.matrix.dtype == torch.float64 and not (learning or in_torch)
+        #: Whether the finest level is the form's own N, so that compiled steps may multiply by it.
+        self.exact = False
         if self.in_numba:
             from nfnet.solver.preconditioners.multilevel.in_numba import NumbaLevels
 
-            N, self.complete = _as_spans(form)
+            N, self.exact = _as_spans(form)
             if "order" not in form.memo:
                 form.memo["order"] = N.local_order() if is_scattered(*N[:3]) else None
-            self.levels: Any = [NumbaLevels(N, rules, _kept_groups(form), form.memo["order"])]
+            groups = _kept_groups(form)
+            self.levels: Any = [NumbaLevels(N, rules, groups, form.memo["order"])]
+            form.memo["groups"] = groups
         else:
             self.levels = [TorchLevels(N, rules, []) for N in _formed(form)]
 
@@ -62,7 +65,7 @@ class Multilevel(Preconditioner):
         return _Cycle.apply(self.levels[0], g)
 
     def compiled(self, metric: Tensor) -> Stepper | None:
-        if not (self.in_numba and self.complete):
+        if not self.exact:
             return None
         from nfnet.solver.preconditioners.multilevel.stepper import MultilevelStepper
 
@@ -75,7 +78,7 @@ class Multilevel(Preconditioner):
 
     def on(self, form: Form) -> Preconditioner:
         other = object.__new__(Multilevel)
-        vars(other).update(vars(self), complete=False)  # the compiled steps would be on the damped N
+        vars(other).update(vars(self), exact=False)
         return other
 
     def __str__(self) -> str:
@@ -114,7 +117,7 @@ def _kept_groups(form: Form) -> list[Groups]:
     if "sample" not in memo or not np.std(sample - memo["sample"]) < _MOST_CHANGE:
         memo.pop("steps", None)
         memo.update(sample=sample, groups=[])
-    return memo["groups"]
+    return list(memo["groups"])  # a copy, since the levels add to it
 
 
 def _formed(form: Form) -> list[Sparse]:

@@ -72,8 +72,8 @@ def product(left: Spans, right: Spans, width: int, room: float, shift: float = 0
     """left · right + shift I, or None if it would have more than about `room` entries."""
     rows, entries = len(left.starts), left.entries
     team = threads_for(_PASSES * entries)
-    # Any thread may need all of the room, and needs some slack for the row that it is on.
-    share = min(int(room) + width + rows + 2, (2**31 - 1) // team)
+    # A thread may need several times its share of the room, and some slack for the row that it is on.
+    share = min(int(room * min(1, 4 / team)) + width + rows + 2, (2**31 - 1) // team)
     out, fits = Spans.blank(rows, team * share), [False] * team
 
     def work(rank: int) -> None:

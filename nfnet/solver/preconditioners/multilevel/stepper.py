@@ -28,10 +28,10 @@ def _run(levels: NumbaLevels, metric: np.ndarray, g: np.ndarray, *vectors: np.nd
 def apply(levels: NumbaLevels, g: Tensor) -> Tensor:
     columns, none = levels.inward(as_array(g)[0].T), np.empty(0)
     for column in columns:
-        unit = _run(
-            levels, none, column, np.empty(len(levels.ends[0])), none, none, np.zeros(STEPS + 1), none
-        )
-        column[:] = levels.ends[1][: len(column)]
+        with levels.lock:
+            padded = np.empty(len(levels.ends[0]))
+            unit = _run(levels, none, column, padded, none, none, np.zeros(STEPS + 1), none)
+            column[:] = levels.ends[1][: len(column)]
         column /= unit
     return torch.from_numpy(levels.outward(columns).T)[None]
 
@@ -54,6 +54,7 @@ class MultilevelStepper:
         states, change = goal.as_states(self.beta), np.zeros(vectors.shape)
         logs = np.zeros((len(vectors), 2 * goal.steps))
         for c in np.flatnonzero(states[:, STOP] == 0):
-            _run(self.levels, self.metric, vectors[c], *self.directions[c], change[c], states[c], logs[c])
+            with levels.lock:
+                _run(levels, self.metric, vectors[c], *self.directions[c], change[c], states[c], logs[c])
         self.beta = states[:, BETA]
         return Cycle.from_kernel(levels.outward(change), states, logs)
