@@ -9,17 +9,19 @@ from torch import Tensor, nn
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.solver.api import check_assumption, run
+from nfnet.solver.api import run
 from nfnet.solver.arguments import gather
 from nfnet.solver.cache import Cache
+from nfnet.solver.capture import is_dense, refuse_trace, solve_in_graph
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import MAX_MEMORY, Options, require_choice, require_count
+from nfnet.solver.preconditioners.multilevel.rules import is_multilevel
 from nfnet.solver.robust.solve import trust_network
 from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.sharded_checks import agree_on_options
 from nfnet.solver.shipped_rules import learnable_rules, shipped_copy
 from nfnet.solver.solution import Solution
-from nfnet.solver.torch_modes import full_precision, uncompiled
+from nfnet.solver.torch_modes import capturing, full_precision, uncompiled
 from nfnet.solver.unrolled import solve_in_steps
 
 
@@ -69,7 +71,11 @@ class NeuroFuzzySolver(nn.Module):
                 raise InputError(
                     "steps is a fixed budget with no test: leave out robust, tol and max_iter, or steps"
                 )
-        gather(torch.ones(1, 1, device=getattr(damp, "device", None)), [1], _magnitude(damp), None, None)
+        if not (isinstance(damp, Tensor) and damp.is_meta):
+            one = torch.ones(
+                1, 1, dtype=torch.float32, device=damp.device if isinstance(damp, Tensor) else "cpu"
+            )
+            gather(one, one[0], _magnitude(damp), None, None)  # checks damp
         if isinstance(damp, Tensor) and not isinstance(damp, nn.Parameter):
             self.register_buffer("damp", damp)
         else:
@@ -100,18 +106,40 @@ class NeuroFuzzySolver(nn.Module):
         """The whole `Solution`, with its status and trust. It runs to convergence even if `steps` is set."""
         return run(*self._gather(A, b, weights, x0), self.trust_network, self._cache)
 
+    def _in_steps(self, A: Any, b: Any, weights: Any, x0: Any) -> Tensor:
+        arguments, options = self._gather(A, b, weights, x0)
+        agree_on_options(arguments.matrix, options, steps=True)
+        options.check_shape(arguments.matrix.shape)
+        with full_precision(arguments.matrix.device):
+            x = solve_in_steps(arguments, options, self.steps or 0, self._fixed_cache)
+        return arguments.layout.like_x(x).to(arguments.result)
+
     @uncompiled
+    def _outside_graph(self, *given: Any) -> Tensor:
+        refuse_trace()
+        return self.solve(*given).x if self.steps is None else self._in_steps(*given)
+
+    def _in_graph(self, A: Tensor, b: Tensor, weights: Any, x0: Any) -> Tensor | None:
+        """None if a graph cannot hold this layer's options."""
+        given = self._options
+        if self.steps is not None:  # groups depend on A's values
+            multilevel = given.preconditioner == "multilevel" or is_multilevel(self.network)
+            return None if multilevel else self._in_steps(A, b, weights, x0)
+        if self._obeys_network or self.trust_network is not None or callable(given.preconditioner):
+            return None
+        options = given.preconditioner, given.auto_network, given.assume, given.on_failure, given.max_memory
+        return solve_in_graph(
+            A, b, _magnitude(self.damp), weights, x0, True, given.tol, given.max_iter, *options
+        )[0]
+
     def forward(self, A: Any, b: Any, weights: Any = None, x0: Any = None) -> Tensor:
-        if self.steps is None:
-            x = self.solve(A, b, weights, x0).x
-        else:
-            arguments, options = self._gather(A, b, weights, x0)
-            agree_on_options(arguments.matrix, options, steps=True)
-            check_assumption(arguments, options)
-            with full_precision(arguments.matrix.device):
-                x = arguments.layout.unfold(
-                    solve_in_steps(arguments, options, self.steps, self._fixed_cache)
-                ).to(arguments.result)
+        x = (
+            self._in_graph(A, b, weights, x0)
+            if capturing() and is_dense(A, b, self.damp, weights, x0)
+            else None
+        )
+        if x is None:
+            x = self._outside_graph(A, b, weights, x0)
         # DistributedDataParallel waits for a gradient for every trainable parameter, even one that is zero.
         if torch.is_grad_enabled() and (self.steps is None or self._options.preconditioner == "none"):
             x = sum((0 * p.sum().to(x.device) for p in self.network.parameters() if p.requires_grad), x)

@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -63,6 +64,15 @@ class RuleBase(nn.Module):
         self.register_buffer("low", torch.full((count,), -torch.inf))
         self.register_buffer("high", torch.full((count,), torch.inf))
         self.register_buffer("span", torch.tensor([-2.0, 2.0]).repeat(count, 1))
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """Rules in double precision are rounded for a device that has none."""
+        try:
+            return super()._apply(fn, recurse)
+        except TypeError:
+            if self.c.dtype != torch.float64:
+                raise
+            return self.float()._apply(fn, recurse)
 
     @property
     def c(self) -> nn.Parameter:

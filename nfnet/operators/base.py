@@ -3,12 +3,14 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from nfnet.operators.lazy import cached_property
 
 _SMALL = 2**15  # entries, below which a torch operation costs more than its arithmetic
 _KEPT_PROBES = 2**14  # random numbers; drawing them anew would be a good part of a small solve
@@ -37,7 +39,10 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 
 
 def transformed() -> bool:
-    """Whether a tensor may carry a derivative or a batch dimension that `requires_grad` does not show."""
+    """Whether a tensor may be more than its values: a part of a graph, or with a derivative or a batch
+    dimension that `requires_grad` does not show."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
     return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 

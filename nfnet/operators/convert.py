@@ -11,7 +11,8 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.operators.base import Matrix
 from nfnet.operators.dense import Dense
-from nfnet.operators.matrix_free import MatrixFree, Operator
+from nfnet.operators.foreign import as_operator
+from nfnet.operators.matrix_free import MatrixFree
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.sparse import Sparse
 from nfnet.operators.torch_sparse import compressed_indices, coordinates, stored_values
@@ -27,6 +28,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """A dense tensor. Python floats keep their double precision."""
     if isinstance(value, Tensor):
         return value if value.layout == torch.strided else value.to_dense()
+    if type(value) is float:
+        return torch.full((), value, dtype=torch.float64, device="cpu")
     try:
         if np.ma.is_masked(value):
             raise ValueError("it has masked entries")
@@ -50,7 +53,8 @@ def as_matrix(A: Any, like: Tensor | None) -> tuple[Matrix, Batch]:
         return _from_torch_sparse(A)
     if isinstance(A, Matrix):
         return A, ()
-    if isinstance(A, Operator):
+    if not isinstance(A, Tensor) and (operator := as_operator(A)) is not None:
+        A = operator
         like = torch.zeros(()) if like is None else like
         dtype = A.dtype or (like.dtype if like.is_floating_point() or like.is_complex() else torch.float64)
         device = next((p.device for p in A.parameters), like.device)
@@ -59,10 +63,6 @@ def as_matrix(A: Any, like: Tensor | None) -> tuple[Matrix, Batch]:
         ), ()
     if _is_scipy_sparse(A) and A.ndim == 2:
         return _from_scipy(A), ()
-    if hasattr(A, "matvec"):
-        raise InputError(
-            f"A is a {type(A).__name__}: wrap its products in nfnet.Operator(shape, matvec, rmatvec)"
-        )
     A = as_tensor("A", A)
     _require_matrix(A)
     batch = tuple(A.shape[:-2])

@@ -1,8 +1,11 @@
 """Matrices that are known only by their products."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +13,7 @@ from nfnet.errors import InputError
 from nfnet.operators.base import Matrix, column_squares, seeded_normal, squared
 from nfnet.operators.sensitivity import Sensitivity
 
-Product = Callable[[Tensor], Tensor]
+Product = Callable[[Tensor], Any]
 _NO_ADJOINT = "autograd cannot follow matvec to derive its adjoint: give the Operator an rmatvec"
 _PROBES = 32  # estimate a squared column norm to about 25%, which is enough for scaling
 _ROW_PROBES = 8  # tell a row's size to within a factor of 4
@@ -20,24 +23,33 @@ class Operator:
     """An m×n matrix given by its products, for use as ``A``.
 
     Args:
-        shape: ``(m, n)``.
+        shape: ``(m, n)``. Either may be a shape, such as an image's. b and x then end in those dimensions.
         matvec: maps a vector of shape ``(n,)`` to ``A x``, of shape ``(m,)``. It must be linear.
         rmatvec: maps a vector of shape ``(m,)`` to ``Aᴴ y``. If omitted, autograd derives it from `matvec`.
         dtype: of the vectors. The default is that of the first parameter, or else of ``b``.
         parameters: the tensors that `matvec` reads and that should receive gradients.
+        batched: the functions take any number of vectors at once, along a first dimension.
     """
+
+    batched = False
+    #: The shapes of b and of x, if they are not vectors.
+    shapes: tuple[tuple[int, ...], ...] | None = None
 
     def __init__(
         self,
-        shape: Sequence[int],
+        shape: Sequence[int | Sequence[int]],
         matvec: Product,
         rmatvec: Product | None = None,
         dtype: torch.dtype | None = None,
         parameters: Iterable[Tensor] | Tensor = (),
+        *,
+        batched: bool = False,
     ) -> None:
-        sizes = tuple(shape) if isinstance(shape, Iterable) else ()
-        if len(sizes) != 2 or not all(hasattr(size, "__index__") and size >= 0 for size in sizes):
-            raise InputError(f"shape must be two sizes (m, n), got {shape!r}")
+        sides: list[Any] = list(shape) if isinstance(shape, Iterable) else []
+        sides = [side if isinstance(side, tuple | list) else (side,) for side in sides]
+        whole = all(hasattr(size, "__index__") and size >= 0 for side in sides for size in side)
+        if len(sides) != 2 or not (whole and all(sides)):
+            raise InputError(f"shape must be two sizes (m, n), or two shapes, got {shape!r}")
         if not callable(matvec) or not (rmatvec is None or callable(rmatvec)):
             raise InputError(f"matvec and rmatvec must be functions, got {matvec!r} and {rmatvec!r}")
         given = (
@@ -50,26 +62,30 @@ class Operator:
         self.parameters = tuple({id(p): p for p in given}.values())
         if dtype not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise InputError(f"dtype must be torch.float32, float64, complex64 or complex128, got {dtype!r}")
-        self.shape = (int(sizes[0]), int(sizes[1]))
+        shapes = tuple(tuple(map(int, side)) for side in sides)
+        self.shape = math.prod(shapes[0]), math.prod(shapes[1])
+        self.shapes, self.batched = shapes if max(map(len, shapes)) > 1 else None, batched
         self.matvec = matvec
         self.rmatvec = rmatvec
         self.dtype = dtype or next((p.dtype for p in self.parameters), None)
 
 
+def _called(name: str, product: Product, vector: Tensor, expected: tuple[int, ...]) -> Tensor:
+    """Call a user's function on a copy, and check and copy what it returns."""
+    result = product(vector.clone(memory_format=torch.contiguous_format))
+    if isinstance(result, np.ndarray):
+        result = torch.from_numpy(np.array(result, order="C")).to(vector.device)
+    if not isinstance(result, Tensor) or result.shape != expected:
+        got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+        raise InputError(f"{name} must return a tensor of shape {expected}, got {got}")
+    if result.is_complex() and not vector.is_complex():
+        raise InputError(f"{name} returned {result.dtype} for a {vector.dtype} vector: give a complex dtype")
+    return result.to(vector.dtype, copy=True)
+
+
 def apply_to_columns(name: str, product: Product, block: Tensor, size: int) -> Tensor:
-    """Call a user's function on each column of an ``(..., n, k)`` block, and check what it returns."""
-    results = []
-    for column in block.unbind(-1):
-        result = product(column.clone(memory_format=torch.contiguous_format))
-        expected = (*column.shape[:-1], size)
-        if not isinstance(result, Tensor) or result.shape != expected:
-            got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
-            raise InputError(f"{name} must return a tensor of shape {expected}, got {got}")
-        if result.is_complex() and not block.is_complex():
-            raise InputError(
-                f"{name} returned {result.dtype} for a {block.dtype} vector: give a complex dtype"
-            )
-        results.append(result.to(block.dtype, copy=True))
+    """A user's function on each column of an ``(..., n, k)`` block."""
+    results = [_called(name, product, column, (*column.shape[:-1], size)) for column in block.unbind(-1)]
     return torch.stack(results, -1) if results else block.new_zeros(*block.shape[:-2], size, 0)
 
 
@@ -95,24 +111,35 @@ class MatrixFree(Matrix):
         """The user's product, unscaled."""
         if block.is_complex() and not self.native.is_complex:
             return torch.complex(self._raw(block.real, adjoint), self._raw(block.imag, adjoint))
-        m, n = self.operator.shape
+        result, given = (self.operator.shapes or [(size,) for size in self.operator.shape])[
+            :: -1 if adjoint else 1
+        ]
         name, product = (
             ("rmatvec", self.operator.rmatvec or self._derived)
             if adjoint
             else ("matvec", self.operator.matvec)
         )
-        return torch.stack([apply_to_columns(name, product, member, n if adjoint else m) for member in block])
+        members, _, k = block.shape
+        if members * k == 0:
+            return block.new_zeros(members, math.prod(result), k)
+        vectors = block.mT.reshape(members * k, *given)
+        if self.operator.batched:
+            products = _called(name, product, vectors, (len(vectors), *result))
+        else:
+            products = torch.stack([_called(name, product, vector, result) for vector in vectors])
+        return products.reshape(members, k, math.prod(result)).mT.contiguous()
 
     def _derived(self, y: Tensor) -> Tensor:
         keep = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
-            x = torch.zeros(self.operator.shape[1], dtype=y.dtype, device=y.device, requires_grad=True)
+            shape = self.operator.shapes[1] if self.operator.shapes else self.operator.shape[1:]
+            x = y.new_zeros((len(y), *shape) if self.operator.batched else shape, requires_grad=True)
             try:
                 product = self.operator.matvec(x)
             except RuntimeError as error:
                 raise InputError(_NO_ADJOINT) from error
             inner = None
-            if product.requires_grad:
+            if isinstance(product, Tensor) and product.requires_grad:
                 (inner,) = torch.autograd.grad(
                     product, x, y.clone(), retain_graph=True, create_graph=keep, allow_unused=True
                 )
@@ -259,5 +286,5 @@ class MatrixFree(Matrix):
             raise InputError(
                 f"A's rmatvec is not the adjoint of its matvec: ⟨y, A x⟩ and ⟨Aᴴy, x⟩ differ by "
                 f"{float(mismatch / typical):.1e} of their size. Check that matvec is linear and that "
-                "rmatvec conjugates and transposes, or leave rmatvec out and autograd will derive it"
+                "rmatvec conjugates and transposes. Autograd derives a missing one if matvec is in torch"
             )

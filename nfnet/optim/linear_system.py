@@ -8,7 +8,6 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.operators.base import Stored, column_squares
-from nfnet.solver.api import check_assumption
 from nfnet.solver.arguments import gather
 from nfnet.solver.forms import Form
 from nfnet.solver.krylov.recurrence import Direction, step
@@ -34,7 +33,7 @@ class ScaledSystem:
 
     def __init__(self, A: Any, b: Any, options: Options) -> None:
         arguments = gather(A, b, 0.0, None, None)
-        check_assumption(arguments, options)
+        options.check_shape(arguments.matrix.shape)
         matrix, b = arguments.matrix.snapshot(), arguments.b.detach()
         if 0 in matrix.shape or b.numel() == 0:
             raise InputError("the system is empty; give at least one equation and one unknown")

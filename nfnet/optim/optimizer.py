@@ -100,6 +100,8 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
             elif network is not None and not as_printed:
                 feature_names(network)
         super().__init__(params, {"tol": tol, "relative": relative, "as_printed": as_printed})
+        if self.network is not network:
+            self.network.to(self._parameters[0].device)  # type: ignore[union-attr]
         self.state["iteration"] = {}  # type: ignore[index]
 
     def __getstate__(self) -> dict[str, Any]:

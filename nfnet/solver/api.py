@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.matrix_free import Operator
 from nfnet.solver.arguments import NO_B, gather
 from nfnet.solver.cache import Cache
+from nfnet.solver.capture import Captured, is_dense, is_plain, refuse_trace, solve_in_graph
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import MAX_MEMORY, Options
 from nfnet.solver.robust.solve import solve_robust, trust_network
@@ -18,10 +18,9 @@ from nfnet.solver.row_weights import set_up, solve_weighted
 from nfnet.solver.runner import Solver
 from nfnet.solver.sharded_checks import agree_on_options
 from nfnet.solver.solution import Solution, report_failures
-from nfnet.solver.torch_modes import full_precision, uncompiled
+from nfnet.solver.torch_modes import capturing, full_precision, uncompiled
 
 
-@uncompiled
 def solve(
     A: Any,
     b: Any,
@@ -45,7 +44,7 @@ def solve(
 
     Args:
         A: a dense or sparse tensor ``(..., m, n)``, a NumPy array, a SciPy sparse matrix, an `Operator`,
-            or this process's rows of a `Sharded` matrix.
+            an operator of SciPy, PyLops or GPyTorch, or this process's rows of a `Sharded` matrix.
         b: ``(..., m)`` or ``(..., m, k)``, told apart and broadcast as in `torch.linalg.lstsq`.
         damp: a number, or a tensor with one for each batch member.
         weights: ``(..., m)``, none negative.
@@ -62,30 +61,36 @@ def solve(
         on_failure: "warn", "raise" or "ignore", for this solve and for those of its derivatives.
         max_memory: the most bytes that a factor may take.
     """
-    options = Options(tol, max_iter, preconditioner, network, assume, on_failure, max_memory)
-    trust = trust_network(robust)
-    return run(gather(A, b, damp, weights, x0, rules=(trust,)), options, trust, None)
+    given, options = (
+        (A, b, damp, weights, x0),
+        (tol, max_iter, preconditioner, network, assume, on_failure, max_memory),
+    )
+    if capturing() and robust is False and is_dense(*given) and is_plain(options):
+        outputs = solve_in_graph(*given, False, *options)
+        return Captured(outputs, lambda: _solve(given, options, robust))  # type: ignore[return-value]
+    return _solve(given, options, robust)
 
 
-def check_assumption(arguments: Arguments, options: Options) -> None:
-    m, n = arguments.matrix.shape
-    if options.assume == "positive_definite" and m != n:
-        raise InputError(f'assume="positive_definite" needs a square A, got {m}×{n}: try assume="full_rank"')
+@uncompiled
+def _solve(given: tuple[Any, ...], options: tuple[Any, ...], robust: Any) -> Solution:
+    checked, trust = Options(*options), trust_network(robust)
+    return run(gather(*given, rules=(trust,)), checked, trust, None)
 
 
 def run(
     arguments: Arguments, options: Options, robust: NeuroFuzzyNetwork | None, cache: Cache[Solver] | None
 ) -> Solution:
+    refuse_trace()
     agree_on_options(arguments.matrix, options, robust is not None)
-    check_assumption(arguments, options)
+    options.check_shape(arguments.matrix.shape)
     layout, trust = arguments.layout, None
     with full_precision(arguments.matrix.device):
         if robust is None:
             solved, route = solve_weighted(arguments, options, cache)
         else:
             solved, route, trust = solve_robust(arguments, options, robust)
-            trust = layout.unfold(trust)
-    x = layout.unfold(solved.x)
+            trust = layout.like_b(trust)
+    x = layout.like_x(solved.x)
     solution = Solution(
         x if x.dtype == arguments.result else x.to(arguments.result), trust, route, layout, solved
     )
@@ -102,6 +107,7 @@ class System:
     def __init__(
         self, A: Any, damp: Any, weights: Any, options: Options, robust: NeuroFuzzyNetwork | None
     ) -> None:
+        refuse_trace()
         self._given, self._options, self._robust = (A, damp, weights), options, robust
         self._cache: Cache[Solver] = Cache()
         if isinstance(A, Operator) and A.dtype is None:
@@ -109,7 +115,7 @@ class System:
         with torch.no_grad():
             arguments = gather(A, NO_B, damp, weights, None)
             agree_on_options(arguments.matrix, options, robust is not None)
-            check_assumption(arguments, options)
+            options.check_shape(arguments.matrix.shape)
             if robust is None:
                 with full_precision(arguments.matrix.device):
                     arguments, setup, _ = set_up(arguments, options, self._cache)

@@ -11,10 +11,11 @@ from nfnet.errors import InputError
 from nfnet.operators.base import Matrix, Stored, needs_gradient
 from nfnet.operators.convert import as_matrix, as_tensor
 from nfnet.operators.finite import all_finite, require_finite
+from nfnet.operators.matrix_free import Operator
 from nfnet.operators.sharded import Sharded
 from nfnet.solver.layout import Arguments, Layout, Shape, broadcast, is_vector
 from nfnet.solver.sharded_checks import gather_sharded
-from nfnet.solver.torch_modes import autocasting, concrete
+from nfnet.solver.torch_modes import autocasting, capturing, concrete
 
 NO_B = object()  # stands for b where only the set-up is wanted
 
@@ -37,10 +38,12 @@ def _checked(name: str, value: Any, dtype: torch.dtype, device: torch.device, si
     if tensor.device != device:
         if isinstance(value, Tensor) and tensor.ndim:
             raise InputError(f"{name} is on {tensor.device} but A is on {device}: move one with .to()")
-        tensor = tensor.to(device)
+        return _checked(name, tensor, dtype, tensor.device, signed).to(device)
     if tensor.is_complex() and not dtype.is_complex:
         raise InputError(f"{name} must be real, got {tensor.dtype}")
     cast = tensor if tensor.dtype == dtype else tensor.to(dtype)
+    if capturing():
+        return cast
     values = concrete(cast)
     if not all_finite(values):
         require_finite(name, concrete(tensor))
@@ -61,13 +64,31 @@ def _expanded(tensor: Tensor, given: Shape, own: Shape) -> Tensor:
     return tensor.reshape(given + rest).expand(own + rest).reshape(math.prod(own), *rest)
 
 
+def _flattened(name: str, value: Any, shape: Shape) -> Tensor | None:
+    if value is None:
+        return None
+    tensor = as_tensor(name, value)
+    if tensor.shape[-len(shape) :] != shape:
+        wanted = ", ".join(map(str, shape))
+        raise InputError(
+            f"{name} must have shape (..., {wanted}) to match the Operator, got {tuple(tensor.shape)}"
+        )
+    return tensor.flatten(-len(shape))
+
+
 def gather(
     A: Any, b: Any, damp: Any, weights: Any, x0: Any, *, vectors: bool = False, rules: Sequence[Any] = ()
 ) -> Arguments:
     """`vectors` reads b as ``(..., m)`` whatever its shape. `rules` are networks that x may train."""
     if isinstance(A, Sharded):
         return gather_sharded(A, lambda rows: gather(rows, b, damp, weights, x0, vectors=vectors))
-    arguments = _gather(A, b, damp, weights, x0, vectors)
+    if isinstance(A, Operator) and A.shapes:
+        b = b if b is NO_B else _flattened("b", b, A.shapes[0])
+        weights, x0 = _flattened("weights", weights, A.shapes[0]), _flattened("x0", x0, A.shapes[1])
+        arguments = _gather(A, b, damp, weights, x0, vectors=True)
+        arguments.layout.shapes = A.shapes
+    else:
+        arguments = _gather(A, b, damp, weights, x0, vectors)
     if not torch.is_grad_enabled():
         return arguments
     learned = (p for network in rules if network is not None for p in network.parameters())
@@ -88,11 +109,11 @@ def _gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, vectors: bool) -> 
     if right is None:
         b = right = torch.zeros(m, dtype=torch.bool, device=device)
     dtype, result = _dtypes(matrix, right)
-    right = _checked("b", right if isinstance(b, Tensor) else right.to(device), dtype, device)
+    right = _checked("b", right, dtype, device if isinstance(b, Tensor) else right.device).to(device)
 
     own = weights_batch = damp_batch = ()  # type: Shape
     if weights is not None:
-        weights = _checked("weights", weights, dtype.to_real(), device, signed=False)
+        weights = _checked("weights", weights, right.real.dtype, device, signed=False)
         if weights.shape[-1:] != (m,):
             raise InputError(
                 f"weights must have shape (..., {m}), one for each equation, got {tuple(weights.shape)}"
@@ -101,7 +122,7 @@ def _gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, vectors: bool) -> 
     if isinstance(damp, float | int) and damp == 0:
         damp = None
     else:
-        damp = _checked("damp", damp, dtype.to_real(), device, signed=False)
+        damp = _checked("damp", damp, right.real.dtype, device, signed=False)
         damp_batch = tuple(damp.shape)
     own = broadcast(A=matrix_batch, weights=weights_batch, damp=damp_batch)
 

@@ -6,7 +6,6 @@ the long side. A form is B itself, if that is square, or the normal matrix N = B
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,11 @@ from torch import Tensor
 
 from nfnet.operators.base import Matrix, Stored, as_array, column_squares
 from nfnet.operators.dense import Dense
+from nfnet.operators.lazy import cached_property
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.arithmetic import Scalar, Vector, as_lone, dot, minus, norm
 from nfnet.solver.scaling import Balance, balance
-from nfnet.solver.torch_modes import concrete
+from nfnet.solver.torch_modes import capturing, concrete
 
 LARGE = 2**23  # entries of a dense matrix, from which reading it is most of a step
 
@@ -170,7 +170,7 @@ class Form(BlockForm):
 
     @cached_property
     def all_live(self) -> bool:
-        return bool(concrete(self.live).all())
+        return not capturing() and bool(concrete(self.live).all())
 
     @cached_property
     def diagonal(self) -> Tensor:

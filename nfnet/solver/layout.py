@@ -47,6 +47,9 @@ def is_vector(b: Shape, rows: int, matrix_batch: Shape, own_batch: Shape) -> boo
 class Layout:
     """Batch dimensions along which the matrix varies become members. The others join the columns."""
 
+    #: Those of b and of x, for an `Operator` on images.
+    shapes: tuple[Shape, ...] | None = None
+
     def __init__(self, own: Shape, batch: Shape, columns: int | None) -> None:
         """`columns` is None for vectors."""
         self.batch, self.vector = batch, columns is None
@@ -56,7 +59,7 @@ class Layout:
         padded = (1,) * (rank - len(own)) + own
         shared = [dim for dim in range(rank) if padded[dim] != batch[dim]]
         self.order = [*(dim for dim in range(rank) if dim not in shared), rank, *shared, rank + 1]
-        self.width = self.columns * math.prod(batch[dim] for dim in shared)
+        self.width = self.columns * math.prod([batch[dim] for dim in shared])
 
     def shape(self, size: int) -> Shape:
         return (*self.batch, size) if self.vector else (*self.batch, size, self.columns)
@@ -75,6 +78,12 @@ class Layout:
                 [self.order.index(dim) for dim in range(len(sizes))]
             )
         return block.reshape(self.shape(size))
+
+    def like_b(self, block: Tensor) -> Tensor:
+        return self.unfold(block) if self.shapes is None else self.unfold(block).unflatten(-1, self.shapes[0])
+
+    def like_x(self, block: Tensor) -> Tensor:
+        return self.unfold(block) if self.shapes is None else self.unfold(block).unflatten(-1, self.shapes[1])
 
     def unfold_scalars(self, block: Tensor) -> Tensor:
         return self.unfold(block).squeeze(len(self.batch))

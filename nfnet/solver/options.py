@@ -75,6 +75,13 @@ class Options:
             )
             (feature_places if multilevel else feature_names)(self.network)
 
+    def check_shape(self, shape: tuple[int, int]) -> None:
+        m, n = shape
+        if self.assume == "positive_definite" and m != n:
+            raise InputError(
+                f'assume="positive_definite" needs a square A, got {m}×{n}: try assume="full_rank"'
+            )
+
     def for_system(self, stored: bool, weighted: bool) -> "Options":
         """With "auto" obeying a given network, and without an assumption that weights would spoil."""
         options = self

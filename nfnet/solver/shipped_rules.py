@@ -10,13 +10,28 @@ from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.conventions import WEIGHT_TERMS
 
 RULES = Path(__file__).parent.parent / "rules"
+# Sobol points in sixteenths. torch's engine cannot start under a half default dtype.
+_SOBOL = [
+    [8, 8, 8, 8, 8, 8, 8],
+    [12, 4, 4, 4, 12, 12, 4],
+    [4, 12, 12, 12, 4, 4, 12],
+    [6, 6, 10, 14, 6, 2, 6],
+    [14, 14, 2, 6, 14, 10, 14],
+    [10, 2, 14, 10, 10, 14, 2],
+    [2, 10, 6, 2, 2, 6, 10],
+    [3, 5, 15, 7, 9, 5, 7],
+]
 
 
 @cache
 def shipped(name: str, device: torch.device) -> NeuroFuzzyNetwork:
     """A file in `rules`, shared by all callers and so not to be changed."""
-    with torch.inference_mode(False), torch.device("cpu"):
-        return NeuroFuzzyNetwork.load(RULES / f"{name}.json").to(device).requires_grad_(False)
+    # Loaded within a torch.func transform, the rules would belong to it.
+    with torch.inference_mode(False), torch.device("cpu"), torch._C._DisableFuncTorch():
+        network = NeuroFuzzyNetwork.load(RULES / f"{name}.json").to(device)
+    for parameter in network.parameters():
+        parameter.requires_grad = False  # a transform would refuse requires_grad_()
+    return network
 
 
 def shipped_copy(name: str) -> NeuroFuzzyNetwork:
@@ -33,10 +48,10 @@ def learnable_rules() -> NeuroFuzzyNetwork:
     with torch.random.fork_rng(devices=[]), torch.no_grad(), torch.device("cpu"):
         network = NeuroFuzzyNetwork(names, count, output="weight", link="exp")
         network.set_terms({name: WEIGHT_TERMS[name] for name in names})
-        low, high = torch.tensor([list(WEIGHT_TERMS[name].values()) for name in names]).aminmax(dim=1)
-        network.m.copy_(low + (high - low) * torch.quasirandom.SobolEngine(len(names)).draw(count + 1)[1:])
+        spans = torch.tensor([list(WEIGHT_TERMS[name].values()) for name in names], dtype=torch.float32)
+        low, high = spans.aminmax(dim=1)
+        network.m.copy_(low + (high - low) * torch.tensor(_SOBOL, dtype=torch.float32) / 16)
         network.sigma.copy_(high - low)
-        network.c.copy_(
-            torch.linspace(-0.02, 0.02, count)
-        )  # if all were alike, m and σ would get no gradient
+        # If all were alike, m and σ would get no gradient.
+        network.c.copy_(torch.linspace(-0.02, 0.02, count))
     return network

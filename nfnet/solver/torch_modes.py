@@ -1,8 +1,8 @@
 """Working under torch's modes: autocast, torch.compile, forward-mode AD and the torch.func transforms."""
 
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, wraps
 from typing import Any, TypeVar
 
@@ -24,12 +24,35 @@ def concrete(tensor: Tensor) -> Tensor:
     return tensor
 
 
+def capturing() -> bool:
+    """Whether a graph is being recorded, so that nothing may depend on a tensor's values."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+@cache
+def has_double(device: torch.device) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except TypeError:
+        return False
+    return True
+
+
 def autocasting(device: torch.device) -> bool:
     return torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled(device.type)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Without autocast, and with A's device as the default one where the user has set another."""
+    if not capturing() and torch._C._len_torch_function_stack() and torch.get_default_device() != device:
+        return _on(device)
     return torch.autocast(device.type, enabled=False) if autocasting(device) else nullcontext()
+
+
+@contextmanager
+def _on(device: torch.device) -> Iterator[None]:
+    with device, torch.autocast(device.type, enabled=False) if autocasting(device) else nullcontext():
+        yield
 
 
 def uncompiled(function: Function) -> Function:

@@ -18,6 +18,7 @@ from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.row_weights import apply_weights
 from nfnet.solver.scaling import power_of_two
 from nfnet.solver.selection.preconditioners import NAMED
+from nfnet.solver.torch_modes import capturing
 
 
 def form_of(matrix: Matrix, damp: Tensor | None, preconditioner: str, positive_definite: bool) -> Form:
@@ -79,7 +80,9 @@ def _prepare(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple
 
 def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Cache[_Prepared]) -> Tensor:
     """x after exactly this many steps."""
-    if torch.is_inference_mode_enabled():  # what the cache builds on the way must serve autograd later
+    if (
+        not capturing() and torch.is_inference_mode_enabled()
+    ):  # what the cache builds on the way must serve autograd later
         with torch.inference_mode(False), torch.no_grad():
             return solve_in_steps(arguments, options, steps, cache)
     matrix, b = apply_weights(arguments)

@@ -56,6 +56,7 @@ def test_a_sweep_over_columns_equals_a_sweep_on_the_formed_matrix():
         torch.testing.assert_close((swept.x, swept.history), (formed.x, formed.history))
 
 
+@pytest.mark.skipif(not torch.backends.mkl.is_available(), reason="torch's sparse solve on a CPU needs MKL")
 @pytest.mark.parametrize("adjoint", [False, True])
 def test_the_triangular_solve_for_other_devices_equals_the_kernel(adjoint):
     lower = as_matrix(SHELF["complex Hermitian"] / 50, None)[0].lower()

@@ -199,7 +199,6 @@ COMPLEX = normal(4, 3, dtype=torch.complex128)
         ({"A": normal(4)}, "A must have shape (..., m, n), got (4,)"),
         ({"A": [[1, 2], [3]]}, "A must be a tensor or a rectangular array of numbers, got list"),
         ({"A": "matrix.mtx"}, "got str"),
-        ({"A": scipy.sparse.linalg.aslinearoperator(np.eye(4))}, "nfnet.Operator"),
         (
             {"A": torch.sparse_coo_tensor([[9], [0]], [1.0], (4, 3), check_invariants=False)},
             "do not fit its shape",

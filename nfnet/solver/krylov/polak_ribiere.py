@@ -16,6 +16,7 @@ from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.stopping.pose import pose
 
 _WORK_PER_CYCLE = 2**30  # matrix entries times steps: a second or two
+_STEPS_PER_WAIT = 16
 
 
 class PolakRibiere(Method):
@@ -67,8 +68,10 @@ class TorchStepper:
             last = last._replace(gamma=last.gamma * ~goal.restart)
         change, stop = torch.zeros_like(g), IDLE * (~active).to(goal.target.dtype)
         steps, fallen, squares, falls = torch.zeros_like(stop), torch.zeros_like(stop), [], []
-        running = int(active.sum())
-        for _ in range(goal.steps):
+        # On a device a look at the flags is a wait, so there stopped vectors idle until the next.
+        watching = g.is_cpu
+        running = int(active.sum()) if watching else 0
+        for taken in range(1, goal.steps + 1):
             direction, alpha, product, curvature = step(self.form, self.preconditioner, g, last)
             alpha = alpha * active
             change.addcmul_(alpha, direction.p)
@@ -87,11 +90,12 @@ class TorchStepper:
             reached = ~(size > goal.target) | (fallen > goal.drop)
             ending = active & (reached | (size > goal.growth * least) | ~(curvature > 0))
             least = torch.minimum(least, size)
-            if ending.any():
+            if not watching or ending.any():
                 reason = torch.where(curvature > 0, torch.where(reached, REACHED, GREW), FLAT)
                 stop, active = torch.where(ending, reason, stop), active & ~ending
-                running = int(active.sum())
-                if not running:
+                running = int(active.sum()) if watching else 0
+                looking = watching or taken % _STEPS_PER_WAIT == 0 or taken in (1, 4)
+                if looking and not active.any():
                     break
-        self.last = last
-        return Cycle(change, steps, stop, torch.stack(squares), torch.stack(falls))
+        self.last, longest = last, len(falls) if watching else max(1, int(steps.max()))
+        return Cycle(change, steps, stop, torch.stack(squares[:longest]), torch.stack(falls[:longest]))

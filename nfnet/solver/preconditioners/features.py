@@ -5,7 +5,6 @@ matter. They are products with L alone: differentiable, and the same for dense a
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.conventions import WEIGHT_TERMS
 from nfnet.operators.base import Stored, squared
+from nfnet.operators.lazy import cached_property
 from nfnet.solver.forms import Form
 
 FEATURES = tuple(WEIGHT_TERMS)

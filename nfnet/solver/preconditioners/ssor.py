@@ -1,12 +1,12 @@
 """`"sweep"`: symmetric successive over-relaxation (SSOR), with a weight for each unknown."""
 
-from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import Stored
+from nfnet.operators.lazy import cached_property
 from nfnet.solver.cycle import Stepper
 from nfnet.solver.forms import Form
 from nfnet.solver.preconditioners.base import Default, Preconditioner, compilable

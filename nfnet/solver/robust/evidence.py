@@ -14,6 +14,7 @@ from nfnet.solver.options import Options
 from nfnet.solver.robust import start
 from nfnet.solver.robust.second_start import better_start
 from nfnet.solver.row_weights import apply_weights, solve_weighted
+from nfnet.solver.torch_modes import has_double
 
 _MOST_LEVERAGE = 1e3  # that a row has in the rounds' fits; more would drown the others in rounding
 _LEAST_FREEDOM = 1e-10  # 1 - h for an equation that alone fixes an unknown
@@ -46,6 +47,8 @@ def _studentized(r: Tensor, trust: Tensor, h: Tensor) -> Tensor:
 
 
 def _double(values: Tensor) -> Tensor:
+    """On the CPU, if their own device has no double precision."""
+    values = values if has_double(values.device) else values.cpu()
     return values.to(torch.promote_types(values.dtype, torch.float64))
 
 
@@ -114,8 +117,8 @@ class ResidualEvidence(Evidence):
         matrix, n = self._matrix, arguments.matrix.shape[1]
         with torch.no_grad():
             probe = seeded_normal((1, n, 1), matrix.dtype, matrix.device).expand(matrix.members, n, 1)
-            self.active = (matrix.matvec(probe) != 0) | (self._b != 0)
-            self.rank = (squared(matrix.rmatvec(self._like_noise())) > 0).sum(1, keepdim=True)
+            self.active = (_double(matrix.matvec(probe)) != 0) | (_double(self._b) != 0)
+            self.rank = (_double(squared(matrix.rmatvec(self._like_noise()))) > 0).sum(1, keepdim=True)
             self.leverage = torch.ones_like(self.active, dtype=torch.float64)
             # The solves stop at `tol`, and what they leave is no more an outlier than rounding is.
             eps = max(16 * torch.finfo(matrix.dtype).eps, 8 * (options.tol or 0.0))
@@ -132,7 +135,7 @@ class ResidualEvidence(Evidence):
             r = self._fit(weights)
             size = r.abs()
             typical = start.majority(size, self.active, self.rank)
-            self.floor = start.rounding((self._b - r).abs(), self.active, eps)
+            self.floor = start.rounding((_double(self._b) - r).abs(), self.active, eps)
             weights = start.reweighting(size, typical + self.floor, step - start.STEPS)
         self.start = (self.active & (size <= start.AGREEMENT * typical + self.floor)).double()
 
@@ -150,5 +153,5 @@ class ResidualEvidence(Evidence):
 
 def trusted(arguments: Arguments, trust: Tensor) -> Arguments:
     """The same system, with each equation's weight times its trust."""
-    trust = trust.to(arguments.b.dtype.to_real())
+    trust = trust.to(arguments.b.dtype.to_real()).to(arguments.b.device)
     return replace(arguments, weights=trust if arguments.weights is None else arguments.weights * trust)

@@ -37,7 +37,13 @@ def feature_names(network: NeuroFuzzyNetwork) -> tuple[str, ...]:
 
 def judge_by(network: NeuroFuzzyNetwork) -> Judge:
     places = [FEATURES.index(name) for name in feature_names(network)]
-    return lambda features: network.score(features[..., places]).sigmoid()
+
+    def judge(features: Tensor) -> Tensor:
+        if features.device == network.c.device:
+            return network.score(features[..., places]).sigmoid()
+        return network.score(features[..., places].float().to(network.c.device)).cpu().double().sigmoid()
+
+    return judge
 
 
 def _compressed(size: Tensor) -> Tensor:

@@ -65,8 +65,9 @@ def solve_robust(
     if concrete(unjudged).any():
         count = f" in {int(concrete(unjudged).sum())} of {len(unjudged)} systems" if len(unjudged) > 1 else ""
         _warn_of_no_spares(f"fewer than rank + {_LEAST_SPARE} equations take part{count}")
-    idle = 1.0 if separate.weights is None else (separate.weights > 0).to(trust.dtype)
-    trust = torch.where(unjudged, 1.0, torch.where(evidence.active, trust, idle)).to(matrix.dtype.to_real())
+    idle = 1.0 if separate.weights is None else (separate.weights > 0).to(trust.device).to(trust.dtype)
+    trust = torch.where(unjudged, 1.0, torch.where(evidence.active, trust, idle))
+    trust = trust.to(matrix.dtype.to_real()).to(matrix.device)
 
     solved, route = solve_weighted(trusted(separate, trust), options)
     fields = ("x", "status", "steps", "residual", "history")

@@ -16,6 +16,7 @@ from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.selection.traits import Traits
 from nfnet.solver.wrappers.equilibrated import Equilibrated
 from nfnet.solver.wrappers.members import EachMember
+from nfnet.solver.wrappers.negated import Negated
 
 _LARGEST_FALLBACK = 4000  # unknowns of a sparse matrix that is made dense as the last resort
 
@@ -56,6 +57,10 @@ def formed(traits: Traits, cost: FactorCost | None = None) -> Method | None:
     if min(A.shape) > _LARGEST_FALLBACK and cost is None or dense_bytes(A) > traits.options.max_memory:
         return None
     return traits.derived(Dense(A.dense()), preconditioner="factor")
+
+
+def negated(traits: Traits) -> Method:
+    return Negated(traits.derived(traits.negation))
 
 
 def widened(traits: Traits) -> Method | None:

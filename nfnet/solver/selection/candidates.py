@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from nfnet.operators.dense import Dense
 from nfnet.operators.sharded import ShardedMatrix
+from nfnet.operators.sparse import Sparse
 from nfnet.solver.forms import Form
 from nfnet.solver.method import Budget, Method
 from nfnet.solver.preconditioners.base import compilable
@@ -42,6 +43,8 @@ def select(traits: Traits) -> list[Candidate]:
         return [Candidate("each member", partial(build_derived.each_member, traits), raw=True)]
     if traits.small:
         return [Candidate("small", partial(build_derived.small, traits), raw=True)]
+    if traits.negative:
+        return [Candidate("negated", partial(build_derived.negated, traits))]
 
     A, normal, memory = traits.A, traits.normal, traits.options.max_memory
     even_rows = build_derived.EvenRows(traits)
@@ -95,7 +98,15 @@ def select(traits: Traits) -> list[Candidate]:
         add("tall-skinny QR", partial(build_dense.sharded, traits, sharded))
         found.append(equilibrated)
 
-    # Dense, matrix-free, or sparse on another device: steps while they are cheaper, then dense factors.
+    # Sparse on another device, which has no sparse factor.
+    elif isinstance(A, Sparse) and not compilable(normal) and traits.name == "auto":
+        if traits.hermitian:
+            add_steps(traits.hermitian)
+        add_steps(normal, useless_after=Status.STAGNATED if traits.hermitian else None)
+        add("made dense", partial(build_derived.formed, traits))
+        found.append(equilibrated)
+
+    # Dense or matrix-free: steps while they are cheaper, then dense factors.
     elif not compilable(normal):
         cost = DenseCost(normal.matrix, memory)
         if traits.name == "auto" and not cost.at_once():

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, as_array
+from nfnet.operators.base import Matrix, Stored, as_array, seeded_normal
 from nfnet.operators.dense import Dense, Widened
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.arithmetic import anywhere
+from nfnet.solver.arithmetic import anywhere, dot
 from nfnet.solver.direct import small
 from nfnet.solver.forms import Form, is_flipped
 from nfnet.solver.method import Method
@@ -162,6 +162,35 @@ class Traits:
         form = Form(self.A, hermitian=True)
         form.memo = self.memo(form.name)
         return form
+
+    @cached_property
+    def negation(self) -> Matrix:
+        A = self.A
+        return (
+            A.with_values(-A.values)
+            if isinstance(A, Stored)
+            else A.scaled(-A.parameters[0].new_ones(1, 1, 1))
+        )
+
+    @property
+    def negative(self) -> bool:
+        """Whether -A looks definite, for an A that steps would otherwise have to square."""
+        A = self.A
+        if (
+            not self.square
+            or isinstance(A, Dense)
+            or self.nested
+            or self.assumed_definite
+            or callable(self.name)
+        ):
+            return False
+        if isinstance(A, Stored):
+            diagonal = A.diagonal()
+            return bool(diagonal.min() < 0 >= diagonal.max()) and self.negation.looks_definite(
+                self.criterion.rounding
+            )
+        x = seeded_normal((1, A.shape[1], 1), A.dtype, A.device)
+        return self.hermitian is not None and bool((dot(x, A.matvec(x)) < 0).all())
 
     def memo(self, name: str) -> dict[str, Any]:
         given = self.given

@@ -103,7 +103,7 @@ def _coarsen(
         )
         kept.append(find_groups((ends[:-1], ends[1:], columns, entries), sums, as_array(live.cpu())))
     count = kept[depth].number
-    groups, seeds = (torch.tensor(part, device=N.device) for part in (kept[depth].labels, kept[depth].seeds))
+    groups, seeds = (torch.from_numpy(part).to(N.device) for part in (kept[depth].labels, kept[depth].seeds))
     groups, seeds, grouped = groups.long(), seeds.to(values.dtype), groups >= 0
 
     members = torch.bincount(groups + 1, minlength=count + 1)[groups + 1].to(values.dtype) * grouped

@@ -38,9 +38,13 @@ def weights(network: NeuroFuzzyNetwork | None, part: int, depth: int, features: 
     """From ``(count, features)``, without the first two, and perhaps without those of a link."""
     if network is None:
         return features.new_full((len(features),), NEUTRAL[part])
-    fixed = features.new_tensor([part, level_feature(depth)]).expand(len(features), 2)
+    fixed = torch.cat(
+        [features.new_full((len(features), 1), each) for each in (part, level_feature(depth))], 1
+    )
     padded = torch.nn.functional.pad(
         torch.cat([fixed, features], 1), (0, len(FEATURES) - 2 - features.shape[1])
     )
-    score = network.score(padded[:, feature_places(network)]).nan_to_num()
+    score = network.score(
+        torch.stack([padded[:, place] for place in feature_places(network)], 1)
+    ).nan_to_num()
     return NEUTRAL[part] * score.clamp(-LARGEST_SCORE, LARGEST_SCORE).exp()

@@ -1,0 +1,73 @@
+"""Checks on the simulated device. `test_device.py` runs them in a process of their own."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from simulated_device import DEVICE, Simulation
+from systems import by_svd, differences, error, normal, with_rank
+
+import nfnet
+from nfnet.operators.pattern import Pattern
+from nfnet.operators.sparse import Sparse
+
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
+GRID = differences(30).T @ differences(30) + 0.01 * scipy.sparse.eye_array(900)
+
+
+@pytest.fixture(autouse=True)
+def device():
+    with Simulation(double=False) as simulation:
+        yield simulation
+
+
+def there(tensor):
+    return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32).to(DEVICE)
+
+
+def sparse(A):
+    """torch's own sparse layouts cannot be simulated."""
+    A = scipy.sparse.csr_array(A).astype(np.float32).sorted_indices()
+    values, *indices = (torch.from_numpy(part).to(DEVICE) for part in (A.data, A.indptr, A.indices))
+    return Sparse(values[None], Pattern(*indices, A.shape))
+
+
+def test_the_device_refuses_float64_and_other_devices_and_counts_waits(device):
+    with pytest.raises(TypeError, match="float64"):
+        there(normal(3)).double()
+    with pytest.raises(RuntimeError, match="two devices"):
+        there(normal(3)) + torch.ones(3)
+    assert device.waits == 0 and there(torch.ones(3)).sum().item() == 3 and device.waits == 1
+
+
+@pytest.mark.parametrize("name", ["auto", "none", "diagonal", "sweep", "multilevel", "factor"])
+@pytest.mark.parametrize(("m", "n", "rank"), [(9, 9, 9), (30, 8, 8), (8, 30, 8), (12, 9, 5)])
+def test_single_precision_gives_the_least_norm_answer(m, n, rank, name):
+    A, b = with_rank(m, n, rank), normal(m)
+    x = nfnet.solve(there(A), there(b), preconditioner=name).x
+    assert x.device == DEVICE and error(x.cpu(), by_svd(A, b, rank)) < 1e-3
+
+
+@pytest.mark.parametrize("options", [{}, {"robust": True}, {"steps": 3}])
+def test_a_layer_moves_there_and_gives_the_cpus_answer_and_gradient(options):
+    layer, found = nfnet.NeuroFuzzySolver(damp=0.05, **options), []
+    for place in ("cpu", DEVICE):
+        A, b = normal(4, 40, 3).float().to(place).requires_grad_(), normal(4, 40, seed=1).float().to(place)
+        (x := layer.to(place)(A, b)).square().sum().backward()
+        found.append([x.detach().cpu(), A.grad.cpu()])
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["auto", "multilevel"])
+def test_a_sparse_matrix_stays_sparse(name, device):
+    x = nfnet.solve(sparse(GRID), there(normal(900)), preconditioner=name).x
+    assert device.largest < 900 * 900 / 2 and error(x.cpu(), by_svd(GRID, normal(900))) < 1e-4
+
+
+def test_steps_wait_for_the_host_less_than_once_in_eight(device):
+    line, waits = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(3000, 3000)), []
+    for steps in (100, 900):
+        device.waits, options = 0, {"assume": "positive_definite", "on_failure": "ignore", "tol": 1e-3}
+        assert nfnet.solve(sparse(line), there(normal(3000)), max_iter=steps, **options).iterations == steps
+        waits.append(device.waits)
+    assert waits[1] - waits[0] < 800 / 8

@@ -1,0 +1,79 @@
+"""A second device. Its tensors hold real numbers, mix with no others, and count the host's waits.
+
+Importing this changes torch for the whole process, so only a subprocess does.
+"""
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+_setup_privateuseone_for_python_backend("simulated")
+DEVICE = torch.device("simulated", 0)
+aten = torch.ops.aten
+# Their results' values or shapes must reach the host.
+_WAITING = {"_local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero", "masked_select", "bincount"}
+_WAITING |= {"_unique2", "unique_consecutive", "_linalg_check_errors"}
+
+
+class OnDevice(torch.Tensor):
+    @staticmethod
+    def __new__(cls, values):
+        options = {
+            "strides": values.stride(),
+            "storage_offset": values.storage_offset(),
+            "dtype": values.dtype,
+        }
+        tensor = torch.Tensor._make_wrapper_subclass(cls, values.shape, device=DEVICE, **options)
+        tensor.held = values
+        return tensor
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, arguments=(), keywords=None):
+        raise RuntimeError("the simulation is not on")
+
+    def __repr__(self):
+        return f"on the device: {self.held}"
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+
+class Simulation(TorchDispatchMode):
+    def __init__(self, double=True):
+        super().__init__()
+        self.double, self.waits, self.largest = double, 0, 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        keywords, name = dict(keywords or {}), function.overloadpacket.__name__
+        tensors = [each for each in tree_leaves((arguments, keywords)) if isinstance(each, torch.Tensor)]
+        ours, target = [each for each in tensors if isinstance(each, OnDevice)], keywords.get("device")
+        if not ours and target not in (DEVICE, torch.device(DEVICE.type)):
+            return function(*arguments, **keywords)
+        indexing, copying = name.startswith(("index", "_index_put")), name in ("_to_copy", "copy_")
+        strangers = [each for each in tensors if not isinstance(each, OnDevice) and each.ndim]
+        if strangers and not (
+            copying or (indexing and not any(each.is_floating_point() for each in strangers))
+        ):
+            raise RuntimeError(f"{function} was given tensors on two devices")
+        if target is not None:
+            keywords["device"] = torch.device("cpu")
+        leaving = (target is not None and target.type == "cpu") or (
+            name == "copy_" and ours[0] is not tensors[0]
+        )
+        masked = indexing and any(each.dtype == torch.bool for each in tensors[1:])
+        self.waits += name in _WAITING or masked or (copying and leaving)
+        plain, keywords_held = tree_map_only(OnDevice, lambda each: each.held, (arguments, keywords))
+        result = function(*plain, **keywords_held)
+        if leaving:
+            return result
+        result = tree_map_only(torch.Tensor, self._placed, result)
+        return return_and_correct_aliasing(function, arguments, keywords, result) if ours else result
+
+    def _placed(self, values):
+        if not self.double and values.dtype in (torch.float64, torch.complex128):
+            raise TypeError("this device has no float64")
+        self.largest = max(self.largest, values.numel())
+        return OnDevice(values)

@@ -1,0 +1,146 @@
+"""The solve and the layer under torch.compile, torch.export and torch.jit.trace."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from systems import by_svd, error, normal, with_rank
+
+import nfnet
+from nfnet import NeuroFuzzySolver
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::torch.jit.TracerWarning")
+DEFAULTS = None, None, "auto", None, None, "warn", 2**31
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+def with_gradients(function, *inputs):
+    inputs = [each.clone().requires_grad_() for each in inputs]
+    x = function(*inputs)
+    return x, *torch.autograd.grad(x.abs().square().sum(), inputs)
+
+
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        (normal(6, 7), normal(6), None, None, None, False),
+        (normal(3, 9, 4), normal(3, 9, 2), normal(3).exp(), normal(9).exp(), normal(4, 2), False),
+        (normal(5, 5, dtype=torch.float32), normal(2, 5, dtype=torch.complex64), None, None, None, True),
+    ],
+)
+def test_the_operator_passes_opcheck(inputs):
+    inputs = [t.clone().requires_grad_() if isinstance(t, torch.Tensor) else t for t in inputs[:4]] + [
+        *inputs[4:]
+    ]
+    assert nfnet.solve and set(
+        torch.library.opcheck(torch.ops.nfnet.solve, (*inputs, *DEFAULTS)).values()
+    ) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_a_whole_graph_has_the_answer_and_gradients_of_the_pseudo_inverse(dynamic):
+    compiled = torch.compile(
+        lambda A, b: nfnet.solve(A, b).x, fullgraph=True, backend="aot_eager", dynamic=dynamic
+    )
+    for A in (with_rank(8, 5, 3), with_rank(4, 9, 4)):
+        expected = with_gradients(lambda A, b: torch.linalg.pinv(A, rtol=1e-10) @ b, A, normal(len(A)))
+        torch.testing.assert_close(with_gradients(compiled, A, normal(len(A))), expected)
+
+
+def test_a_graph_reports_a_failure_and_a_broken_one_has_the_whole_solution():
+    def converged(A, b):
+        return nfnet.solve(A, b, max_iter=1, preconditioner="none").converged
+
+    with pytest.warns(nfnet.ConvergenceWarning):
+        assert not torch.compile(converged, fullgraph=True, backend="aot_eager")(normal(9, 6), normal(9))
+    status = torch.compile(lambda A, b: nfnet.solve(A, b).status, backend="aot_eager")(
+        normal(9, 6), normal(9)
+    )
+    assert status is nfnet.Status.CONVERGED
+
+
+@pytest.mark.parametrize("options", [{}, {"steps": 3}, {"steps": 3, "preconditioner": "diagonal"}])
+def test_the_layer_compiles_whole_with_the_gradients_of_its_parameters(options):
+    layer = NeuroFuzzySolver(torch.nn.Parameter(torch.tensor(0.3)), **options).double()
+    results = []
+    for each in (layer, torch.compile(layer, fullgraph=True, backend="aot_eager")):
+        layer.zero_grad()
+        A = normal(4, 7, 6).requires_grad_()
+        (x := each(A, normal(4, 7), normal(7).exp())).square().sum().backward()
+        results.append([x, A.grad, *(p.grad for p in layer.parameters() if p.requires_grad)])
+    torch.testing.assert_close(*results)
+
+
+def test_an_exported_layer_solves_other_systems_of_any_batch_size():
+    batch = {0: torch.export.Dim("batch")}
+    program = torch.export.export(
+        NeuroFuzzySolver(0.1), (normal(4, 6, 7), normal(4, 6)), dynamic_shapes=(batch, batch)
+    )
+    A, b = normal(9, 6, 7, seed=1), normal(9, 6, seed=2)
+    assert error(program.module()(A, b)[8], by_svd(A[8], b[8], damp=0.1)) < 1e-12
+
+
+@pytest.mark.parametrize("name", ["auto", "diagonal"])
+def test_a_fixed_number_of_steps_exports_to_aten_and_runs_without_nfnet(name, tmp_path):
+    layer, A, b = (
+        NeuroFuzzySolver(0.1, steps=4, preconditioner=name),
+        normal(2, 6, 7).float(),
+        normal(2, 6).float(),
+    )
+    program = torch.export.export(layer, (A.flip(0) + 1, 1e3 * b))
+    assert {node.target.namespace for node in program.graph.nodes if hasattr(node.target, "namespace")} == {
+        "aten"
+    }
+    torch.export.save(program, tmp_path / "layer.pt2")
+    torch.save((A, b, layer(A, b).detach()), tmp_path / "case.pt")
+    code = """
+import sys, torch
+A, b, x = torch.load("case.pt")
+torch.testing.assert_close(torch.export.load("layer.pt2").module()(A, b), x, rtol=1e-4, atol=1e-5)
+assert "nfnet" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("steps", [None, 3])
+def test_a_trace_of_a_layer_that_has_run_before_solves_new_systems(steps):
+    layer, first = (
+        NeuroFuzzySolver(0.1, steps=steps).double().requires_grad_(False),
+        (normal(6, 7), normal(6)),
+    )
+    layer(*first)
+    second = normal(6, 7, seed=1), normal(6, seed=2)
+    assert error(torch.jit.trace(layer, first)(*second), layer(*second)) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        NeuroFuzzySolver(robust=True),
+        lambda A, b: nfnet.solve(A.numpy(), b).x,
+        lambda A, b: nfnet.prepare(A).solve(b).x,
+    ],
+)
+def test_what_a_trace_cannot_record_is_refused(function):
+    with pytest.raises(nfnet.InputError, match="would record this solve's answer"):
+        torch.jit.trace(function, (normal(9, 3), normal(9)))
+
+
+@pytest.mark.parametrize("steps", [None, 3])
+def test_a_layer_can_be_built_on_the_meta_device_and_under_a_half_default(steps):
+    A, b, options = normal(6, 7).float(), normal(6).float(), {"damp": 0.1, "steps": steps}
+    reference = NeuroFuzzySolver(**options)
+    with torch.device("meta"):
+        layer = NeuroFuzzySolver(**options)
+    layer.to_empty(device="cpu").load_state_dict(reference.state_dict())
+    assert torch.equal(layer(A, b), reference(A, b))
+    torch.set_default_dtype(torch.float16)
+    try:
+        assert error(NeuroFuzzySolver(**options)(A, b), reference(A, b)) < 1e-2
+    finally:
+        torch.set_default_dtype(torch.float32)

@@ -1,0 +1,37 @@
+"""The torch path on a device that is not the CPU."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from systems import by_svd, error, normal, sparse_shelf
+
+import nfnet
+
+
+def test_on_a_simulated_device():
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", Path(__file__).with_name("on_device.py")]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("name", ["auto", "sweep", "multilevel"])
+def test_another_default_device_is_not_used_for_tensors_on_the_cpu(name):
+    A, b = sparse_shelf()["semidefinite"], normal(169)
+    with torch.device("meta"):
+        x = nfnet.solve(A, b, preconditioner=name).x
+    assert error(x, by_svd(A, b)) < 1e-9
+
+
+def test_a_transform_may_make_the_first_robust_call_of_a_process():
+    code = """
+import torch, nfnet
+A, b = torch.randn(30, 3).double(), torch.randn(30).double()
+def total(b): return nfnet.solve(A, b, robust=True).x.sum()
+first, both = torch.func.grad(total)(b), torch.vmap(total)(torch.stack([b, 2 * b]))
+torch.testing.assert_close(first, torch.autograd.grad(total(b.requires_grad_()), b)[0])
+torch.testing.assert_close(both, torch.stack([total(b), total(2 * b)]))
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
