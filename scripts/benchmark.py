@@ -26,6 +26,7 @@ SECTIONS = (
     "growth",
     "start",
     "multilevel",
+    "square",
     "families",
     "optimizer",
     "trust",

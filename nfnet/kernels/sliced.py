@@ -31,7 +31,7 @@ def slice_offsets(starts: Array, ends: Array, offsets: Array) -> None:
 def fill_slices(
     matrix: Spans, rows: Array, columns: Array, first: int, last: int, out: tuple[Array, ...], exact: Array
 ) -> None:
-    """These slices of diag(rows) M diag(columns), in single precision; an empty `columns` stands for ones.
+    """These slices of diag(rows) M diag(columns); an empty `columns` stands for ones.
     `exact` receives M's own values, unless it is empty. All come as zeros."""
     (starts, ends, indices, entries), (offsets, heads, places, values) = matrix, out
     used = offsets[first]  # indices are packed, so that a stencil leaves their pages untouched

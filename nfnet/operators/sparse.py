@@ -179,14 +179,16 @@ class Sparse(Stored):
         """An empty row, as an isolated node leaves in a Laplacian, is allowed."""
         if not self._compiled():
             return super().looks_definite(tolerance)
-        from nfnet.kernels.entries import nearly_hermitian
-
         diagonal = self.line_sums[1].real
         if diagonal.min() <= 0:
             diagonal = np.where(self.line_sums[2] > 0, diagonal, diagonal.max())
-        if not diagonal.min() > 0:
-            return False
-        (pointers, indices, _), scale = self.arrays, 1 / np.sqrt(diagonal)
+        return bool(diagonal.min() > 0) and self.is_hermitian_times(1 / np.sqrt(diagonal), tolerance)
+
+    def is_hermitian_times(self, scale: np.ndarray, tolerance: float) -> bool:
+        """Whether S A S is, for an S that leaves no entry above 1."""
+        from nfnet.kernels.entries import nearly_hermitian
+
+        pointers, indices, _ = self.arrays
         if not is_scattered(pointers[:-1], pointers[1:], indices):
             return nearly_hermitian(self.arrays, scale, pointers.copy(), tolerance)
         x = scale * probe_array(len(scale), self.dtype)  # finding each entry's mirror would miss the cache

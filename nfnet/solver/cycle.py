@@ -9,8 +9,6 @@ from torch import Tensor
 from nfnet.kernels.stops import BETA, DROP, GROWTH, IDLE, LEAST, STEPS, STOP, TARGET
 from nfnet.operators.base import as_array
 
-_WORK_PER_THREAD = 500_000  # nonzeros times steps, to repay starting a thread
-
 
 class Goal(NamedTuple):
     """Where a cycle ends."""
@@ -57,8 +55,3 @@ class Stepper(Protocol):
 
 def flat(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(as_array(tensor).reshape(-1))
-
-
-def threads_for(work: int) -> int:
-    """For a compiled cycle of this many nonzeros times steps."""
-    return max(1, min(torch.get_num_threads(), work // _WORK_PER_THREAD))

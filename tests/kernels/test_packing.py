@@ -11,7 +11,6 @@ from systems import differences, normal, random_sparse
 import nfnet
 from nfnet.kernels.packing import pack
 from nfnet.operators.sparse import Sparse
-from nfnet.solver import cycle
 from nfnet.solver.preconditioners import compiled_jacobi as compiled
 
 
@@ -26,7 +25,7 @@ def check_steps(A, threads, **options):
     options |= {"preconditioner": "none", "max_iter": 4, "on_failure": "ignore"}
     expected, before = nfnet.solve(nfnet.Operator(A.shape, *products), b, **options), torch.get_num_threads()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cycle, "_WORK_PER_THREAD", 1)
+        patch.setattr("nfnet.operators.threads._WORK_PER_THREAD", 1)
         patch.setattr(compiled, "_NONZEROS_PER_THREAD", 1)
         torch.set_num_threads(threads)
         try:

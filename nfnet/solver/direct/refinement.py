@@ -91,7 +91,7 @@ def refine(
         # Without a known rank a step may gain only a few digits, so one that passes gets another.
         short = gauge.error if stop.rank is not None else last.error
         unfinished = (gauge.error > aim) & (strikes < _STRIKES) & ((taken == 0) | (short > accept))
-        active = active & (unfinished | (falling & (gauge.residual_error > accept)))
+        active = active & (unfinished | (falling & (gauge.residual_error > min(accept, criterion.aim))))
     status, residual = problem.verdict(
         best, where(active & (stop.max_iter is not None), _MAX_ITER, _STAGNATED)
     )

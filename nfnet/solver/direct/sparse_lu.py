@@ -111,11 +111,13 @@ class FormedSquare(Formed):
         def solve(v: np.ndarray, adjoint: bool) -> np.ndarray:
             return factor.solve(v.take(order, axis=0), "H" if adjoint else "N").take(place, axis=0)
 
-        return self._if_invertible(solve)
+        return self._if_invertible(solve, product=scaled.product)
 
-    def _if_invertible(self, solve: Solve, growth: float = 0.0) -> Factor | None:
+    def _if_invertible(self, solve: Solve, growth: float = 0.0, product: Any = None) -> Factor | None:
         rows, columns = self.rows, self.columns
-        if not is_invertible(solve, probe_array(len(rows), self.matrix.dtype), self.criterion, growth):
+        if not is_invertible(
+            solve, probe_array(len(rows), self.matrix.dtype), self.criterion, growth, product
+        ):
             return None
         direct, adjoint = (partial(solve, adjoint=side) for side in (False, True))  # type: ignore[call-arg]
         return ArrayFactor(self.form, between(rows, direct, columns), between(columns, adjoint, rows))

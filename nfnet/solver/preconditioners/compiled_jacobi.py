@@ -11,7 +11,8 @@ from nfnet.kernels.stops import BETA, STOP
 from nfnet.kernels.team import run_each, run_together
 from nfnet.operators.base import as_array
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.cycle import Cycle, Goal, flat, threads_for
+from nfnet.operators.threads import threads_for
+from nfnet.solver.cycle import Cycle, Goal, flat
 from nfnet.solver.forms import Form
 
 _NONZEROS_PER_THREAD = 20_000  # below this a thread's share of a step is shorter than its barriers

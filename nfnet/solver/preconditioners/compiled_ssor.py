@@ -11,7 +11,8 @@ from nfnet.kernels.stops import BETA, IDLE, STEPS, STOP
 from nfnet.kernels.sweep import sweep_steps
 from nfnet.kernels.team import run_each
 from nfnet.operators.base import Stored, as_array
-from nfnet.solver.cycle import Cycle, Goal, flat, threads_for
+from nfnet.operators.threads import threads_for
+from nfnet.solver.cycle import Cycle, Goal, flat
 from nfnet.solver.forms import Form
 
 

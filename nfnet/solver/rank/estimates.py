@@ -24,6 +24,7 @@ from nfnet.solver.scaling import extremes
 from nfnet.solver.stopping.criterion import Criterion
 
 _LARGEST_INVERSE = 0.25  # of a matrix of full rank, in units of 1 / cut
+_ROUNDINGS = 4.0  # times the backward error that one solve shows
 
 
 def random_vectors(form: BlockForm, count: int = 1) -> Tensor:
@@ -41,16 +42,23 @@ def firmly_damped(form: Form) -> bool:
 
 
 def is_invertible(
-    solve: Callable[[Vector, bool], Vector], probe: Vector, criterion: Criterion, growth: float = 0.0
+    solve: Callable[[Vector, bool], Vector],
+    probe: Vector,
+    criterion: Criterion,
+    growth: float = 0.0,
+    product: Callable[[Vector], Vector] | None = None,
 ) -> bool:
     """Whether an equilibrated matrix has full rank, by a round of inverse iteration with its LU factor.
 
-    A factor that has grown is that of a matrix so many roundings away.
+    A factor that has grown is that of a matrix so many roundings away. Where the growth is unknown, the
+    matrix's `product` shows it.
     """
     cut = max(thresholds.cut(criterion), growth * thresholds.resolution(criterion))
     with np.errstate(all="ignore"):
         image = solve(probe, False)
         size = norm(image)
+        if product is not None:
+            cut = larger(_ROUNDINGS * norm(probe - product(image)) / size, cut)
         return everywhere(size < math.inf) and everywhere(
             norm(solve(image / size, True)) * cut < _LARGEST_INVERSE
         )

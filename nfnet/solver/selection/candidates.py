@@ -11,7 +11,7 @@ from nfnet.solver.forms import Form
 from nfnet.solver.method import Budget, Method
 from nfnet.solver.preconditioners.base import compilable
 from nfnet.solver.route import HandOver
-from nfnet.solver.selection import build_dense, build_derived, build_sparse, build_steps
+from nfnet.solver.selection import build_dense, build_derived, build_sparse, build_square, build_steps
 from nfnet.solver.selection.costs import DenseCost, FactorCost, ShardedCost
 from nfnet.solver.selection.traits import Traits
 from nfnet.solver.status import Status
@@ -68,7 +68,7 @@ def select(traits: Traits) -> list[Candidate]:
     def add_multilevel(form: Form, until: Callable[[], FactorCost]) -> None:
         """Where they win, multilevel steps come first. They soon show if they will be many."""
         if traits.name == "auto":
-            budget = Budget(lambda spent, left: until().multilevel_has_lost(spent, left), first_look=8)
+            budget = Budget(lambda spent, left: until().is_due_after_few(spent, left), first_look=8)
             steps = partial(build_steps.multilevel_if_it_wins, traits, form)
             add(f"Polak-Ribière on {form.name}", steps, budget=budget)
 
@@ -130,21 +130,27 @@ def select(traits: Traits) -> list[Candidate]:
     else:
         cholesky = build_sparse.CholeskyBuilders(traits, normal)
         lu = build_sparse.LUBuilders(traits, cholesky)
+        indefinite, overdue = Status.NOT_POSITIVE_DEFINITE, HandOver.FACTOR_IS_CHEAPER
         if traits.hermitian:
             definite = build_sparse.CholeskyBuilders(traits, traits.hermitian)
             add_multilevel(traits.hermitian, lambda: definite.cost)
-            add_steps(traits.hermitian, lambda: definite.cost, useless_after=HandOver.FACTOR_IS_CHEAPER)
-            add("sparse Cholesky of A", definite.exact)
-            add("Polak-Ribière on A, with a shifted factor", definite.shifted)
+            add_steps(traits.hermitian, lambda: definite.cost, useless_after=overdue)
+            add("sparse Cholesky of A", definite.exact, useless_after=indefinite)
+            add("Polak-Ribière on A, with a shifted factor", definite.shifted, useless_after=indefinite)
         if traits.square:
             add("substitution", lu.substitution)
-            add_steps(normal, lambda: lu.cost)
+            for name, symmetric in (("MINRES", True), ("BiCGStab", False)):
+                steps = partial(build_square.square_steps, traits, lambda: lu.cost, symmetric)
+                add(
+                    name, steps, budget=Budget(lambda *count: lu.cost.is_due_after_few(*count), first_look=64)
+                )
+            add_steps(normal, lambda: lu.cost, useless_after=overdue)
             add("sparse LU", lu.diagonal_pivots)
             add_steps(normal, lambda: cholesky.cost)
             add("sparse LU with pivoting", lu.any_pivots)
         else:
             add_multilevel(normal, lambda: cholesky.cost)
-            add_steps(normal, lambda: cholesky.cost, useless_after=HandOver.FACTOR_IS_CHEAPER)
+            add_steps(normal, lambda: cholesky.cost, useless_after=overdue)
         add(f"sparse Cholesky of {normal.name}", cholesky.exact)
         # From here on N is singular, or its light rows make it look so.
         add(EVEN_ROWS, even_rows.if_wild, partial=True)

@@ -164,6 +164,14 @@ class Traits:
         return form
 
     @cached_property
+    def symmetric(self) -> bool:
+        """For a square, sparse A on the CPU that has no empty row."""
+        A: Any = self.A
+        return self.hermitian is not None or A.is_hermitian_times(
+            A.line_sums[3] ** -0.5, self.criterion.rounding
+        )
+
+    @cached_property
     def negation(self) -> Matrix:
         A = self.A
         return (

@@ -86,3 +86,8 @@ def test_a_large_dense_system_and_its_gradient_match_the_qr(condition, damp):
     expected = torch.linalg.solve(R, Q[: len(A)].T @ b)
     assert error(x, expected.detach()) < 1e-13 * condition
     assert error(*(torch.autograd.grad(v.sum(), b)[0] for v in (x, expected))) < 1e-13 * condition
+
+
+def test_a_large_ill_conditioned_system_is_refined_while_its_residual_falls():
+    A, x = with_rank(12_000, 100, 100, condition=1e9), normal(100)
+    assert error(nfnet.solve(A, A @ x).x, x) < 2e-8

@@ -114,3 +114,13 @@ def test_a_triangular_matrix_may_be_singular_without_a_small_pivot(above):
     A = scipy.sparse.diags_array([1.0, above], offsets=[0, 1], shape=(200, 200)).tocsr()
     b = normal(200).numpy()
     assert error(nfnet.solve(A, b).x, by_svd(A, b, 199)) < 1e-11
+
+
+def test_growth_in_an_lu_factor_does_not_hide_that_a_directed_laplacian_is_singular():
+    for seed in (2, 83, 245, 247, 251):  # one in a hundred grows enough
+        rng, n = np.random.default_rng(seed), 150
+        W = (rng.random((n, n)) < 4 / n) * rng.integers(-64, 65, (n, n)) / 64 + np.roll(np.eye(n), 1, 1)
+        A = np.diag(W.sum(1)) - W
+        b = A @ rng.standard_normal(n)
+        x = nfnet.solve(scipy.sparse.csr_array(A), b, preconditioner="factor").x
+        assert abs(x.mean()) < 1e-8, seed

@@ -13,7 +13,6 @@ import nfnet
 from nfnet import NeuroFuzzyNetwork
 from nfnet.kernels import level_constants
 from nfnet.operators.convert import as_matrix
-from nfnet.solver import cycle
 from nfnet.solver.direct import supernodal
 from nfnet.solver.forms import Form
 from nfnet.solver.preconditioners.multilevel import in_numba
@@ -62,7 +61,7 @@ def random_graph(n):
 @pytest.fixture(params=[1, 3])
 def threads(request, monkeypatch):
     before = torch.get_num_threads()
-    monkeypatch.setattr(cycle, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr("nfnet.operators.threads._WORK_PER_THREAD", 1)
     monkeypatch.setattr(in_numba, "_LINKS_AT_ONCE", 700)
     torch.set_num_threads(request.param)
     yield

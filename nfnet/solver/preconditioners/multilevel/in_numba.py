@@ -24,10 +24,10 @@ from nfnet.kernels.level_constants import (
     OWN,
     SECOND,
 )
+from nfnet.operators.spans import Sliced, Spans, in_shares, product
 from nfnet.solver.preconditioners.multilevel import coarsest
 from nfnet.solver.preconditioners.multilevel.compiled_rules import CompiledRules
 from nfnet.solver.preconditioners.multilevel.groups import Groups, find_groups
-from nfnet.solver.preconditioners.multilevel.spans import Sliced, Spans, in_shares, product
 
 Pass = list[int]
 _LINKS_AT_ONCE = 2**15  # whose features stay in a core's cache

@@ -139,7 +139,7 @@ def _formed(form: Form) -> list[Sparse]:
 
 def _as_spans(form: Form) -> tuple[Any, bool]:
     """N for the kernels, and whether all of B went into it."""
-    from nfnet.solver.preconditioners.multilevel.spans import Spans, product
+    from nfnet.operators.spans import Spans, product
 
     matrix: Any = form.matrix
     B = Spans.of(*matrix.arrays)

@@ -8,7 +8,8 @@ from nfnet.kernels.multilevel import multilevel_steps
 from nfnet.kernels.stops import BETA, STEPS, STOP
 from nfnet.kernels.team import run_together
 from nfnet.operators.base import as_array
-from nfnet.solver.cycle import Cycle, Goal, flat, threads_for
+from nfnet.operators.threads import threads_for
+from nfnet.solver.cycle import Cycle, Goal, flat
 from nfnet.solver.preconditioners.multilevel.in_numba import NumbaLevels
 
 
@@ -16,10 +17,7 @@ def _run(levels: NumbaLevels, metric: np.ndarray, g: np.ndarray, *vectors: np.nd
     """The vectors are the kernel's p, product, x, state and log. Returns the cycle's unit."""
     scaled = g * levels.inverse_sizes
     unit = 1 / (max(scaled.max(), -scaled.min()) or 1.0)
-    matrix, team = (
-        (*levels.finest.addresses[:3], levels.finest.exact.ctypes.data),
-        threads_for(8 * levels.sizes[0][1]),
-    )
+    matrix, team = levels.finest.exact_addresses, threads_for(8 * levels.sizes[0][1])
     fixed = levels.passes, matrix, levels.ends, levels.inverse_sizes, unit, metric
     run_together(multilevel_steps, team, *fixed, g, *vectors[:3], np.zeros((team, 16)), *vectors[3:])
     return unit

@@ -1,4 +1,4 @@
-"""Real sparse matrices as the set-up's kernels take them, and work on them that threads share."""
+"""Real sparse matrices in the forms that kernels take, and work on them that threads share."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from nfnet.kernels.lanes import WIDTH
 from nfnet.kernels.sliced import fill_slices, slice_offsets
 from nfnet.kernels.sparse_product import breadth_first, multiply_rows, permute_rows, transpose_rows
 from nfnet.kernels.team import run_each
-from nfnet.solver.cycle import threads_for
+from nfnet.operators.threads import threads_for
 
 _PASSES = 8  # a pass of the set-up costs about as much for each entry as this many steps
 
@@ -88,26 +88,35 @@ def product(left: Spans, right: Spans, width: int, room: float, shift: float = 0
 
 
 class Sliced:
-    """diag(rows) M diag(columns) in single precision, as in `kernels.sliced`; and M itself, if `exact`."""
+    """diag(rows) M diag(columns) in single precision, as in `kernels.sliced`; and M itself, if `exact`.
+
+    If `double`, `exact_addresses` has the scaled matrix instead.
+    """
 
     def __init__(
-        self, M: Spans, rows: np.ndarray, columns: np.ndarray | None = None, exact: bool = False
+        self,
+        M: Spans,
+        rows: np.ndarray,
+        columns: np.ndarray | None = None,
+        exact: bool = False,
+        double: bool = False,
     ) -> None:
         self.slices = -(-len(M.starts) // WIDTH)
         offsets = np.zeros(self.slices + 1, np.int32)
         slice_offsets(M.starts, M.ends, offsets)
-        size = int(offsets[-1]) * WIDTH
-        self.arrays = (
-            offsets,
-            np.empty(offsets[-1], np.int32),
-            np.zeros(size, np.uint32),
-            np.zeros(size, np.float32),
-        )
-        self.exact, scales = np.zeros(size * exact), (rows, np.empty(0) if columns is None else columns)
+        self.size = size = int(offsets[-1]) * WIDTH
+        values = np.zeros(size, np.float64 if double else np.float32)
+        self.arrays = offsets, np.empty(offsets[-1], np.int32), np.zeros(size, np.uint32), values
+        unscaled, scales = np.zeros(size * exact), (rows, np.empty(0) if columns is None else columns)
         in_shares(
-            self.slices, size, lambda *span: fill_slices(tuple(M), *scales, *span, self.arrays, self.exact)
+            self.slices, size, lambda *span: fill_slices(tuple(M), *scales, *span, self.arrays, unscaled)
         )
+        self.exact = values if double else unscaled
 
     @property
     def addresses(self) -> list[int]:
         return [array.ctypes.data for array in self.arrays]
+
+    @property
+    def exact_addresses(self) -> tuple[int, ...]:
+        return *self.addresses[:3], self.exact.ctypes.data
