@@ -21,7 +21,7 @@ from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.sharded_checks import agree_on_options
 from nfnet.solver.shipped_rules import learnable_rules, shipped_copy
 from nfnet.solver.solution import Solution
-from nfnet.solver.torch_modes import capturing, full_precision, uncompiled
+from nfnet.solver.torch_modes import full_precision, must_stay_in_graph, uncompiled
 from nfnet.solver.unrolled import solve_in_steps
 
 
@@ -135,7 +135,7 @@ class NeuroFuzzySolver(nn.Module):
     def forward(self, A: Any, b: Any, weights: Any = None, x0: Any = None) -> Tensor:
         x = (
             self._in_graph(A, b, weights, x0)
-            if capturing() and is_dense(A, b, self.damp, weights, x0)
+            if must_stay_in_graph() and is_dense(A, b, self.damp, weights, x0)
             else None
         )
         if x is None:

@@ -52,16 +52,41 @@ def test_a_whole_graph_has_the_answer_and_gradients_of_the_pseudo_inverse(dynami
         torch.testing.assert_close(with_gradients(compiled, A, normal(len(A))), expected)
 
 
-def test_a_graph_reports_a_failure_and_a_broken_one_has_the_whole_solution():
+def test_a_graph_reports_a_failure():
     def converged(A, b):
         return nfnet.solve(A, b, max_iter=1, preconditioner="none").converged
 
     with pytest.warns(nfnet.ConvergenceWarning):
         assert not torch.compile(converged, fullgraph=True, backend="aot_eager")(normal(9, 6), normal(9))
-    status = torch.compile(lambda A, b: nfnet.solve(A, b).status, backend="aot_eager")(
-        normal(9, 6), normal(9)
-    )
-    assert status is nfnet.Status.CONVERGED
+
+
+def test_a_graph_that_may_break_has_the_whole_solve():
+    def solve(A, b):
+        try:
+            return nfnet.solve(A, b, max_iter=1, preconditioner="none", on_failure="raise")
+        except nfnet.ConvergenceError as error:
+            return error.solution
+
+    solution = torch.compile(solve, backend="aot_eager")(normal(9, 6), normal(9))
+    assert isinstance(solution, nfnet.Solution) and solution.status is nfnet.Status.MAX_ITER
+
+
+def test_a_compiled_function_may_start_the_backward_pass():
+    A = normal(6, 4)
+    jacobian = torch.compile(torch.func.jacrev(lambda b: nfnet.solve(A, b).x), backend="aot_eager")
+    assert error(jacobian(normal(6)), torch.linalg.pinv(A)) < 1e-12
+
+
+def test_a_forward_derivative_is_right_or_refused_and_never_zero():
+    A, b = normal(9, 6), normal(9)
+
+    def tangent(b):
+        return torch.func.jvp(lambda b: nfnet.solve(A, b).x, (b,), (b,))[1]
+
+    assert error(torch.compile(tangent, backend="aot_eager")(b), by_svd(A, b)) < 1e-12
+    torch.compiler.reset()
+    with pytest.raises(torch._dynamo.exc.Unsupported):
+        torch.compile(tangent, backend="aot_eager", fullgraph=True)(b)
 
 
 @pytest.mark.parametrize("options", [{}, {"steps": 3}, {"steps": 3, "preconditioner": "diagonal"}])

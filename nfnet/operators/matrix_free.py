@@ -46,6 +46,7 @@ class Operator:
         batched: bool = False,
     ) -> None:
         sides: list[Any] = list(shape) if isinstance(shape, Iterable) else []
+        shaped = any(isinstance(side, tuple | list) for side in sides)
         sides = [side if isinstance(side, tuple | list) else (side,) for side in sides]
         whole = all(hasattr(size, "__index__") and size >= 0 for side in sides for size in side)
         if len(sides) != 2 or not (whole and all(sides)):
@@ -64,7 +65,7 @@ class Operator:
             raise InputError(f"dtype must be torch.float32, float64, complex64 or complex128, got {dtype!r}")
         shapes = tuple(tuple(map(int, side)) for side in sides)
         self.shape = math.prod(shapes[0]), math.prod(shapes[1])
-        self.shapes, self.batched = shapes if max(map(len, shapes)) > 1 else None, batched
+        self.shapes, self.batched = shapes if shaped else None, batched
         self.matvec = matvec
         self.rmatvec = rmatvec
         self.dtype = dtype or next((p.dtype for p in self.parameters), None)
@@ -286,5 +287,5 @@ class MatrixFree(Matrix):
             raise InputError(
                 f"A's rmatvec is not the adjoint of its matvec: ⟨y, A x⟩ and ⟨Aᴴy, x⟩ differ by "
                 f"{float(mismatch / typical):.1e} of their size. Check that matvec is linear and that "
-                "rmatvec conjugates and transposes. Autograd derives a missing one if matvec is in torch"
+                "rmatvec conjugates and transposes. Without an rmatvec, matvec must be in torch or Hermitian"
             )

@@ -18,7 +18,7 @@ from nfnet.solver.row_weights import set_up, solve_weighted
 from nfnet.solver.runner import Solver
 from nfnet.solver.sharded_checks import agree_on_options
 from nfnet.solver.solution import Solution, report_failures
-from nfnet.solver.torch_modes import capturing, full_precision, uncompiled
+from nfnet.solver.torch_modes import full_precision, must_stay_in_graph, uncompiled
 
 
 def solve(
@@ -65,9 +65,8 @@ def solve(
         (A, b, damp, weights, x0),
         (tol, max_iter, preconditioner, network, assume, on_failure, max_memory),
     )
-    if capturing() and robust is False and is_dense(*given) and is_plain(options):
-        outputs = solve_in_graph(*given, False, *options)
-        return Captured(outputs, lambda: _solve(given, options, robust))  # type: ignore[return-value]
+    if must_stay_in_graph() and robust is False and is_dense(*given) and is_plain(options):
+        return Captured(*solve_in_graph(*given, False, *options))  # type: ignore[return-value]
     return _solve(given, options, robust)
 
 

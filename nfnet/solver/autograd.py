@@ -27,7 +27,7 @@ from nfnet.solver.lease import Lease, Setup
 from nfnet.solver.method import RightSide, State
 from nfnet.solver.route import Stage
 from nfnet.solver.solution import report_failures
-from nfnet.solver.torch_modes import concrete, full_precision, nested_forward_mode
+from nfnet.solver.torch_modes import concrete, full_precision, nested_forward_mode, uncompiled
 from nfnet.solver.wrappers.members import Zero
 
 
@@ -183,6 +183,7 @@ class _Solve(torch.autograd.Function):
         ctx.save_for_backward(*saved, *leased)
 
     @staticmethod
+    @uncompiled  # a compiled function may start the backward pass itself
     def backward(
         ctx: Any, __: None, u_bar: Tensor | None, x_bar: Tensor | None, *_: Any
     ) -> tuple[Tensor | None, ...]:

@@ -3,9 +3,8 @@
 Each operator calls the ordinary solve, so a captured program gives the same x and the same gradients.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,19 +48,13 @@ def refuse_trace() -> None:
         )
 
 
-class Captured:
-    """A `Solution` within a graph. What is not a tensor comes from solving `again`, outside the graph."""
+class Captured(NamedTuple):
+    """What a graph can hold of a `Solution`."""
 
-    trust = None
-
-    def __init__(self, outputs: tuple[Tensor, ...], again: Callable[[], Solution]) -> None:
-        self.x, self.converged, self.iterations, self.residual_norm = outputs
-        self._again = again
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("status", "history", "preconditioner", "route"):
-            raise AttributeError(name)
-        return getattr(self._again(), name)
+    x: Tensor
+    converged: Tensor
+    iterations: Tensor
+    residual_norm: Tensor
 
 
 def solve_in_graph(A: Tensor, b: Tensor, damp: Any, *rest: Any) -> tuple[Tensor, ...]:

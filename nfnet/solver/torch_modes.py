@@ -29,6 +29,30 @@ def capturing() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def must_stay_in_graph() -> bool:
+    """Whether a graph is being recorded that may not break. One that may is better off with the whole solve.
+
+    Under a torch.func transform or forward mode, the operator's derivatives would be missing.
+    """
+    if torch.compiler.is_dynamo_compiling():
+        return _compiling_whole()
+    return capturing() and not _differentiating()
+
+
+def _differentiating() -> bool:
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def _compiling_whole() -> bool:
+    from torch._dynamo.symbolic_convert import InstructionTranslator
+
+    return InstructionTranslator.current_tx().one_graph and not _differentiating()
+
+
+# What torch.compiler.assume_constant_result does, without loading the compiler.
+_compiling_whole._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 @cache
 def has_double(device: torch.device) -> bool:
     try:

@@ -67,6 +67,11 @@ def test_the_tensors_of_a_torch_operator_get_gradients():
     )
 
 
+def test_shapes_of_one_dimension_take_leading_dimensions_as_a_batch_too():
+    A, b = normal(4, 4), normal(4, 4, seed=1)
+    assert error(nfnet.solve(nfnet.Operator(((4,), (4,)), A.mv), b).x @ A.T, b) < 1e-10
+
+
 def test_functions_may_return_numpy():
     A, b = normal(60, 40).numpy(), normal(60)
     operator = nfnet.Operator(A.shape, lambda x: A @ x.numpy(), lambda y: A.T @ y.numpy())
