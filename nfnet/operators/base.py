@@ -38,12 +38,19 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
-def transformed() -> bool:
-    """Whether a tensor may be more than its values: a part of a graph, or with a derivative or a batch
-    dimension that `requires_grad` does not show."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return True
+def capturing() -> bool:
+    """Whether a graph is being recorded, so that nothing may depend on a tensor's values."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def in_transform() -> bool:
+    """Whether a tensor may carry a derivative or a batch dimension that `requires_grad` does not show."""
     return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def transformed() -> bool:
+    """Whether a tensor may be more than its values."""
+    return capturing() or in_transform()
 
 
 def _plain(tensor: Tensor) -> bool:

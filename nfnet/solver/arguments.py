@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, needs_gradient
+from nfnet.operators.base import Matrix, Stored, capturing, needs_gradient
 from nfnet.operators.convert import as_matrix, as_tensor
 from nfnet.operators.finite import all_finite, require_finite
 from nfnet.operators.matrix_free import Operator
 from nfnet.operators.sharded import Sharded
 from nfnet.solver.layout import Arguments, Layout, Shape, broadcast, is_vector
 from nfnet.solver.sharded_checks import gather_sharded
-from nfnet.solver.torch_modes import autocasting, capturing, concrete
+from nfnet.solver.torch_modes import autocasting, concrete
 
 NO_B = object()  # stands for b where only the set-up is wanted
 

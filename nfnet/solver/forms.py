@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Matrix, Stored, as_array, column_squares
+from nfnet.operators.base import Matrix, Stored, as_array, capturing, column_squares
 from nfnet.operators.dense import Dense
 from nfnet.operators.lazy import cached_property
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.arithmetic import Scalar, Vector, as_lone, dot, minus, norm
 from nfnet.solver.scaling import Balance, balance
-from nfnet.solver.torch_modes import capturing, concrete
+from nfnet.solver.torch_modes import concrete
 
 LARGE = 2**23  # entries of a dense matrix, from which reading it is most of a step
 

@@ -27,7 +27,7 @@ class Solution:
     Attributes:
         x: the solution.
         trust: each equation's trust in [0, 1], shaped like b, after a robust solve; else None.
-        preconditioner: the one that finished the solve: "none", "diagonal", "sweep", "factor" or "custom".
+        preconditioner: the name of the one that finished the solve, or "custom" for a function.
         route: the methods that ran, in order. Each is a `Stage`.
     """
 

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from nfnet.operators.base import capturing, in_transform
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -24,11 +26,6 @@ def concrete(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def capturing() -> bool:
-    """Whether a graph is being recorded, so that nothing may depend on a tensor's values."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
-
-
 def must_stay_in_graph() -> bool:
     """Whether a graph is being recorded that may not break. One that may is better off with the whole solve.
 
@@ -36,17 +33,13 @@ def must_stay_in_graph() -> bool:
     """
     if torch.compiler.is_dynamo_compiling():
         return _compiling_whole()
-    return capturing() and not _differentiating()
-
-
-def _differentiating() -> bool:
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    return capturing() and not in_transform()
 
 
 def _compiling_whole() -> bool:
     from torch._dynamo.symbolic_convert import InstructionTranslator
 
-    return InstructionTranslator.current_tx().one_graph and not _differentiating()
+    return InstructionTranslator.current_tx().one_graph and not in_transform()
 
 
 # What torch.compiler.assume_constant_result does, without loading the compiler.
@@ -70,12 +63,16 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Without autocast, and with A's device as the default one where the user has set another."""
     if not capturing() and torch._C._len_torch_function_stack() and torch.get_default_device() != device:
         return _on(device)
+    return _without_autocast(device)
+
+
+def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if autocasting(device) else nullcontext()
 
 
 @contextmanager
 def _on(device: torch.device) -> Iterator[None]:
-    with device, torch.autocast(device.type, enabled=False) if autocasting(device) else nullcontext():
+    with device, _without_autocast(device):
         yield
 
 

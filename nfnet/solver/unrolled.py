@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, column_squares, needs_gradient, transformed
+from nfnet.operators.base import Matrix, Stored, capturing, column_squares, needs_gradient, transformed
 from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.cache import Cache
@@ -18,7 +18,6 @@ from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.row_weights import apply_weights
 from nfnet.solver.scaling import power_of_two
 from nfnet.solver.selection.preconditioners import NAMED
-from nfnet.solver.torch_modes import capturing
 
 
 def form_of(matrix: Matrix, damp: Tensor | None, preconditioner: str, positive_definite: bool) -> Form:
@@ -80,9 +79,8 @@ def _prepare(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple
 
 def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Cache[_Prepared]) -> Tensor:
     """x after exactly this many steps."""
-    if (
-        not capturing() and torch.is_inference_mode_enabled()
-    ):  # what the cache builds on the way must serve autograd later
+    # What the cache builds on the way must serve autograd later.
+    if not capturing() and torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
             return solve_in_steps(arguments, options, steps, cache)
     matrix, b = apply_weights(arguments)
