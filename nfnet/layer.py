@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.operators.dense import Dense
 from nfnet.solver.api import run
 from nfnet.solver.arguments import gather
 from nfnet.solver.cache import Cache
@@ -99,6 +100,8 @@ class NeuroFuzzySolver(nn.Module):
         )
         if self._obeys_network or self.steps is not None:
             return arguments, replace(self._options, network=self.network)
+        if isinstance(arguments.matrix, Dense) and self._options.preconditioner == "auto":
+            return arguments, self._options  # which takes no rules, so that the cache need not watch them
         return arguments, replace(self._options, auto_network=self._options.auto_network or self.network)
 
     @uncompiled

@@ -21,6 +21,7 @@ SECTIONS = (
     "public",
     "step",
     "dense",
+    "real_time",
     "columns",
     "gradients",
     "growth",

@@ -121,12 +121,14 @@ def solve_batch(
 ) -> None:
     """Solve for the members of these groups, with B = A, or Aᵀ if `flipped`.
 
+    A complex A comes as its real view, and its vectors with each row as two.
+
     `record` receives the steps (-1 for a member left to a safer method), the residual and the history.
     `B` is work space: B by columns, then three long vectors, six short ones and the record.
     """
     (largest, bound, even), (aim, accept, depth, forward) = sizes, levels
     members, m, n = len(A), long.shape[1], short.shape[1]
-    height, k = given.shape[1:]
+    (height, k), entries = given.shape[1:], A.shape[1] * A.shape[2]
     v, r, rows, z = m * n, m * n + m, m * n + 2 * m, m * n + 3 * m
     g, half, step, inverse, columns, noted = z + n, z + 2 * n, z + 3 * n, z + 4 * n, z + 5 * n, z + 6 * n
     packed, across, down = n * (n + 1) // 2, m if flipped else 1, 1 if flipped else m
@@ -135,9 +137,14 @@ def solve_batch(
         used = min(WIDTH, members - first)
         for i in range(A.shape[1]):
             for j in range(A.shape[2]):
-                place = first * m * n + i * A.shape[2] + j
-                prefetch(A, (first + WIDTH) * m * n + WIDTH * (i * A.shape[2] + j))  # the next group
-                store(B, i * across + j * down, load_across(A, place, m * n, used))
+                place = i * A.shape[2] + j
+                prefetch(A, (first + WIDTH) * entries + WIDTH * place)  # the next group
+                entry = load_across(A, first * entries + place, entries, used)
+                if entries == m * n:
+                    store(B, i * across + j * down, entry)
+                else:  # a + b i becomes [[a, -b], [b, a]]
+                    store(B, 2 * i * across + j * down, 0.0 - entry if j & 1 else entry)
+                    store(B, (2 * i + 1) * across + (j ^ 1) * down, entry)
         square = load(damping, group)
         if not factored:
             _factor(B, m, n, square, T, largest, bound)

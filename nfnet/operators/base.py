@@ -40,7 +40,7 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 
 def capturing() -> bool:
     """Whether a graph is being recorded, so that nothing may depend on a tensor's values."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return torch.compiler.is_compiling() or torch._C._is_tracing()
 
 
 def in_transform() -> bool:
@@ -184,6 +184,10 @@ class Matrix:
     def looks_definite(self, tolerance: float) -> bool:
         """Whether a square A is Hermitian, with a positive diagonal."""
         return bool((self.diagonal() > 0).all()) and self.is_hermitian(tolerance)
+
+    def for_steps(self, steps: int | None) -> "Matrix":
+        """The same matrix, spending no more on estimates than this many steps warrant."""
+        return self
 
     def tangent(self, tangents: Sequence[Tensor | None]) -> "Matrix":
         """The change in A for a change in its parameters."""

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Stored, as_array, needs_gradient, squared
+from nfnet.operators.base import Stored, as_array, needs_gradient, squared, transformed
 from nfnet.operators.buffers import output
 from nfnet.operators.finite import require_finite
+
+_HEAVY = 2**29  # multiplications
 
 
 class Dense(Stored):
@@ -23,9 +25,19 @@ class Dense(Stored):
         return cls(torch.from_numpy(array)[None])
 
     def matvec(self, x: Tensor) -> Tensor:
+        if self._is_heavy(x.shape[-1], x):
+            return torch.from_numpy(as_array(self.values)[0] @ as_array(x))
         return self.values @ x
 
+    def _is_heavy(self, columns: int, *others: Tensor) -> bool:
+        """Whether a product is worth NumPy's BLAS. That has a symmetric product, is as fast on any processor
+        and gets huge pages, but its threads spin on afterwards in the way of torch's."""
+        large = self.in_numpy and not self.dtype.is_complex and not transformed()
+        return large and self.values.numel() * columns >= _HEAVY and not needs_gradient(self.values, *others)
+
     def rmatvec(self, y: Tensor) -> Tensor:
+        if self._is_heavy(y.shape[-1], y):
+            return torch.from_numpy(as_array(self.values)[0].T @ as_array(y))
         # Written from the left, so that a complex A is never conjugated into a copy.
         return (y.mH @ self.values).mH.resolve_conj()
 
@@ -64,7 +76,7 @@ class Dense(Stored):
 
     def largest(self) -> Tensor:
         # Of one large matrix the rows' sizes are needed too, and one pass serves both.
-        shared = self.members == 1 and self.values.numel() > 2**20 and not needs_gradient(self.values)
+        shared = self.members == 1 and self.values.numel() > 2**15 and not needs_gradient(self.values)
         return self.row_sizes.amax(-2, keepdim=True) if shared else super().largest()
 
     def taken_apart(self) -> tuple[tuple[Tensor, ...], Callable[..., "Dense"]]:
@@ -83,9 +95,9 @@ class Dense(Stored):
 
     def gram(self) -> Tensor:
         """AᴴA, for a factor: not differentiable."""
-        if self.in_numpy and not self.dtype.is_complex:
+        if self._is_heavy(self.shape[1]):
             A = as_array(self.values)[0]
-            return torch.from_numpy(A.T @ A)[None]  # BLAS's symmetric product: half the work of torch's
+            return torch.from_numpy(A.T @ A)[None]
         return self.values.mH @ self.values
 
     def lower(self) -> "Dense":

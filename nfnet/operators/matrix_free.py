@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from nfnet.operators.sensitivity import Sensitivity
 Product = Callable[[Tensor], Any]
 _NO_ADJOINT = "autograd cannot follow matvec to derive its adjoint: give the Operator an rmatvec"
 _PROBES = 32  # estimate a squared column norm to about 25%, which is enough for scaling
+_FEWEST_PROBES = 8
+_LARGEST_NOISE = 1e3  # the factor by which so few may miss one norm of a million
 _ROW_PROBES = 8  # tell a row's size to within a factor of 4
 
 
@@ -90,6 +93,24 @@ def apply_to_columns(name: str, product: Product, block: Tensor, size: int) -> T
     return torch.stack(results, -1) if results else block.new_zeros(*block.shape[:-2], size, 0)
 
 
+def _shrunk(first: Any, second: Any) -> Tensor:
+    """The sum of two rough halves, drawn toward the mean as far as their disagreement explains its spread.
+
+    Without that, the noise of a few probes would make even columns look uneven.
+    """
+    total = first + second
+    with torch.no_grad():
+        live = (first > 0) & (second > 0)
+
+        def mean(v: Tensor) -> Tensor:
+            return torch.where(live, v, 0.0).sum(-2, keepdim=True) / live.sum(-2, keepdim=True).clamp_min(1)
+
+        away = total.log() - mean(total.log())
+        share = (mean((first / second).log().square()) / 4 / mean(away.square())).nan_to_num(0.0).clamp_max(1)
+        shift = (share * away).clamp(-math.log(_LARGEST_NOISE), math.log(_LARGEST_NOISE))
+    return total * torch.where(live, -shift, 0.0).exp()
+
+
 @dataclass
 class MatrixFree(Matrix):
     """diag(rows) · operator · diag(columns), or its adjoint. Only `rows` may differ between members."""
@@ -101,6 +122,7 @@ class MatrixFree(Matrix):
     rows: Tensor
     columns: Tensor | None = None
     flipped: bool = False
+    probes: int = _PROBES
 
     def __post_init__(self) -> None:
         self.shape = self.operator.shape[::-1] if self.flipped else self.operator.shape
@@ -165,6 +187,11 @@ class MatrixFree(Matrix):
     def with_parameters(self, parameters: Sequence[Tensor]) -> "MatrixFree":
         return replace(self, rows=parameters[0])  # the user's functions keep reading their own tensors
 
+    def for_steps(self, steps: int | None) -> "MatrixFree":
+        if steps is None or min(self.shape) <= _PROBES:
+            return self
+        return replace(self, probes=min(_PROBES, max(_FEWEST_PROBES, steps // 8 * 2)))
+
     def to(self, dtype: torch.dtype) -> "MatrixFree":
         return replace(self, dtype=dtype)
 
@@ -212,10 +239,13 @@ class MatrixFree(Matrix):
     def squared_column_norms(self, rows: Tensor | None = None) -> Tensor:
         if rows is not None:
             return self.scaled(rows).squared_column_norms()
-        probes = self._probes(self.shape[0], _PROBES)
+        probes = self._probes(self.shape[0], self.probes)
         if self.shape[0] > _PROBES:  # signs alone can cancel exactly in a column of two equal entries
             probes = probes * (1 + seeded_normal(probes.shape, self.rows.dtype, self.device, 1) / 8)
-        return sum(squared(self.rmatvec(probe)) for probe in probes.split(1, -1))  # type: ignore[return-value]
+        parts = (squared(self.rmatvec(probe)) for probe in probes.split(1, -1))
+        if self.probes == _PROBES:
+            return sum(parts)  # type: ignore[return-value]
+        return _shrunk(sum(islice(parts, self.probes // 2)), sum(parts))
 
     def diagonal(self) -> Tensor:
         if self.shape[0] <= _PROBES:

@@ -89,16 +89,21 @@ def gather(
         arguments.layout.shapes = A.shapes
     else:
         arguments = _gather(A, b, damp, weights, x0, vectors)
-    if not torch.is_grad_enabled():
+    own = isinstance(A, Tensor) and A.layout == torch.strided
+    lent = [
+        name
+        for name, given in (("b", b), ("damp", damp), ("weights", weights))
+        if not isinstance(given, Tensor) and getattr(arguments, name) is not None
+    ]
+    if (own and not lent) or not torch.is_grad_enabled():
         return arguments
     learned = (p for network in rules if network is not None for p in network.parameters())
     if needs_gradient(arguments.b, arguments.damp, arguments.weights, *arguments.matrix.parameters, *learned):
         # Autograd notices a change in place only in a dense tensor, so the backward pass needs copies.
-        if isinstance(arguments.matrix, Stored) and not (isinstance(A, Tensor) and A.layout == torch.strided):
+        if isinstance(arguments.matrix, Stored) and not own:
             arguments.matrix = arguments.matrix.copied()
-        for name, given in (("b", b), ("damp", damp), ("weights", weights)):
-            if not isinstance(given, Tensor) and (tensor := getattr(arguments, name)) is not None:
-                setattr(arguments, name, tensor.clone())
+        for name in lent:
+            setattr(arguments, name, getattr(arguments, name).clone())
     return arguments
 
 

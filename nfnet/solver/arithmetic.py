@@ -86,6 +86,11 @@ def where(mask: Scalar, chosen: Any, other: Any) -> Any:
     return (chosen if mask else other) if type(mask) is bool else torch.where(mask, chosen, other)
 
 
+def on_host(mask: Scalar) -> bool:
+    """Whether a look at it costs no wait."""
+    return type(mask) is bool or mask.is_cpu
+
+
 def anywhere(mask: Scalar) -> bool:
     return mask if type(mask) is bool else bool(mask.any())
 

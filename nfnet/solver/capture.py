@@ -41,7 +41,7 @@ def is_plain(options: tuple[Any, ...]) -> bool:
 
 
 def refuse_trace() -> None:
-    if torch.jit.is_tracing():
+    if torch._C._is_tracing():
         raise InputError(
             "torch.jit.trace would record this solve's answer and not the solve: it needs dense tensors, "
             "no robust, and no network or function of your own"

@@ -35,6 +35,9 @@ class Factor(ABC):
     def solve_adjoint(self, g: Vector) -> Vector:
         return self.solve(g)  # N is Hermitian
 
+    def expect(self, columns: int) -> None:  # noqa: B027
+        """Hear how many vectors the next solves will have."""
+
     def correction(self, g: Vector, state: State, long: bool) -> tuple[Vector, Vector | None]:
         """The change in z that removes the gradient g at a state; and B times it, if the factor has a more
         accurate way to that than the product."""

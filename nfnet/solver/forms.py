@@ -16,11 +16,12 @@ from nfnet.operators.base import Matrix, Stored, as_array, capturing, column_squ
 from nfnet.operators.dense import Dense
 from nfnet.operators.lazy import cached_property
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.arithmetic import Scalar, Vector, as_lone, dot, minus, norm
+from nfnet.solver.arithmetic import Scalar, Vector, as_block, as_lone, dot, minus, norm
 from nfnet.solver.scaling import Balance, balance
 from nfnet.solver.torch_modes import concrete
 
 LARGE = 2**23  # entries of a dense matrix, from which reading it is most of a step
+_THREADED = 2**18  # from which NumPy's product would wake threads that then spin in the way of torch's
 
 
 class Products:
@@ -45,8 +46,12 @@ class Products:
 
     def moved(self, b: Vector, r: Vector, z: Vector, change: Vector) -> tuple[Vector, Vector, Vector]:
         """After z has moved by `change`: the updated residual r, the recomputed b - B z, and Bᴴ r."""
-        first, r = r is b and z is change, minus(r, self.forward(change))
-        return r, r if first else minus(b, self.forward(z)), self.backward(r)
+        first, r = r is b and z is change, self.missed(r, change)
+        return r, r if first else self.missed(b, z), self.backward(r)
+
+    def missed(self, b: Vector, z: Vector) -> Vector:
+        """b - B z."""
+        return minus(b, self.forward(z))
 
 
 @dataclass
@@ -74,6 +79,10 @@ class _LargeLoneForm(LoneForm):
         return step(self.B, change, z, r, b, torch.get_num_threads())
 
 
+def _on_arrays(product: Callable[[Tensor], Tensor]) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda v: as_lone(product(as_block(v)))
+
+
 class BlockForm(Products):
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.shape = matrix, (matrix.height, matrix.shape[1])
@@ -81,6 +90,10 @@ class BlockForm(Products):
 
     def long_norm(self, r: Tensor) -> Tensor:
         return self.matrix.total(column_squares(r)).sqrt()
+
+    def missed(self, b: Tensor, z: Tensor) -> Tensor:
+        product = self.forward(z)  # a dense matrix's is new, and fresh pages for the result would cost more
+        return torch.sub(b, product, out=product) if isinstance(self.matrix, Dense) else minus(b, product)
 
     @cached_property
     def lone(self) -> LoneForm | None:
@@ -100,8 +113,10 @@ class BlockForm(Products):
         B = as_array(matrix.dense())[0]
         if B.dtype.kind == "c":
             return LoneForm(self.shape, B.dot, lambda r: r.conj().dot(B).conj(), *rest)
-        if B.size < LARGE or not B.flags.c_contiguous:
+        if B.size < _THREADED:
             return LoneForm(self.shape, B.dot, B.T.dot, *rest)
+        if B.size < LARGE or not B.flags.c_contiguous:
+            return LoneForm(self.shape, _on_arrays(self.forward), _on_arrays(self.backward), *rest)
         from nfnet.kernels.dense import step
 
         nothing = np.zeros(B.shape[1])

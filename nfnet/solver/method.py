@@ -110,6 +110,7 @@ class Result:
     strayed: bool = False
     #: Set by a method that runs others.
     route: list[Stage] = field(default_factory=list)
+    _read: tuple[Tensor, Status] | None = None
 
     @classmethod
     def from_record(cls, z: np.ndarray, r: np.ndarray, record: np.ndarray, status: int) -> "Result":
@@ -128,9 +129,11 @@ class Result:
     @property
     def worst(self) -> Status:
         status = self.status
-        if status.numel() <= 1:
-            return _STATUSES[int(status.item()) if status.numel() else 0]
-        return Status(int(as_array(status).max() if status.is_cpu else status.max()))
+        if status.is_cpu:
+            return _STATUSES[int(status.item() if status.numel() == 1 else as_array(status).max(initial=0))]
+        if self._read is None or self._read[0] is not status:  # on a device each look is a wait
+            self._read = status, _STATUSES[int(status.max()) if status.numel() else 0]
+        return self._read[1]
 
     @property
     def settled(self) -> bool:

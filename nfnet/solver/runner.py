@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nfnet.operators.base import Matrix, as_array
 from nfnet.operators.finite import all_finite
-from nfnet.solver.arithmetic import minus, norm, over, times
+from nfnet.solver.arithmetic import everywhere, minus, norm, over, times
 from nfnet.solver.krylov.smoothing import has_run_away
 from nfnet.solver.method import Method, Result, RightSide, State, Stop
 from nfnet.solver.options import Options
@@ -107,9 +107,9 @@ class Solver(Method):
     def _normalized(self, side: RightSide, criterion: Criterion) -> tuple[Tensor, Tensor | None]:
         """The right-hand side in the working precision, and what it was divided by."""
         v, A = side.v if side.v.dtype == criterion.work else side.v.to(criterion.work), self.traits.A
-        if v.is_cpu and v.numel() == v.shape[1] and criterion.eps < 1e-10 and not A.sharded:
-            bound = moderate(criterion.data)
-            if 1 / bound < norm(as_array(v)) < bound:
+        if v.is_cpu and criterion.eps < 1e-10 and not A.sharded:
+            bound, sizes = moderate(criterion.data), norm(as_array(v) if v.numel() == v.shape[1] else v)
+            if everywhere((1 / bound < sizes) & (sizes < bound)):
                 return v, None
         largest = v.abs().amax(-2, keepdim=True) if v.shape[-2] else v.real.sum(-2, keepdim=True)
         size = power_of_two(A.total(largest, maximum=True) if side.long else largest)

@@ -29,7 +29,7 @@ def moderate(dtype: torch.dtype) -> float:
 
 def overall_scale(size: Tensor, bound: float) -> Tensor | None:
     """What to divide each member by: a power of two near its `size`, or 1 within `bound`. None for all 1."""
-    least, most = (size.item(),) * 2 if size.numel() == 1 else map(float, size.aminmax())
+    least, most = (size.item(),) * 2 if size.numel() == 1 else torch.stack(size.aminmax()).tolist()
     if 1 / bound <= least and most <= bound:
         return None
     unit = power_of_two(size.clamp_min(torch.finfo(size.dtype).tiny) * (size > 0))

@@ -1,5 +1,6 @@
 """A fixed number of steps, differentiated by autograd. This is how the step weights learn."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -73,7 +74,12 @@ def _prepare(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple
     size = matrix.largest().detach()
     alpha = power_of_two(size if damp is None else torch.maximum(size, damp.detach()))
     name, definite = str(options.preconditioner), options.assume == "positive_definite"
-    form = form_of(matrix.scaled(1 / alpha), None if damp is None else damp / alpha, name, definite)
+    form = form_of(
+        matrix.for_steps(options.max_iter).scaled(1 / alpha),
+        None if damp is None else damp / alpha,
+        name,
+        definite,
+    )
     return _Prepared(form, NAMED[name].build(form, options.network, options.auto_network), alpha)
 
 
@@ -85,7 +91,7 @@ def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Ca
             return solve_in_steps(arguments, options, steps, cache)
     matrix, b = apply_weights(arguments)
     options = options.for_system(matrix.source is None, arguments.weights is not None)
-    given = matrix, arguments.damp, options, arguments.batch
+    given = matrix, arguments.damp, replace(options, max_iter=steps), arguments.batch
     rules = options.network.parameters() if options.network else ()
     learning = transformed() or needs_gradient(arguments.damp, *matrix.parameters, *rules)
     form, preconditioner, alpha = _prepare(*given) if learning else cache.fetch(_prepare, *given)

@@ -1,4 +1,4 @@
-"""Dense systems against LAPACK: batches of small ones, a single tiny one and a large one."""
+"""Dense systems against LAPACK: large batches of small ones, and a large one."""
 
 from collections.abc import Callable
 from functools import partial
@@ -39,16 +39,15 @@ def large(m: int, n: int, condition: float) -> tuple[np.ndarray, np.ndarray, np.
 def run(quick: bool) -> str:
     shrink, rounds, rows = (16, 1, []) if quick else (1, 5, [])
     generator = torch.Generator().manual_seed(0)
-    for count, m, n in [(65_536, 6, 7), (16_384, 32, 8), (2_048, 128, 32), (1, 6, 7)]:
-        batch = (count // shrink,) if count > 1 else ()
-        A, b = (torch.randn(*batch, m, k, dtype=torch.float64, generator=generator) for k in (n, 1))
-        label = f"{batch[0]:,} of {m}×{n}" if batch else f"one {m}×{n}"
+    for count, m, n in [(65_536, 6, 7), (16_384, 32, 8), (2_048, 128, 32)]:
+        batch = count // shrink
+        A, b = (torch.randn(batch, m, k, dtype=torch.float64, generator=generator) for k in (n, 1))
+        label = f"{batch:,} of {m}×{n}"
         forward = {name: partial(solver, A, b) for name, solver in SOLVERS.items()}
         rows.append(compared("dense ", label, forward, torch.linalg.pinv(A) @ b, rounds))
-        if batch:
-            both = {name: partial(gradient, solver, A, b) for name, solver in SOLVERS.items()}
-            expected = gradient(lambda A, b: torch.linalg.pinv(A) @ b, A, b)
-            rows.append(compared("dense ", f"{label}, with backward", both, expected, rounds))
+        both = {name: partial(gradient, solver, A, b) for name, solver in SOLVERS.items()}
+        expected = gradient(lambda A, b: torch.linalg.pinv(A) @ b, A, b)
+        rows.append(compared("dense ", f"{label}, with backward", both, expected, rounds))
     for condition in (10, 1e6):
         A, b, x = large(50_000 // shrink, 1_000 // shrink, condition)
         contenders = {

@@ -52,3 +52,18 @@ def _compact(A: scipy.sparse.sparray) -> scipy.sparse.csr_array:
 
 def matrix_bytes(A: scipy.sparse.csr_array) -> int:
     return A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+
+
+def bundle_adjustment(cameras: int, points: int, views: int = 5) -> scipy.sparse.csr_array:
+    """The Jacobian of pinhole cameras along a road, with each point seen by a few neighbours."""
+    rng = np.random.default_rng(0)
+    first = rng.integers(cameras - views + 1, size=points)
+    places = np.column_stack([first + views / 2, np.zeros(points), np.full(points, 8.0)])
+    places += rng.uniform(-3, 3, (points, 3))
+    point, camera = np.repeat(np.arange(points), views), (first[:, None] + np.arange(views)).ravel()
+    seen = places[point] - camera[:, None] * [1, 0, 0]
+    by_point = (np.eye(2, 3) - seen[:, :2, None] / seen[:, 2:, None] * [0, 0, 1]) / seen[:, 2:, None]
+    values = np.concatenate([np.cross(seen[:, None], by_point), -by_point, by_point], -1)
+    columns = np.hstack([6 * camera[:, None] + np.arange(6), 6 * cameras + 3 * point[:, None] + np.arange(3)])
+    pointers, shape = np.arange(0, values.size + 1, 9), (2 * len(point), 6 * cameras + 3 * points)
+    return scipy.sparse.csr_array((values.ravel(), np.repeat(columns, 2, 0).ravel(), pointers), shape=shape)

@@ -101,3 +101,18 @@ def test_unknowns_may_be_an_image_and_a_function_may_take_many_at_once(batched):
     assert nfnet.prepare(operator, robust=True).solve(b[0]).trust.shape == (6, 5)
     with pytest.raises(nfnet.InputError, match=r"b must have shape \(\.\.\., 6, 5\)"):
         nfnet.solve(operator, b.mT)
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+@pytest.mark.parametrize("decades", [0, 3])
+def test_few_steps_get_a_short_set_up_that_still_finds_uneven_columns(fixed, decades):
+    A, b, products = normal(1200, 300) * torch.logspace(0, decades, 300).double(), normal(1200), []
+    operator = nfnet.Operator(
+        A.shape, lambda x: products.append(1) or A @ x, lambda y: products.append(1) or A.T @ y
+    )
+    if fixed:
+        x = nfnet.NeuroFuzzySolver(steps=30, network="neutral")(operator, b)
+    else:
+        x = nfnet.solve(operator, b, max_iter=30, preconditioner="diagonal", on_failure="ignore").x
+    assert error(A @ x, A @ by_svd(A, b)) < 1e-4
+    assert len(products) < 2 * 30 + (15 if fixed else 40)

@@ -1,5 +1,6 @@
 """Factors of a dense N: Cholesky where that is safe, else QR, and an SVD where the rank is in doubt."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -27,6 +28,8 @@ class DenseFactor(Factor):
     form: Form
     rank: Rank
     wants_extra_precision = False
+    #: Gives T anew in the working precision, if it comes from a single-precision N.
+    sharpened: Callable[[], Tensor] | None = None
 
     def __init__(
         self, form: Form, root: Tensor, orthonormal: Tensor | None, rank: Rank, condition: Tensor
@@ -34,6 +37,11 @@ class DenseFactor(Factor):
         self.form, self.orthonormal, self.rank, self.condition = form, orthonormal, rank, condition
         self.root = rank.project(root * form.live)
         self.takes_lone = orthonormal is None and rank.full
+
+    def expect(self, columns: int) -> None:
+        # A rough factor costs one more step, of three products for each column.
+        if self.sharpened is not None and 12 * columns > self.form.size:
+            self.root, self.sharpened = self.rank.project(self.sharpened() * self.form.live), None
 
     def solve(self, g: Vector) -> Vector:
         if type(g) is np.ndarray:
@@ -94,7 +102,7 @@ class DenseFactors:
     """`matrix` is B, or any other with the same BᴴB."""
 
     def __init__(self, form: Form, matrix: Dense, criterion: Criterion) -> None:
-        self.form, self.matrix, self.criterion = form, matrix, criterion
+        self.form, self.matrix, self.criterion, self.rough = form, matrix, criterion, False
 
     def _factor_gram(self, gram: Tensor) -> tuple[Tensor, Tensor]:
         """`inverted` for the factor of the scaled N. The norm is infinite where there is no factor."""
@@ -111,7 +119,8 @@ class DenseFactors:
         form, criterion, rank = self.form, self.criterion, FULL_RANK
         if (rough := _rough_gram(self.matrix)) is not None:
             root, condition = self._factor_gram(rough)
-        if rough is None or condition.square() * torch.finfo(torch.float32).eps > _ROUGH_ERROR:
+            self.rough = bool(condition.square() * torch.finfo(torch.float32).eps <= _ROUGH_ERROR)
+        if not self.rough:
             root, condition = self._factor_gram(self.matrix.gram())
         doubtful = condition > thresholds.cholesky_condition(criterion, form.size, False)
         if form.damping is not None:
@@ -125,9 +134,12 @@ class DenseFactors:
 
     def cholesky(self) -> DenseFactor | None:
         root, condition, doubtful, rank = self._cholesky
-        return (
-            None if doubtful.any() else DenseFactor(self.form, root / self.form.scale, None, rank, condition)
-        )
+        if doubtful.any():
+            return None
+        factor = DenseFactor(self.form, root / self.form.scale, None, rank, condition)
+        if self.rough:
+            factor.sharpened = lambda: self._factor_gram(self.matrix.gram())[0] / self.form.scale
+        return factor
 
     def orthogonal(self) -> DenseFactor:
         """QR for the members that need it, or for all if refinement has found fault with Cholesky."""

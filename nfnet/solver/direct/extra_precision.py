@@ -6,10 +6,13 @@ head, short enough for its products to be exact, and a tail whose rounding no lo
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from nfnet.operators.dense import Dense
+from nfnet.solver.arithmetic import minus, norm, over, plus
 from nfnet.solver.direct.dense import DenseFactor
 from nfnet.solver.direct.refinement import Refinement
 from nfnet.solver.factor import Factor
@@ -21,6 +24,9 @@ from nfnet.solver.stopping.least_squares import LeastSquares
 WORTHWHILE_FROM = 300.0  # condition number
 _LARGEST = 2**20  # entries
 _ROUNDS = 3
+_SETTLED = 1e3  # roundings; a round gains three digits or more, so after a smaller change nothing is left
+
+Pair = tuple[Tensor, Tensor]
 
 
 def is_worthwhile(factor: DenseFactor, criterion: Criterion) -> bool:
@@ -44,35 +50,37 @@ class ExtraPrecision(Refinement):
         return result
 
 
-def _split(values: Tensor, largest: Tensor | float, bits: int) -> tuple[Tensor, Tensor]:
-    unit = largest * 2.0**-bits
-    scaled = values / unit
-    head = unit * (
-        torch.complex(scaled.real.round(), scaled.imag.round()) if values.is_complex() else scaled.round()
+def _split(values: Tensor, largest: Tensor, bits: int) -> Pair:
+    """Adding a large number rounds away all but the leading bits."""
+    large = largest * (
+        1.5 * 2.0**-bits / torch.finfo(values.dtype).eps * (1 + 1j if values.is_complex() else 1)
     )
-    return head, values - head
+    head = plus(values, large).sub_(large)
+    return head, minus(values, head)
 
 
 def _polished(factor: Factor, b: Tensor, state: State) -> State:
     form = factor.form
     scale = 2 * power_of_two(form.scale)
-    A = form.matrix.dense() / scale.mT  # entries below 1
+    A = over(form.matrix.dense(), scale.mT)  # entries below 1
     precision = -math.log2(torch.finfo(A.dtype).eps)
     bits = int(precision - 3 - math.log2(A.shape[1])) // 2
-    head, tail = _split(A, 1.0, bits)
+    whole, head, tail = map(Dense, (A, *_split(A, scale.new_ones(()), bits)))
 
-    def product(head: Tensor, tail: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    def product(head: Callable[[Tensor], Tensor], tail: Callable[[Tensor], Tensor], v: Tensor) -> Pair:
         v_head, v_tail = _split(v, power_of_two(v.abs().amax(-2, keepdim=True)), bits)
-        return head @ v_head, head @ v_tail + tail @ v
+        return head(v_head), head(v_tail) + tail(v)
 
     z, r = state
     for _ in range(_ROUNDS):
-        exact, rest = product(head, tail, z * scale)
+        exact, rest = product(head.matvec, tail.matvec, z * scale)
         # b - exact as an unevaluated sum (Knuth), since r may be as large as b.
         difference = b - exact
         seen = difference - b
         gap = (difference - r) - rest + ((b - (difference - seen)) - (exact + seen))
-        g = scale * (torch.add(*product(head.mH, tail.mH, r)) + A.mH @ gap)
+        g = scale * (torch.add(*product(head.rmatvec, tail.rmatvec, r)) + whole.rmatvec(gap))
         change = factor.solve(g if form.damping is None else g - form.damping * z)
         z, r = z + change, r + (gap - A @ (change * scale))
+        if (norm(change * scale) <= _SETTLED * torch.finfo(A.dtype).eps * norm(z * scale)).all():
+            break
     return State(z, r)

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from nfnet.solver.arithmetic import Scalar, Vector, anywhere, as_lone, everywhere, where
+from nfnet.solver.arithmetic import Scalar, Vector, anywhere, as_lone, everywhere, on_host, where
 from nfnet.solver.factor import Factor
 from nfnet.solver.method import Method, Result, RightSide, State, Stop
 from nfnet.solver.status import Status
@@ -37,6 +37,7 @@ class Refinement(Method):
 
     def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
         factor, form, rank = self.factor, self.form, self.factor.rank
+        factor.expect(side.v.shape[-1])
         stiffness = factor.stiffness(stop.criterion) if side.long else 1.0
         lone = form.lone if factor.takes_lone and side.v.shape[-1] == 1 else None
         if lone is not None:
@@ -58,7 +59,7 @@ class Refinement(Method):
                 *best.state, status.to(torch.int8), steps.to(residual.dtype), residual, torch.stack(curve)
             )
         result.iterate, result.full_rank = State(result.z, result.r), rank is not None and rank.full
-        result.reached = everywhere(best.residual_error <= stop.criterion.accept)
+        result.reached = side.long and everywhere(best.residual_error <= stop.criterion.accept)
         return result
 
 
@@ -78,7 +79,7 @@ def refine(
     active, curve = gauge.error > aim, [gauge.objective]
     steps = strikes = 0.0 * active
     for taken in range(_MOST_STEPS if stop.max_iter is None else stop.max_iter):
-        if not anywhere(active):
+        if (taken or on_host(active)) and not anywhere(active):
             break
         # A vector that has finished moves too, which does no harm: its best iterate is kept.
         last, gauge = gauge, problem.after(gauge, *correct(gauge))

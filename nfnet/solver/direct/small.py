@@ -1,13 +1,15 @@
 """One small dense system, factored in NumPy, where torch's overhead would be most of the time."""
 
+import math
 from collections.abc import Callable
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from nfnet.operators.base import as_array, probe_array
 from nfnet.operators.dense import Dense
+from nfnet.operators.lazy import cached_property
 from nfnet.solver.arithmetic import as_lone, norm
 from nfnet.solver.direct.extra_precision import WORTHWHILE_FROM
 from nfnet.solver.direct.refinement import refine
@@ -15,8 +17,8 @@ from nfnet.solver.factor import Solve
 from nfnet.solver.forms import LoneForm
 from nfnet.solver.method import Method, Result, RightSide, State, Stop
 from nfnet.solver.rank.estimates import is_invertible
-from nfnet.solver.rank.null_space import FULL_RANK
-from nfnet.solver.rank.thresholds import cholesky_condition
+from nfnet.solver.rank.null_space import FULL_RANK, LoneRank, Rank
+from nfnet.solver.rank.thresholds import cholesky_condition, plain_rank
 from nfnet.solver.route import Stage
 from nfnet.solver.scaling import EVEN, balance, moderate, sinkhorn
 from nfnet.solver.status import Status
@@ -25,8 +27,14 @@ from nfnet.solver.stopping.pose import pose
 
 LARGEST = 2**15  # entries of a matrix; eight of them fit a core's cache
 
-#: A form, its inverse, and a bound on the stiffness.
-Inverted = tuple[LoneForm, Solve, float]
+
+class Inverted(NamedTuple):
+    name: str
+    form: LoneForm
+    inverse: Solve
+    #: A bound on it.
+    stiffness: float = 1.0
+    rank: Rank = FULL_RANK
 
 
 class SmallSystem(Method):
@@ -36,7 +44,7 @@ class SmallSystem(Method):
         self, long: Inverted, short: Inverted, criterion: Criterion, general: Callable[[], Method]
     ) -> None:
         self.sides, self.criterion, self._build_general = (short, long), criterion, general
-        self.square = long[0].square
+        self.square = long.form.square
 
     @cached_property
     def general(self) -> Method:
@@ -48,50 +56,51 @@ class SmallSystem(Method):
         return self.general.solve(side, start, stop)
 
     def _refined(self, side: RightSide) -> Result | None:
-        (form, inverse, stiffness), criterion, given = self.sides[side.long], self.criterion, as_lone(side.v)
-        v, bound = (
-            given.astype(np.promote_types(given.dtype, np.float64), copy=False),
-            moderate(criterion.data),
-        )
+        name, form, inverse, stiffness, rank = self.sides[side.long]
+        criterion, given = self.criterion, as_lone(side.v)
+        v, bound, full = _in_double(given), moderate(criterion.data), rank is FULL_RANK
         if not 1 / bound < norm(v) < bound:
             return None
-        stop = Stop(criterion, rank=FULL_RANK, stiffness=stiffness)
-        problem = pose(form, RightSide(v, side.long), None, stop)
+        stop = Stop(criterion, rank=rank, stiffness=stiffness)
+        reachable = v if side.long or full else rank.project(v)  # type: ignore[arg-type]
+        problem = pose(form, RightSide(reachable, side.long), None, stop, exact=True)
         best, status, record = refine(problem, lambda gauge: (inverse(gauge.g), None), stop)
         if status:
             return None
+        if reachable is not v:
+            left = norm(v - reachable)
+            record[1:] = [math.hypot(each, left) for each in record[1:]]
         z, r = best.state
         if self.square:
             z, r = (z, np.zeros_like(z)) if side.long else (np.zeros_like(z), z)
         elif side.long and form.balance is not None and best.residual_error <= criterion.accept:
             r = np.zeros_like(r)  # as in `Solver.solve`
         result = Result.from_lone(z.astype(given.dtype, copy=False), r.astype(given.dtype), record, status)
-        result.full_rank = True
-        result.route = [
-            Stage(
-                "small LU" if self.square else "small Cholesky",
-                "factor",
-                int(record[0]),
-                Status.CONVERGED,
-                False,
-            )
-        ]
+        result.full_rank, result.route = (
+            full,
+            [Stage(name, "factor", int(record[0]), Status.CONVERGED, False)],
+        )
         return result
+
+
+def _in_double(array: np.ndarray) -> np.ndarray:
+    return array if array.dtype.char in "dD" else array.astype(np.promote_types(array.dtype, np.float64))
 
 
 def small_system(
     matrix: Dense, damp: Tensor | None, criterion: Criterion, general: Callable[[], Method]
 ) -> Method | None:
-    """None unless the matrix plainly has full rank and needs no scaling."""
-    A, bound = as_array(matrix.values)[0], moderate(criterion.data)
-    A = A.astype(np.promote_types(A.dtype, np.float64), copy=False)
+    """None unless the matrix has a plain rank and needs no scaling."""
+    A, bound = _in_double(as_array(matrix.values)[0]), moderate(criterion.data)
     damping = None if damp is None else damp.item() * damp.item()
     if not 1 / bound < norm(A) < bound or (damping or 0.0) > bound * bound:
         return None
-    if damping is None and len(A) == A.shape[1]:
-        sides = _square(A, criterion)
-        return sides and SmallSystem(*sides, criterion, general)
-    normal = _normal(A, damping, criterion)
+    square = damping is None and len(A) == A.shape[1]
+    if square and (sides := _square(A, criterion)):
+        return SmallSystem(*sides, criterion, general)
+    normal = None if square else _normal(A, damping, criterion)
+    if normal is None and damping is None:
+        normal = _singular(A, criterion)
     return normal and SmallSystem(normal, normal, criterion, general)
 
 
@@ -125,7 +134,29 @@ def _normal(A: np.ndarray, damping: float | None, criterion: Criterion) -> Inver
         if sizes.max() > EVEN * lightest:
             even = balance(Dense.of_array(A))
     form = LoneForm((m, n), B.dot, adjoint.dot, False, damping, scale, 1 / scale, even and even.as_lone())
-    return form, (inverse / outer).dot, 1.0 if even is None else max(1.0, min(even.spread, condition))
+    stiffness = 1.0 if even is None else max(1.0, min(even.spread, condition))
+    return Inverted("small Cholesky", form, (inverse / outer).dot, stiffness)
+
+
+def _singular(A: np.ndarray, criterion: Criterion) -> Inverted | None:
+    """N⁺, where the rows and the columns are even, and what is not null is well conditioned."""
+    B, adjoint = (A.conj().T, A) if len(A) < A.shape[1] else (A, A.conj().T)
+    sizes = abs(B)
+    scale = np.sqrt((sizes * sizes).sum(0))
+    for each in (scale.tolist(), *([sizes.max(1).tolist()] if B is A else [])):
+        if max(each) > EVEN * min(each):
+            return None
+    _, values, right = np.linalg.svd(B / scale, full_matrices=False)
+    kept = plain_rank(values.tolist(), criterion)
+    if kept in (None, len(values)) or values[0] > WORTHWHILE_FROM * values[kept - 1]:
+        return None
+    vectors = right.conj().T
+    basis = np.linalg.qr(vectors[:, kept:] / scale[:, None]).Q
+    root = vectors[:, :kept] / (scale[:, None] * values[:kept])
+    root -= basis.dot(basis.conj().T.dot(root))
+    form, back = LoneForm(B.shape, B.dot, adjoint.dot, False, None, scale, 1 / scale, None), root.conj().T
+    rank = LoneRank(basis, (vectors[:, kept:], scale))  # type: ignore[arg-type]
+    return Inverted("small SVD", form, lambda g: root.dot(back.dot(g)), rank=rank)
 
 
 def _square(A: np.ndarray, criterion: Criterion) -> tuple[Inverted, Inverted] | None:
@@ -144,11 +175,6 @@ def _square(A: np.ndarray, criterion: Criterion) -> tuple[Inverted, Inverted] | 
     ):
         return None
     inverse, adjoint = inverse * (columns[:, None] * rows), A.conj().T
-    return (
-        (LoneForm(A.shape, A.dot, adjoint.dot, True, None, 1 / columns, rows, None), inverse.dot, 1.0),
-        (
-            LoneForm(A.shape, adjoint.dot, A.dot, True, None, 1 / rows, columns, None),
-            inverse.conj().T.dot,
-            1.0,
-        ),
-    )
+    direct = LoneForm(A.shape, A.dot, adjoint.dot, True, None, 1 / columns, rows, None)
+    back = LoneForm(A.shape, adjoint.dot, A.dot, True, None, 1 / rows, columns, None)
+    return Inverted("small LU", direct, inverse.dot), Inverted("small LU", back, inverse.conj().T.dot)

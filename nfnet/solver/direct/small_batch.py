@@ -1,4 +1,4 @@
-"""Many small real systems, on a kernel that is vectorized across the batch."""
+"""Many small systems, on a kernel that is vectorized across the batch."""
 
 from collections.abc import Callable
 
@@ -22,8 +22,22 @@ _ENTRIES_PER_THREAD = 2**17
 _SHARES_PER_THREAD = 16
 
 
+def _real_rows(v: np.ndarray) -> np.ndarray:
+    """With each complex row as two real ones."""
+    return np.ascontiguousarray(
+        np.ascontiguousarray(v.mT).view(v.real.dtype).mT if v.dtype.kind == "c" else v
+    )
+
+
+def _complex_rows(v: np.ndarray) -> np.ndarray:
+    return v[:, ::2] + 1j * v[:, 1::2]
+
+
 class SmallBatch(Method):
-    """It solves the members that suit a Cholesky factor and need no scaling, and hands the others on."""
+    """It solves the members that suit a Cholesky factor and need no scaling, and hands the others on.
+
+    The kernel is real. A complex entry is a 2×2 block to it, and every norm stays the same.
+    """
 
     def __init__(
         self, matrix: Dense, damp: Tensor | None, criterion: Criterion, solver_for: Callable[[Tensor], Method]
@@ -32,8 +46,12 @@ class SmallBatch(Method):
         from nfnet.kernels.lanes import WIDTH, aligned_zeros
 
         self.matrix, self.criterion, self.solver_for = matrix, criterion, solver_for
-        n, groups = min(matrix.shape), -(-matrix.members // WIDTH)
-        self.A = np.ascontiguousarray(as_array(matrix.values))
+        A = np.ascontiguousarray(as_array(matrix.values))
+        self.A, self.sizes = (
+            A.view(A.real.dtype),
+            sorted(size * A.itemsize // A.real.itemsize for size in matrix.shape),
+        )
+        n, groups = self.sizes[0], -(-matrix.members // WIDTH)
         self.damping = np.zeros((groups, WIDTH))
         if damp is not None:
             self.damping.flat[: matrix.members] = as_array(damp.double().square()).ravel()
@@ -56,7 +74,7 @@ class SmallBatch(Method):
         from nfnet.kernels.lanes import WIDTH, aligned_zeros
         from nfnet.kernels.team import run_each
 
-        (n, m), (members, _, k), criterion = sorted(self.matrix.shape), side.v.shape, self.criterion
+        (n, m), (members, _, k), criterion = self.sizes, side.v.shape, self.criterion
         long, short = (np.empty((members, size, k), self.A.dtype) for size in (m, n))
         record = np.empty((BATCH_STEPS + 3, members, k), self.A.dtype)
         condition = cholesky_condition(criterion, n, bool(self.damping.any()))
@@ -64,7 +82,7 @@ class SmallBatch(Method):
         levels = criterion.aim, criterion.accept, criterion.depth, criterion.eps**0.5
         flipped = self.matrix.shape[0] < self.matrix.shape[1]
         arguments = self.A, flipped, self.damping, self.factors, self.factored, sizes, levels
-        vectors = np.ascontiguousarray(as_array(side.v)), side.long, long, short, record
+        vectors = _real_rows(as_array(side.v)), side.long, long, short, record
         threads = max(1, min(torch.get_num_threads(), self.A.size // _ENTRIES_PER_THREAD))
 
         # Threads take a few groups at a time, since torch's own may still be spinning on some of the cores.
@@ -80,6 +98,8 @@ class SmallBatch(Method):
         run_each(work, threads)
         self.factored = True
         record = record[: 3 + max(0, int(record[0].max())), :, None]
+        if self.matrix.dtype.is_complex:
+            short, long = _complex_rows(short), _complex_rows(long)
         return Result.from_record(short, long, record, Status.CONVERGED.value)
 
     def _completed(self, result: Result, side: RightSide, stop: Stop) -> Result:

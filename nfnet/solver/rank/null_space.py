@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -104,6 +105,21 @@ class Constants(Rank):
 
     def deflate(self, g: Tensor) -> Tensor:
         return self._less_means(g, self.diagonal)
+
+
+class LoneRank(Rank):
+    """The same on arrays, for a lone vector."""
+
+    def project(self, v: Any) -> Any:
+        basis: Any = self.basis
+        for _ in range(2):
+            v = v - basis.dot(v.conj().dot(basis).conj())
+        return v
+
+    def deflate(self, g: Any) -> Any:
+        scaled: Any = self.scaled
+        vectors, scale = scaled
+        return g - scale * vectors.dot((g / scale).conj().dot(vectors).conj())
 
 
 FULL_RANK = Rank()

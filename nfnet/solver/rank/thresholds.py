@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -64,7 +65,15 @@ def kept_values(values: Tensor, criterion: Criterion) -> tuple[Tensor, Tensor]:
     return kept | trailing, (close & ~trailing)[:, 0]
 
 
-def near_the_cut(gain: Tensor, criterion: Criterion) -> Tensor:
+def plain_rank(values: list[float], criterion: Criterion) -> int | None:
+    """How many of the falling values `kept_values` keeps, if neither they nor the others are near the cut."""
+    rank = sum(value > cut(criterion) * values[0] for value in values)
+    condition, dropped = values[0] / values[rank - 1], max(values[rank:], default=0.0) / values[0]
+    resolved = criterion.single and dropped > RESOLVABLE * criterion.flat
+    return None if resolved or near_the_cut(condition, criterion) else rank
+
+
+def near_the_cut(gain: Any, criterion: Criterion) -> Any:
     """Whether a scaled ‖x‖ / ‖b‖ shows that directions which were kept are hardly larger than the cut."""
     return gain * (100 * cut(criterion)) > 1
 

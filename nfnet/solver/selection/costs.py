@@ -58,7 +58,7 @@ class FactorCost:
 
     def null_space_is_due(self, spent: int, remaining: float) -> bool:
         """The same for the probes, or the second factor, that a singular N needs."""
-        return self.step * max(spent, min(remaining / 2, 2 * spent)) > _NULL_SPACE + 3 * self.cost
+        return self.step * max(spent, min(remaining / 2, _OUTLOOK * spent)) > _NULL_SPACE + 3 * self.cost
 
 
 class DenseCost(FactorCost):

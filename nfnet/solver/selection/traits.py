@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.operators.base import Matrix, Stored, as_array, seeded_normal
 from nfnet.operators.dense import Dense, Widened
+from nfnet.operators.lazy import cached_property
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.arithmetic import anywhere, dot
@@ -25,7 +25,7 @@ from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.stopping.criterion import Criterion, criterion_for
 
 _LARGEST_PROMOTED = 2**22  # entries of a single-precision dense matrix that is iterated on in double
-_SMALLEST_BATCH = 2**15  # entries of all members, below which a compile is not worth its wait
+_SMALLEST_BATCH = 8  # members, which fill the kernel's lanes
 
 
 class Traits:
@@ -46,7 +46,12 @@ class Traits:
         self.empty = matrix.members == 0 or 0 in matrix.shape
         if isinstance(matrix, Sparse) and matrix.tiny and not self.empty:
             matrix = Dense(matrix.dense())
-        self.given, self.damp, self.options, self.batch = matrix, damp, options, batch
+        self.given, self.damp, self.options, self.batch = (
+            matrix.for_steps(options.max_iter),
+            damp,
+            options,
+            batch,
+        )
         self.solver_for, self.nested = solver_for, nested
         self.name: Any = options.preconditioner
         self.may_factor = self.name in ("auto", "factor")
@@ -59,15 +64,17 @@ class Traits:
 
     @cached_property
     def small(self) -> bool:
-        """Whether to factor without torch: one small dense matrix on the CPU, or a large real batch."""
+        """Whether to factor without torch: one small dense matrix on the CPU, or a batch of them."""
         given, options = self.given, self.options
         if not (self.may_factor and options.shortcut and options.tol is options.max_iter is None):
             return False
-        entries = given.shape[0] * given.shape[1]
-        if not (isinstance(given, Dense) and given.values.is_cpu and entries <= small.LARGEST):
+        if not (isinstance(given, Dense) and given.values.is_cpu):
             return False
-        many = given.members >= 8 and given.members * entries >= _SMALLEST_BATCH
-        return given.members == 1 or (many and min(given.shape) <= 64 and not given.dtype.is_complex)
+        parts = 2 if given.members > 1 and given.dtype.is_complex else 1  # see `SmallBatch`
+        n, m = parts * min(given.shape), parts * max(given.shape)
+        return m * n <= small.LARGEST and (
+            given.members == 1 or (given.members >= _SMALLEST_BATCH and n <= 64)
+        )
 
     def check(self) -> None:
         if not self.nested:

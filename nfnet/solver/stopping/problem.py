@@ -15,6 +15,7 @@ from nfnet.solver.arithmetic import (
     everywhere,
     larger,
     norm,
+    on_host,
     smaller,
     times,
     where,
@@ -41,7 +42,7 @@ class Gauge(NamedTuple):
 
     def where(self, mask: Scalar, other: "Gauge") -> "Gauge":
         """This iterate and its errors where `mask` holds, and else the other's. It may lack g."""
-        if everywhere(mask) or not anywhere(mask):
+        if on_host(mask) and (everywhere(mask) or not anywhere(mask)):
             return self if anywhere(mask) else other
 
         def pick(new: Any, old: Any) -> Any:

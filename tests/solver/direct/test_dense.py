@@ -91,3 +91,35 @@ def test_a_large_dense_system_and_its_gradient_match_the_qr(condition, damp):
 def test_a_large_ill_conditioned_system_is_refined_while_its_residual_falls():
     A, x = with_rank(12_000, 100, 100, condition=1e9), normal(100)
     assert error(nfnet.solve(A, A @ x).x, x) < 2e-8
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (9, 4), (4, 9)])
+@pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
+def test_a_complex_batch_and_its_gradients_match_pinv(shape, dtype):
+    A = normal(21, *shape, dtype=dtype) + 4 * torch.eye(*shape)
+    A[3, -1], A[3, :, -1] = 0, 0
+    inputs = A.requires_grad_(), normal(21, shape[0], 3, dtype=dtype, seed=1).requires_grad_()
+    solution, expected = nfnet.solve(*inputs), by_pinv(*(t.cdouble() for t in inputs), None)
+    assert solution.route[0].method == "batched Cholesky" and solution.route[0].steps > 0
+    found, wanted = ([x, *torch.autograd.grad(x.imag.square().sum(), inputs)] for x in (solution.x, expected))
+    for pair in zip(found, wanted, strict=True):
+        assert error(*pair) < 1e4 * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("shape", [(32, 14), (14, 32), (14, 14)])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128])
+def test_one_small_singular_system_and_its_gradients_match_pinv(shape, dtype):
+    inputs = with_rank(*shape, 10, dtype).requires_grad_(), normal(shape[0], dtype=dtype).requires_grad_()
+    A, b = (t.to(torch.promote_types(dtype, torch.float64)) for t in inputs)
+    solution, expected = nfnet.solve(*inputs), torch.linalg.pinv(A, rtol=1e-4) @ b
+    assert methods(solution) == ["small SVD"]
+    assert error(solution.residual_norm, (b - A @ expected).norm()) < 1e3 * torch.finfo(dtype).eps
+    found, wanted = ([x, *torch.autograd.grad(x.real.square().sum(), inputs)] for x in (solution.x, expected))
+    for pair in zip(found, wanted, strict=True):
+        assert error(*pair) < 1e3 * torch.finfo(dtype).eps
+
+
+def test_many_columns_on_a_large_matrix_take_one_step():
+    A, b = normal(66_000, 128), normal(66_000, 64, seed=1)
+    solution = nfnet.solve(A, b, damp=1.0)
+    assert error(solution.x, by_pinv(A, b, torch.ones(1))[0]) < 1e-13 and solution.route[0].steps == 1
