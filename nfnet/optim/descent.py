@@ -57,6 +57,8 @@ class Descent(NamedTuple):
             return {"reason": StopReason.NOT_FINITE.name}
         rates, epsilon = objective.rates * objective.live, objective.epsilon(loss)
         live = rates > 0
+        if not torch.as_tensor(objective.rates).any():  # every lr is 0, which says nothing of the gradient
+            return memory
         descent = descent * live
         steepness = float(descent.norm())
         lasting = {"steepest": max(steepness, memory.get("steepest", 0.0))}

@@ -76,6 +76,8 @@ class ExactSearch:
             self.name = "none"
         self.network, self.default = options.network, options.auto_network
         self.wide, self.shape = matrix.shape[0] < matrix.shape[1], self.system.layout.shape(matrix.shape[1])
+        if (shapes := self.system.layout.shapes) is not None:
+            self.shape = (*self.shape[:-1], *shapes[1])
         self._stages: dict[bool, _Stage] = {}
         self._stage(general=strength is not None)
 
@@ -95,8 +97,8 @@ class ExactSearch:
         return self._stages[general]
 
     def _block(self, x: Tensor) -> Tensor:
-        system = self.system
-        return system.layout.fold(x.to(system.b.dtype), system.matrix.shape[1]) / system.x_unit
+        system, n = self.system, self.system.matrix.shape[1]
+        return system.layout.fold(x.to(system.b.dtype).reshape(system.layout.shape(n)), n) / system.x_unit
 
     def residual_squares(self, x: Tensor) -> Tensor:
         """‖b - A x‖², summed over the right-hand sides."""
@@ -106,7 +108,7 @@ class ExactSearch:
     def position(self, memory: Memory) -> Tensor:
         """The x that `memory` stands for."""
         block = memory["r" if self._stage(memory["general"]).form.flipped else "z"]
-        return self.system.layout.unfold(block * self.system.x_unit)
+        return self.system.layout.like_x(block * self.system.x_unit)
 
     def start(self, x: Tensor, general: bool = False) -> Memory:
         """Begin at x, or at zero on a wide system, where any other start spoils the least norm."""

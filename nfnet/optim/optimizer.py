@@ -109,13 +109,15 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. All groups share one line search, and only `lr` and `weight_decay` may differ."""
-        for key, value in self.defaults.items():
-            if self.param_groups and param_group.get(key, value) != self.param_groups[0][key]:
+        for key in ("tol", "as_printed"):
+            if self.param_groups and param_group.get(key, self.defaults[key]) != self.param_groups[0][key]:
                 raise InputError(f"parameter groups differ in {key}; set it once, on the optimizer")
         for key in ("lr", "weight_decay"):
             value = param_group.get(key, 0)
             if not (isinstance(value, Real | Tensor) and 0 <= float(value) < math.inf):
                 raise InputError(f"a group's {key} is {value!r}; give a finite number of 0 or more")
+        if self._search is not None and param_group.get("lr") == 0:
+            raise InputError("lr=0 would hold x still, which is all that system=(A, b) moves; leave lr out")
         if self._search is not None and param_group.get("weight_decay"):
             raise InputError("weight_decay does not apply to system=(A, b); use nfnet.solve with damp")
         super().add_param_group(_Group(param_group))

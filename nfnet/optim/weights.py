@@ -79,7 +79,7 @@ def weights_from(network: NeuroFuzzyNetwork, features: Tensor) -> Tensor:
     scores = network.score(features.to(network.c.device)).to(features)[:, None]
     if not scores.isfinite().all():
         raise InputError(
-            "the network's parameters hold NaN or infinity; load good rules or pass network=None"
+            "the network's parameters hold NaN or infinity; load good rules, or leave network out"
         )
     # A common factor cancels in the line search.
     return (scores - scores.mean()).clamp(-MAX_LOG_WEIGHT, MAX_LOG_WEIGHT).exp()

@@ -7,6 +7,7 @@ import torch.distributed.checkpoint as checkpoint
 from systems import error, normal
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
+import nfnet
 from nfnet import FuzzyPolakRibiere, InputError, NeuroFuzzyNetwork
 from nfnet.cli import main
 from nfnet.optim import StopReason
@@ -140,3 +141,27 @@ def test_the_config_trains_rules_that_leave_a_better_condition(tmp_path, capsys)
         lambda: rosenbrock(x),
     )
     np.testing.assert_allclose(x.detach(), 1, atol=1e-6)
+
+
+def test_a_common_lr_of_zero_is_no_convergence_and_groups_can_join_a_loaded_optimizer():
+    x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    optimizer = nfnet.FuzzyPolakRibiere([{"params": [x], "lr": 0.0}])
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := (x - 3).square().sum()).backward()
+        return loss
+
+    optimizer.step(closure)
+    assert optimizer.reason is None and not x.any()
+    optimizer.load_state_dict(optimizer.state_dict())
+    optimizer.add_param_group({"params": [torch.zeros(2, dtype=torch.float64, requires_grad=True)]})
+    optimizer.param_groups[0]["lr"] = 1.0
+    optimizer.step(closure)
+    torch.testing.assert_close(x.detach(), torch.full_like(x, 3))
+
+
+def test_a_system_on_images_has_an_image_as_x():
+    x, b = torch.zeros(3, 4, dtype=torch.float64, requires_grad=True), torch.rand(3, 4, dtype=torch.float64)
+    nfnet.FuzzyPolakRibiere([x], system=(nfnet.Operator(((3, 4), (3, 4)), lambda v: 2 * v), b)).step()
+    torch.testing.assert_close(x.detach(), b / 2)
