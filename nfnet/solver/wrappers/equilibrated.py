@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
+from nfnet.solver.arithmetic import norm
 from nfnet.solver.forms import Form
 from nfnet.solver.method import Method, Result, RightSide, State, Stop
 from nfnet.solver.route import HandOver
 from nfnet.solver.status import Status
 from nfnet.solver.stopping.consistent import Equations
+from nfnet.solver.stopping.criterion import LARGEST_RESIDUAL, Criterion
 
 
 class Equilibrated(Method):
@@ -35,6 +38,11 @@ class Equilibrated(Method):
         x, solved = result.r if self.flipped else result.z, result.settled
         problem = Equations(self.form, side.v, State(x, None), stop)
         status, result.residual = problem.verdict(problem.first(), Status.STAGNATED.value)
+        far = (status == Status.CONVERGED.value) & (result.residual > LARGEST_RESIDUAL * problem.given)
+        if far.any():
+            status = status.masked_fill(
+                far & ~self._is_rounding(x, side.v, stop.criterion), Status.STAGNATED.value
+            )
         # A small residual does not make up for an x that the inner method could not vouch for.
         vouched = result.status <= Status.TOLERANCE_UNREACHABLE.value
         result.status = torch.where(vouched, status.to(torch.int8), result.status)
@@ -47,6 +55,18 @@ class Equilibrated(Method):
         result.hand_over = HandOver.INCONSISTENT if solved and not result.settled else None
         result.route[-1] = result.route[-1]._replace(reason=result.hand_over or result.worst)
         return result
+
+    def _is_rounding(self, x: Tensor, b: Tensor, criterion: Criterion) -> Tensor:
+        """Whether a residual that rivals b is the heavy rows' rounding, or comes from unknowns that are zero
+        but for rounding. If not, heavy rows need tiny unknowns that even rows could not resolve."""
+        form, balance = self.form, self.form.balance
+        assert balance is not None
+        sizes = x.abs() * balance.columns
+        passes = []
+        for each in (x, x * (sizes > criterion.eps**0.5 * norm(sizes))):
+            allowed = LARGEST_RESIDUAL * form.long_norm(b) + criterion.rounding * norm(each * form.scale)
+            passes.append(form.long_norm(form.missed(b, each)) <= allowed)
+        return passes[0] | passes[1]
 
     def _adjoint(self, side: RightSide, stop: Stop) -> Result | None:
         """Only an invertible A has derivatives that do not depend on the rows' sizes."""

@@ -201,3 +201,12 @@ def test_a_solve_that_is_cut_short_is_never_further_from_b_than_its_start(shape,
     assert solution.status is Status.MAX_ITER and solution.iterations == 20
     assert (b - A @ solution.x).norm() == pytest.approx(float(solution.residual_norm), rel=1e-6)
     assert solution.residual_norm < 0.95 * b.norm()
+
+
+@pytest.mark.parametrize(("dtype", "terms"), [(torch.float32, 12), (torch.float32, 14), (torch.float64, 22)])
+@pytest.mark.parametrize(("rows", "end"), [(100, 100), (200, 10)])
+def test_a_polynomial_of_too_high_a_degree_fits_well_or_says_that_it_failed(dtype, terms, rows, end):
+    t = torch.linspace(0, end, rows).double()
+    A, b = torch.vander(t, terms).to(dtype), torch.sin(6 * t / end).to(dtype)
+    solution = nfnet.solve(A, b, on_failure="ignore")
+    assert (A.double() @ solution.x.double() - b).norm() <= (1e-4 if solution.converged else 1.001) * b.norm()
