@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from nfnet.errors import ConvergenceError, ConvergenceWarning, InputError
     from nfnet.fuzzy import NeuroFuzzyNetwork
     from nfnet.layer import NeuroFuzzySolver
-    from nfnet.operators.matrix_free import Operator
+    from nfnet.operators.operator import Operator
     from nfnet.operators.sharded import Sharded
     from nfnet.optim import FuzzyPolakRibiere
     from nfnet.solver.api import System, prepare, solve
@@ -42,7 +42,7 @@ _HOMES = {
     "InputError": "errors",
     "NeuroFuzzyNetwork": "fuzzy",
     "NeuroFuzzySolver": "layer",
-    "Operator": "operators.matrix_free",
+    "Operator": "operators.operator",
     "Sharded": "operators.sharded",
     "Solution": "solver.solution",
     "Status": "solver.status",

@@ -12,15 +12,17 @@ from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.dense import Dense
 from nfnet.solver.api import run
 from nfnet.solver.arguments import gather
+from nfnet.solver.box import check_bounds
 from nfnet.solver.cache import Cache
 from nfnet.solver.capture import is_dense, refuse_trace, solve_in_graph
+from nfnet.solver.early_stopping import take_steps
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import MAX_MEMORY, Options, require_choice, require_count
 from nfnet.solver.preconditioners.multilevel.rules import is_multilevel
 from nfnet.solver.robust.solve import trust_network
 from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.sharded_checks import agree_on_options
-from nfnet.solver.shipped_rules import learnable_rules, shipped_copy
+from nfnet.solver.shipped_rules import learnable_iterate_rules, learnable_rules, shipped_copy
 from nfnet.solver.solution import Solution
 from nfnet.solver.torch_modes import full_precision, must_stay_in_graph, uncompiled
 from nfnet.solver.unrolled import solve_in_steps
@@ -40,12 +42,17 @@ class NeuroFuzzySolver(nn.Module):
         network: the step rules. None takes the shipped ones, or with `steps` eight broad rules near v = 1.
             "neutral" has no learned weights.
 
-    The other arguments are those of `solve`.
+    The other arguments are those of `solve`. A `regularizer` or a bound that is an `nn.Parameter` is learned.
 
     Attributes:
         network: the step rules.
         trust_network: the trust rules, or None.
     """
+
+    damp: Any
+    regularizer: Any
+    lower: Any
+    upper: Any
 
     def __init__(
         self,
@@ -60,11 +67,16 @@ class NeuroFuzzySolver(nn.Module):
         assume: str | None = None,
         on_failure: str = "warn",
         max_memory: int = MAX_MEMORY,
+        method: str = "auto",
+        regularizer: Any = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         super().__init__()
         self._options = replace(
-            Options(tol, max_iter, preconditioner, network, assume, on_failure, max_memory), network=None
+            Options(tol, max_iter, preconditioner, network, assume, on_failure, max_memory, method),
+            network=None,
         )
+        self._options.check_mix(bounds is not None, robust is not False)
         if steps is not None:
             require_count("steps", steps, least=1)
             require_choice("with steps, preconditioner", preconditioner, ("auto", *NAMED))
@@ -77,27 +89,48 @@ class NeuroFuzzySolver(nn.Module):
                 1, 1, dtype=torch.float32, device=damp.device if isinstance(damp, Tensor) else "cpu"
             )
             gather(one, one[0], _magnitude(damp), None, None)  # checks damp
-        if isinstance(damp, Tensor) and not isinstance(damp, nn.Parameter):
-            self.register_buffer("damp", damp)
-        else:
-            self.damp = damp
+        if bounds is not None:
+            _refuse_bounds_in_steps(steps)
+            check_bounds(bounds)
+        lower, upper = bounds or (None, None)
+        for name, value in {"damp": damp, "regularizer": regularizer, "lower": lower, "upper": upper}.items():
+            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+                self.register_buffer(name, value)
+            else:
+                setattr(self, name, value)
         self.steps, self._obeys_network = steps, isinstance(network, NeuroFuzzyNetwork)
         if isinstance(network, NeuroFuzzyNetwork):
             self.network = network
         else:
-            self.network = _own_rules(preconditioner, steps, neutral=network is not None)
+            self.network = _own_rules(self._options, steps, neutral=network is not None)
         self.trust_network = shipped_copy("trust") if robust is True else trust_network(robust)
         self._cache: Cache[Any] = Cache()
         self._fixed_cache: Cache[Any] = Cache()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in ("regularizer", "lower", "upper"):  # which an earlier release did not pickle
+            if not hasattr(self, name):
+                setattr(self, name, None)
 
     def extra_repr(self) -> str:
         damp = "tensor" if isinstance(self.damp, Tensor) else self.damp
         return f"damp={damp}, steps={self.steps}, preconditioner={self._options.preconditioner!r}"
 
-    def _gather(self, A: Any, b: Any, weights: Any, x0: Any) -> tuple[Arguments, Options]:
-        arguments = gather(
-            A, b, _magnitude(self.damp), weights, x0, vectors=True, rules=(self.network, self.trust_network)
-        )
+    def _gather(
+        self, A: Any, b: Any, weights: Any, x0: Any, regularizer: Any, bounds: Any
+    ) -> tuple[Arguments, Options]:
+        regularizer = self.regularizer if regularizer is None else regularizer
+        if bounds is None and not (self.lower is None and self.upper is None):
+            bounds = self.lower, self.upper
+        given = A, b, _magnitude(self.damp), weights, x0, regularizer, bounds
+        arguments = gather(*given, vectors=True, rules=(self.network, self.trust_network))
+        if (
+            self._options.method == "cgls"
+            and self._options.auto_network
+            and self._options.preconditioner == "auto"
+        ):
+            return arguments, self._options
         if self._obeys_network or self.steps is not None:
             return arguments, replace(self._options, network=self.network)
         if isinstance(arguments.matrix, Dense) and self._options.preconditioner == "auto":
@@ -105,29 +138,52 @@ class NeuroFuzzySolver(nn.Module):
         return arguments, replace(self._options, auto_network=self._options.auto_network or self.network)
 
     @uncompiled
-    def solve(self, A: Any, b: Any, weights: Any = None, x0: Any = None) -> Solution:
-        """The whole `Solution`, with its status and trust. It runs to convergence even if `steps` is set."""
-        return run(*self._gather(A, b, weights, x0), self.trust_network, self._cache)
+    def solve(
+        self,
+        A: Any,
+        b: Any,
+        weights: Any = None,
+        x0: Any = None,
+        *,
+        regularizer: Any = None,
+        bounds: Any = None,
+    ) -> Solution:
+        """The whole `Solution`, with its status and trust. `steps` limits it only with method="cgls"."""
+        arguments, options = self._gather(A, b, weights, x0, regularizer, bounds)
+        if options.method == "cgls" and self.steps is not None:
+            options = replace(options, max_iter=self.steps)
+        return run(arguments, options, self.trust_network, self._cache)
 
-    def _in_steps(self, A: Any, b: Any, weights: Any, x0: Any) -> Tensor:
-        arguments, options = self._gather(A, b, weights, x0)
+    def _in_steps(self, A: Any, b: Any, weights: Any, x0: Any, regularizer: Any, bounds: Any) -> Tensor:
+        if bounds is not None:
+            _refuse_bounds_in_steps(self.steps)
+        arguments, options = self._gather(A, b, weights, x0, regularizer, None)
         agree_on_options(arguments.matrix, options, steps=True)
         options.check_shape(arguments.matrix.shape)
         with full_precision(arguments.matrix.device):
-            x = solve_in_steps(arguments, options, self.steps or 0, self._fixed_cache)
+            if options.method == "cgls" and arguments.b.numel():
+                x = take_steps(arguments, options, self.steps)[0].x
+            else:
+                x = solve_in_steps(arguments, options, self.steps or 0, self._fixed_cache)
         return arguments.layout.like_x(x).to(arguments.result)
 
     @uncompiled
-    def _outside_graph(self, *given: Any) -> Tensor:
+    def _outside_graph(self, *given: Any, **more: Any) -> Tensor:
         refuse_trace()
-        return self.solve(*given).x if self.steps is None else self._in_steps(*given)
+        return self.solve(*given, **more).x if self.steps is None else self._in_steps(*given, **more)
 
-    def _in_graph(self, A: Tensor, b: Tensor, weights: Any, x0: Any) -> Tensor | None:
+    def _in_graph(self, A: Tensor, b: Tensor, weights: Any, x0: Any, regularizer: Any) -> Tensor | None:
         """None if a graph cannot hold this layer's options."""
-        given = self._options
+        given, regularizer = self._options, self.regularizer if regularizer is None else regularizer
+        if not (
+            is_dense(A, b, self.damp, weights, x0, regularizer) and self.lower is None and self.upper is None
+        ):
+            return None
         if self.steps is not None:  # groups depend on A's values
             multilevel = given.preconditioner == "multilevel" or is_multilevel(self.network)
-            return None if multilevel else self._in_steps(A, b, weights, x0)
+            return None if multilevel else self._in_steps(A, b, weights, x0, regularizer, None)
+        if regularizer is not None or given.method != "auto":
+            return None
         if self._obeys_network or self.trust_network is not None or callable(given.preconditioner):
             return None
         options = given.preconditioner, given.auto_network, given.assume, given.on_failure, given.max_memory
@@ -135,22 +191,40 @@ class NeuroFuzzySolver(nn.Module):
             A, b, _magnitude(self.damp), weights, x0, True, given.tol, given.max_iter, *options
         )[0]
 
-    def forward(self, A: Any, b: Any, weights: Any = None, x0: Any = None) -> Tensor:
+    def forward(
+        self,
+        A: Any,
+        b: Any,
+        weights: Any = None,
+        x0: Any = None,
+        *,
+        regularizer: Any = None,
+        bounds: Any = None,
+    ) -> Tensor:
+        """`regularizer` and `bounds` take the place of the layer's own for this call."""
         x = (
-            self._in_graph(A, b, weights, x0)
-            if must_stay_in_graph() and is_dense(A, b, self.damp, weights, x0)
+            self._in_graph(A, b, weights, x0, regularizer)
+            if bounds is None and must_stay_in_graph()
             else None
         )
         if x is None:
-            x = self._outside_graph(A, b, weights, x0)
+            x = self._outside_graph(A, b, weights, x0, regularizer=regularizer, bounds=bounds)
         # DistributedDataParallel waits for a gradient for every trainable parameter, even one that is zero.
         if torch.is_grad_enabled() and (self.steps is None or self._options.preconditioner == "none"):
             x = sum((0 * p.sum().to(x.device) for p in self.network.parameters() if p.requires_grad), x)
         return x
 
 
-def _own_rules(preconditioner: object, steps: int | None, neutral: bool) -> NeuroFuzzyNetwork:
+def _refuse_bounds_in_steps(steps: int | None) -> None:
+    if steps is not None:
+        raise InputError("bounds need a solve to convergence: leave out steps, or clamp x after the layer")
+
+
+def _own_rules(options: Options, steps: int | None, neutral: bool) -> NeuroFuzzyNetwork:
     """Trainable only where they can change x."""
+    preconditioner = options.preconditioner
+    if steps and not neutral and (options.method, preconditioner) == ("cgls", "auto"):
+        return learnable_iterate_rules()
     multilevel = preconditioner == "multilevel"
     if neutral:
         rule = f"IF anything THEN {'gain' if multilevel else 'weight'} is 1"

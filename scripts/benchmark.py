@@ -28,6 +28,7 @@ SECTIONS = (
     "start",
     "multilevel",
     "square",
+    "inverse",
     "families",
     "optimizer",
     "trust",

@@ -169,3 +169,10 @@ def test_a_layer_can_be_built_on_the_meta_device_and_under_a_half_default(steps)
         assert error(NeuroFuzzySolver(**options)(A, b), reference(A, b)) < 1e-2
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+def test_a_traced_solve_refuses_forward_mode():
+    A, b = normal(5, 3), normal(5)
+    traced = torch.jit.trace(lambda b: nfnet.solve(A, b).x, b)
+    with pytest.raises((NotImplementedError, RuntimeError), match="no forward mode"):
+        torch.func.jvp(traced, (b,), (b,))

@@ -26,6 +26,13 @@ WEIGHT_TERMS = {
     "positive_size": _spread(SIZES, 0.0, 0.4),
     "imbalance": _spread(SIZES, 0.05, 0.45),
 }
+#: The same for weights that follow the iterate, under method="cgls".
+ITERATE_TERMS = {
+    "estimate": _spread(("negative", "zero", "positive"), -1.0, 1.0),
+    "descent": _spread(("small", "medium", "large"), 0.0, 2.0),
+    "stride": _spread(("small", "medium", "large"), 0.0, 2.0),
+    "progress": _spread(("early", "middle", "late"), 0.0, 3.0),
+}
 #: The centre and width of each term.
 TRUST_TERMS: Mapping[str, Terms] = {
     "residual": {"small": (0, 1.5), "medium": (2.5, 1.5), "large": (5, 1.5), "huge": (12.0, 2)},
@@ -60,7 +67,7 @@ SCALE_TERMS: Mapping[str, Terms] = {
 
 def conventions(output: str) -> tuple[Link, Mapping[str, Terms]]:
     if output.casefold() == "weight":
-        return "exp", WEIGHT_TERMS
+        return "exp", WEIGHT_TERMS | ITERATE_TERMS
     if output.casefold() == "gain":
         return "exp", GAIN_TERMS
     if output.casefold() == "scale":

@@ -20,7 +20,7 @@ from nfnet.operators.torch_sparse import compressed_indices, coordinates, stored
 Batch = tuple[int, ...]
 
 
-def _is_scipy_sparse(value: Any) -> bool:
+def is_scipy_sparse(value: Any) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
@@ -33,7 +33,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
     try:
         if np.ma.is_masked(value):
             raise ValueError("it has masked entries")
-        array = np.asarray(value.toarray() if _is_scipy_sparse(value) else value)
+        array = np.asarray(value.toarray() if is_scipy_sparse(value) else value)
         if not (array.flags.writeable and array.dtype.isnative and min(array.strides, default=0) >= 0):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         return torch.from_numpy(array)
@@ -58,10 +58,8 @@ def as_matrix(A: Any, like: Tensor | None) -> tuple[Matrix, Batch]:
         like = torch.zeros(()) if like is None else like
         dtype = A.dtype or (like.dtype if like.is_floating_point() or like.is_complex() else torch.float64)
         device = next((p.device for p in A.parameters), like.device)
-        return MatrixFree(
-            A, dtype, dtype, device, torch.ones(1, 1, 1, dtype=dtype.to_real(), device=device)
-        ), ()
-    if _is_scipy_sparse(A) and A.ndim == 2:
+        return MatrixFree.of(A, dtype, device), ()
+    if is_scipy_sparse(A) and A.ndim == 2:
         return _from_scipy(A), ()
     A = as_tensor("A", A)
     _require_matrix(A)

@@ -11,6 +11,7 @@ from nfnet.operators.base import Stored, as_array, needs_gradient, squared, tran
 from nfnet.operators.buffers import output
 from nfnet.operators.finite import require_finite
 
+_SHORT = 64  # entries, of which torch takes longer to find the largest than the sizes
 _HEAVY = 2**29  # multiplications
 
 
@@ -27,7 +28,8 @@ class Dense(Stored):
     def matvec(self, x: Tensor) -> Tensor:
         if self._is_heavy(x.shape[-1], x):
             return torch.from_numpy(as_array(self.values)[0] @ as_array(x))
-        return self.values @ x
+        out = output((len(x), self.shape[0], x.shape[-1]), x, self.values) if len(x) == self.members else None
+        return torch.matmul(self.values, x, out=out)
 
     def _is_heavy(self, columns: int, *others: Tensor) -> bool:
         """Whether a product is worth NumPy's BLAS. That has a symmetric product, is as fast on any processor
@@ -69,7 +71,7 @@ class Dense(Stored):
     def _row_sizes(self) -> Tensor:
         if self.in_numpy and self.values.numel() < 2**15:
             return torch.from_numpy(abs(as_array(self.values)).max(-1, keepdims=True))
-        if self.dtype.is_complex:
+        if self.dtype.is_complex or self.shape[1] < _SHORT:
             return torch.cat([part.abs().amax(-1, keepdim=True) for (part,) in self._slices()], -2)
         ends = [(part.amax(-1, keepdim=True), part.amin(-1, keepdim=True)) for (part,) in self._slices()]
         return torch.cat([torch.maximum(most, -least) for most, least in ends], -2)
@@ -77,6 +79,8 @@ class Dense(Stored):
     def largest(self) -> Tensor:
         # Of one large matrix the rows' sizes are needed too, and one pass serves both.
         shared = self.members == 1 and self.values.numel() > 2**15 and not needs_gradient(self.values)
+        if self.members > 1 and 0 < self.values.numel() <= 2**20:
+            return self.values.abs().flatten(1).amax(1)[:, None, None]
         return self.row_sizes.amax(-2, keepdim=True) if shared else super().largest()
 
     def taken_apart(self) -> tuple[tuple[Tensor, ...], Callable[..., "Dense"]]:

@@ -1,26 +1,13 @@
 """Other libraries' operators as an `Operator`. They are known by their methods, and none is imported."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import nn
 
 from nfnet.errors import InputError
-from nfnet.operators.base import as_array
-from nfnet.operators.matrix_free import Operator
-
-
-@dataclass(frozen=True)
-class _OnArrays:
-    """Two that call the same method are equal, so that a set-up is reused."""
-
-    method: Callable[[np.ndarray], Any]
-
-    def __call__(self, v: Tensor) -> np.ndarray:
-        return np.asarray(self.method(as_array(v))).reshape(-1)
+from nfnet.operators.operator import OnArrays, Operator
 
 
 def as_operator(A: Any) -> Operator | None:
@@ -36,8 +23,9 @@ def as_operator(A: Any) -> Operator | None:
             f"A is a {type(A).__name__} with no shape: wrap it in nfnet.Operator(shape, matvec, rmatvec)"
         )
     dtype = getattr(A, "dtype", None)
-    if isinstance(dtype, torch.dtype):
-        return Operator(A.shape, A.matvec, getattr(A, "rmatvec", None), dtype)
+    if isinstance(dtype, torch.dtype) or isinstance(A, nn.Module):
+        parameters = A.parameters() if isinstance(A, nn.Module) else ()
+        return Operator(A.shape, A.matvec, getattr(A, "rmatvec", None), dtype, parameters)
     return _from_scipy(A, np.dtype(dtype))
 
 
@@ -51,7 +39,7 @@ def _from_scipy(A: Any, dtype: np.dtype) -> Operator:
         if A.shape[0] != A.shape[1]:
             raise InputError(f"A is a {type(A).__name__} without an adjoint: give it an rmatvec") from None
         adjoint = A.matvec
-    return Operator(A.shape, _OnArrays(A.matvec), _OnArrays(adjoint), getattr(torch, dtype.name, None))
+    return Operator(A.shape, OnArrays(A.matvec), OnArrays(adjoint), getattr(torch, dtype.name, None))
 
 
 def _from_linear_operator(A: Any) -> Operator:

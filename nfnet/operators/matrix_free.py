@@ -1,7 +1,8 @@
 """Matrices that are known only by their products."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -11,86 +12,16 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, column_squares, seeded_normal, squared
-from nfnet.operators.sensitivity import Sensitivity
+from nfnet.operators.base import Matrix, column_squares, needs_gradient, seeded_normal, squared
+from nfnet.operators.lazy import cached_property
+from nfnet.operators.operator import Operator, Product, array_call, checked_call
+from nfnet.operators.sensitivity import Linear, Sensitivity
 
-Product = Callable[[Tensor], Any]
 _NO_ADJOINT = "autograd cannot follow matvec to derive its adjoint: give the Operator an rmatvec"
 _PROBES = 32  # estimate a squared column norm to about 25%, which is enough for scaling
 _FEWEST_PROBES = 8
 _LARGEST_NOISE = 1e3  # the factor by which so few may miss one norm of a million
 _ROW_PROBES = 8  # tell a row's size to within a factor of 4
-
-
-class Operator:
-    """An m×n matrix given by its products, for use as ``A``.
-
-    Args:
-        shape: ``(m, n)``. Either may be a shape, such as an image's. b and x then end in those dimensions.
-        matvec: maps a vector of shape ``(n,)`` to ``A x``, of shape ``(m,)``. It must be linear.
-        rmatvec: maps a vector of shape ``(m,)`` to ``Aᴴ y``. If omitted, autograd derives it from `matvec`.
-        dtype: of the vectors. The default is that of the first parameter, or else of ``b``.
-        parameters: the tensors that `matvec` reads and that should receive gradients.
-        batched: the functions take any number of vectors at once, along a first dimension.
-    """
-
-    batched = False
-    #: The shapes of b and of x, if they are not vectors.
-    shapes: tuple[tuple[int, ...], ...] | None = None
-
-    def __init__(
-        self,
-        shape: Sequence[int | Sequence[int]],
-        matvec: Product,
-        rmatvec: Product | None = None,
-        dtype: torch.dtype | None = None,
-        parameters: Iterable[Tensor] | Tensor = (),
-        *,
-        batched: bool = False,
-    ) -> None:
-        sides: list[Any] = list(shape) if isinstance(shape, Iterable) else []
-        shaped = any(isinstance(side, tuple | list) for side in sides)
-        sides = [side if isinstance(side, tuple | list) else (side,) for side in sides]
-        whole = all(hasattr(size, "__index__") and size >= 0 for side in sides for size in side)
-        if len(sides) != 2 or not (whole and all(sides)):
-            raise InputError(f"shape must be two sizes (m, n), or two shapes, got {shape!r}")
-        if not callable(matvec) or not (rmatvec is None or callable(rmatvec)):
-            raise InputError(f"matvec and rmatvec must be functions, got {matvec!r} and {rmatvec!r}")
-        given = (
-            tuple(parameters)
-            if isinstance(parameters, Iterable) and not isinstance(parameters, Tensor)
-            else (parameters,)
-        )
-        if strangers := [type(p).__name__ for p in given if not isinstance(p, Tensor)]:
-            raise InputError(f"parameters must be tensors, such as module.parameters(), got {strangers[0]}")
-        self.parameters = tuple({id(p): p for p in given}.values())
-        if dtype not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
-            raise InputError(f"dtype must be torch.float32, float64, complex64 or complex128, got {dtype!r}")
-        shapes = tuple(tuple(map(int, side)) for side in sides)
-        self.shape = math.prod(shapes[0]), math.prod(shapes[1])
-        self.shapes, self.batched = shapes if shaped else None, batched
-        self.matvec = matvec
-        self.rmatvec = rmatvec
-        self.dtype = dtype or next((p.dtype for p in self.parameters), None)
-
-
-def _called(name: str, product: Product, vector: Tensor, expected: tuple[int, ...]) -> Tensor:
-    """Call a user's function on a copy, and check and copy what it returns."""
-    result = product(vector.clone(memory_format=torch.contiguous_format))
-    if isinstance(result, np.ndarray):
-        result = torch.from_numpy(np.array(result, order="C")).to(vector.device)
-    if not isinstance(result, Tensor) or result.shape != expected:
-        got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
-        raise InputError(f"{name} must return a tensor of shape {expected}, got {got}")
-    if result.is_complex() and not vector.is_complex():
-        raise InputError(f"{name} returned {result.dtype} for a {vector.dtype} vector: give a complex dtype")
-    return result.to(vector.dtype, copy=True)
-
-
-def apply_to_columns(name: str, product: Product, block: Tensor, size: int) -> Tensor:
-    """A user's function on each column of an ``(..., n, k)`` block."""
-    results = [_called(name, product, column, (*column.shape[:-1], size)) for column in block.unbind(-1)]
-    return torch.stack(results, -1) if results else block.new_zeros(*block.shape[:-2], size, 0)
 
 
 def _shrunk(first: Any, second: Any) -> Tensor:
@@ -130,26 +61,47 @@ class MatrixFree(Matrix):
         self.source = self.operator.matvec, self.operator.rmatvec
         self.parameters = (self.rows, *self.operator.parameters)
 
+    @classmethod
+    def of(cls, operator: Operator, dtype: torch.dtype, device: torch.device) -> "MatrixFree":
+        return cls(operator, dtype, dtype, device, torch.ones(1, 1, 1, dtype=dtype.to_real(), device=device))
+
+    def _function(self, adjoint: bool) -> tuple[str, Product, tuple[int, ...], tuple[int, ...]]:
+        """With its name, and the shapes that it takes and gives."""
+        operator = self.operator
+        long, short = operator.shapes or [(size,) for size in operator.shape]
+        if adjoint:
+            return "rmatvec", operator.rmatvec or self._derived, long, short
+        return "matvec", operator.matvec, short, long
+
+    def on_arrays(self, adjoint: bool) -> Callable[[np.ndarray], np.ndarray] | None:
+        """The product with one vector on the CPU, at little cost beside the user's; None if it is scaled."""
+        if self.flipped or self.columns is not None or self.dtype != self.native or (self.rows != 1).any():
+            return None
+        name, product, given, result = self._function(adjoint)
+        if self.operator.batched:
+            given, result = (1, *given), (1, *result)
+        return array_call(name, product, given, result)
+
     def _raw(self, block: Tensor, adjoint: bool) -> Tensor:
-        """The user's product, unscaled."""
+        """The user's product, unscaled. Where autograd cannot follow it, the adjoint is its derivative."""
+        if not needs_gradient(block):
+            return self._applied(block, adjoint)
+        with suppress(RuntimeError):  # any other cause is raised again below
+            if (product := self._applied(block, adjoint)).requires_grad:
+                return product
+        return Linear.apply(self._raw, adjoint, block)
+
+    def _applied(self, block: Tensor, adjoint: bool) -> Tensor:
         if block.is_complex() and not self.native.is_complex:
-            return torch.complex(self._raw(block.real, adjoint), self._raw(block.imag, adjoint))
-        result, given = (self.operator.shapes or [(size,) for size in self.operator.shape])[
-            :: -1 if adjoint else 1
-        ]
-        name, product = (
-            ("rmatvec", self.operator.rmatvec or self._derived)
-            if adjoint
-            else ("matvec", self.operator.matvec)
-        )
-        members, _, k = block.shape
+            return torch.complex(self._applied(block.real, adjoint), self._applied(block.imag, adjoint))
+        (name, product, given, result), (members, _, k) = self._function(adjoint), block.shape
         if members * k == 0:
             return block.new_zeros(members, math.prod(result), k)
         vectors = block.mT.reshape(members * k, *given)
         if self.operator.batched:
-            products = _called(name, product, vectors, (len(vectors), *result))
+            products = checked_call(name, product, vectors, (len(vectors), *result))
         else:
-            products = torch.stack([_called(name, product, vector, result) for vector in vectors])
+            products = torch.stack([checked_call(name, product, vector, result) for vector in vectors])
         return products.reshape(members, k, math.prod(result)).mT.contiguous()
 
     def _derived(self, y: Tensor) -> Tensor:
@@ -255,7 +207,15 @@ class MatrixFree(Matrix):
     def largest(self) -> Tensor:
         if 0 in self.shape:
             return self.rows.new_zeros(self.members, 1, 1)
-        return self.signature()[0].abs().amax((1, 2), keepdim=True)
+        sample = (
+            self._sample * self.rows if self.columns is None and not self.flipped else self.signature()[0]
+        )
+        return sample.abs().amax((1, 2), keepdim=True)
+
+    @cached_property
+    def _sample(self) -> Tensor:
+        with torch.no_grad():
+            return self._raw(seeded_normal((1, self.operator.shape[1], 1), self.dtype, self.device), False)
 
     def dense(self) -> Tensor:
         m, n = self.shape
@@ -299,7 +259,7 @@ class MatrixFree(Matrix):
             seeded_normal((1, n, 1), self.dtype, self.device, i)
             for i, n in enumerate(self.operator.shape[::-1])
         )
-        product = self._raw(x, False)
+        product = self._sample
         if not product.isfinite().all():
             raise InputError(
                 f"A's matvec gave NaN or infinity in row {int((~product.isfinite()).nonzero()[0, 1])} for a "

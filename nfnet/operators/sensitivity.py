@@ -1,4 +1,4 @@
-"""The gradient of a matrix-free product in the tensors that the user's function reads."""
+"""The gradients of a matrix-free product, in the vector and in the tensors that the function reads."""
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -58,3 +58,16 @@ class Sensitivity(torch.autograd.Function):
             partials = _partial_gradients(_inner(left, ctx.product(right)), ctx.parameters, True)
             inner = torch.stack(list(map(_inner, cotangents, partials))).sum()
         return None, *_partial_gradients(inner, (left, right, *ctx.parameters), False)
+
+
+class Linear(torch.autograd.Function):
+    """`product(v, adjoint)`, whose derivative is its adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, product: Callable[[Tensor, bool], Tensor], adjoint: bool, v: Tensor) -> Tensor:
+        ctx.product, ctx.adjoint = product, adjoint
+        return product(v.detach(), adjoint)
+
+    @staticmethod
+    def backward(ctx: Any, bar: Tensor) -> Any:
+        return None, None, ctx.product(bar, not ctx.adjoint)

@@ -7,17 +7,22 @@ import torch
 from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.operators.matrix_free import Operator
+from nfnet.operators.operator import Operator
 from nfnet.solver.arguments import NO_B, gather
+from nfnet.solver.bounded.solve import solve_within
+from nfnet.solver.box import as_pair, check_bounds
 from nfnet.solver.cache import Cache
 from nfnet.solver.capture import Captured, is_dense, is_plain, refuse_trace, solve_in_graph
+from nfnet.solver.early_stopping import solve_cgls
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import MAX_MEMORY, Options
+from nfnet.solver.regularizer import own_residual
 from nfnet.solver.robust.solve import solve_robust, trust_network
-from nfnet.solver.row_weights import set_up, solve_weighted
+from nfnet.solver.row_weights import set_up
 from nfnet.solver.runner import Solver
 from nfnet.solver.sharded_checks import agree_on_options
 from nfnet.solver.solution import Solution, report_failures
+from nfnet.solver.status import Status
 from nfnet.solver.torch_modes import full_precision, must_stay_in_graph, uncompiled
 
 
@@ -36,11 +41,14 @@ def solve(
     assume: str | None = None,
     on_failure: str = "warn",
     max_memory: int = MAX_MEMORY,
+    method: str = "auto",
+    regularizer: Any = None,
+    bounds: tuple[Any, Any] | None = None,
 ) -> Solution:
-    """Find the x of least norm that minimizes Σ w_i |b - A x|_i² + damp² ‖x‖²; without options, x = A⁺ b.
+    """Find the x of least norm that minimizes Σ w_i |b - A x|_i² + damp² ‖x‖² + ‖L x‖², or A⁺ b by default.
 
-    x is differentiable in A, b, `damp` and `weights`. Rank is judged with the columns of a tall A, or the
-    rows of a wide one, scaled to equal length.
+    x is differentiable in A, b, `damp`, `weights`, L and the bounds. Rank is judged with the columns of a
+    tall A, or the rows of a wide one, scaled to equal length.
 
     Args:
         A: a dense or sparse tensor ``(..., m, n)``, a NumPy array, a SciPy sparse matrix, an `Operator`,
@@ -60,14 +68,18 @@ def solve(
         assume: "full_rank" or "positive_definite" skips the tests for these.
         on_failure: "warn", "raise" or "ignore", for this solve and for those of its derivatives.
         max_memory: the most bytes that a factor may take.
+        method: "cgls" takes plain least-squares steps from x0, for stopping early by `tol` or `max_iter`.
+        regularizer: L, of any kind that A can be, with n columns. A vector ``(n,)`` is a diagonal.
+        bounds: ``(lower, upper)`` on a real x. Each is a number, a tensor or None.
     """
     given, options = (
         (A, b, damp, weights, x0),
         (tol, max_iter, preconditioner, network, assume, on_failure, max_memory),
     )
-    if must_stay_in_graph() and robust is False and is_dense(*given) and is_plain(options):
+    ordinary = robust is False and method == "auto" and regularizer is None and bounds is None
+    if ordinary and must_stay_in_graph() and is_dense(*given) and is_plain(options):
         return Captured(*solve_in_graph(*given, False, *options))  # type: ignore[return-value]
-    return _solve(given, options, robust)
+    return _solve((*given, regularizer, bounds), (*options, method), robust)
 
 
 @uncompiled
@@ -82,18 +94,29 @@ def run(
     refuse_trace()
     agree_on_options(arguments.matrix, options, robust is not None)
     options.check_shape(arguments.matrix.shape)
-    layout, trust = arguments.layout, None
+    options.check_mix(arguments.bounds is not None, robust is not None)
+    layout, trust, on_purpose = (
+        arguments.layout,
+        None,
+        options.method == "cgls" and options.max_iter is not None,
+    )
     with full_precision(arguments.matrix.device):
-        if robust is None:
-            solved, route = solve_weighted(arguments, options, cache)
+        if options.method == "cgls":
+            solved, route = solve_cgls(arguments, options)
+        elif robust is None:
+            solved, route = solve_within(arguments, options, cache)
         else:
             solved, route, trust = solve_robust(arguments, options, robust)
-            trust = layout.like_b(trust)
+            trust = trust[:, : trust.shape[1] - arguments.penalties]
+        if arguments.penalties:
+            solved = solved._replace(residual=own_residual(arguments, solved.x, trust))
+    trust = None if trust is None else layout.like_b(trust)
     x = layout.like_x(solved.x)
     solution = Solution(
         x if x.dtype == arguments.result else x.to(arguments.result), trust, route, layout, solved
     )
-    report_failures(solved.status, options.on_failure, "the solve", solution)
+    status = solved.status * (solved.status != Status.MAX_ITER.value) if on_purpose else solved.status
+    report_failures(status, options.on_failure, "the solve", solution)
     return solution
 
 
@@ -103,19 +126,32 @@ class System:
     It keeps a copy of the entries. Each solve compares A with that copy, and sets up again if A has changed.
     """
 
+    _regularizer = _bounds = None  # for one that an earlier release pickled
+
     def __init__(
-        self, A: Any, damp: Any, weights: Any, options: Options, robust: NeuroFuzzyNetwork | None
+        self,
+        A: Any,
+        damp: Any,
+        weights: Any,
+        options: Options,
+        robust: NeuroFuzzyNetwork | None,
+        regularizer: Any = None,
+        bounds: Any = None,
     ) -> None:
         refuse_trace()
         self._given, self._options, self._robust = (A, damp, weights), options, robust
+        self._regularizer, self._bounds = regularizer, None if bounds is None else as_pair(bounds)
         self._cache: Cache[Solver] = Cache()
+        options.check_mix(bounds is not None, robust is not None)
+        if bounds is not None:
+            check_bounds(bounds)
         if isinstance(A, Operator) and A.dtype is None:
             return  # b will tell the dtype
         with torch.no_grad():
-            arguments = gather(A, NO_B, damp, weights, None)
+            arguments = gather(A, NO_B, damp, weights, None, regularizer)
             agree_on_options(arguments.matrix, options, robust is not None)
             options.check_shape(arguments.matrix.shape)
-            if robust is None:
+            if robust is None and bounds is None and options.method == "auto":
                 with full_precision(arguments.matrix.device):
                     arguments, setup, _ = set_up(arguments, options, self._cache)
                     setup.solver(arguments.damp, setup.matrix.parameters)
@@ -124,9 +160,8 @@ class System:
     def solve(self, b: Any, x0: Any = None) -> Solution:
         """As `nfnet.solve`, with the options given to `prepare`."""
         A, damp, weights = self._given
-        return run(
-            gather(A, b, damp, weights, x0, rules=(self._robust,)), self._options, self._robust, self._cache
-        )
+        arguments = gather(A, b, damp, weights, x0, self._regularizer, self._bounds, rules=(self._robust,))
+        return run(arguments, self._options, self._robust, self._cache)
 
 
 @uncompiled
@@ -143,7 +178,10 @@ def prepare(
     assume: str | None = None,
     on_failure: str = "warn",
     max_memory: int = MAX_MEMORY,
+    method: str = "auto",
+    regularizer: Any = None,
+    bounds: tuple[Any, Any] | None = None,
 ) -> System:
     """Set A up once for many right-hand sides. The arguments are those of `solve`."""
-    options = Options(tol, max_iter, preconditioner, network, assume, on_failure, max_memory)
-    return System(A, damp, weights, options, trust_network(robust))
+    options = Options(tol, max_iter, preconditioner, network, assume, on_failure, max_memory, method)
+    return System(A, damp, weights, options, trust_network(robust), regularizer, bounds)

@@ -6,16 +6,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, capturing, needs_gradient
+from nfnet.operators.base import Matrix, Stored, needs_gradient
 from nfnet.operators.convert import as_matrix, as_tensor
-from nfnet.operators.finite import all_finite, require_finite
-from nfnet.operators.matrix_free import Operator
+from nfnet.operators.operator import Operator
 from nfnet.operators.sharded import Sharded
-from nfnet.solver.layout import Arguments, Layout, Shape, broadcast, is_vector
+from nfnet.solver.box import as_bounds
+from nfnet.solver.layout import Arguments, Layout, Shape, broadcast, expanded, is_vector, with_members
+from nfnet.solver.regularizer import regularized, warn_of_damp_for_each_unknown
 from nfnet.solver.sharded_checks import gather_sharded
-from nfnet.solver.torch_modes import autocasting, concrete
+from nfnet.solver.tensors import checked
+from nfnet.solver.torch_modes import autocasting
 
 NO_B = object()  # stands for b where only the set-up is wanted
 
@@ -33,37 +36,6 @@ def _dtypes(matrix: Matrix, b: Tensor) -> tuple[torch.dtype, torch.dtype]:
     return work, work if work.is_complex or autocasting(matrix.device) else dtype
 
 
-def _checked(name: str, value: Any, dtype: torch.dtype, device: torch.device, signed: bool = True) -> Tensor:
-    tensor = as_tensor(name, value)
-    if tensor.device != device:
-        if isinstance(value, Tensor) and tensor.ndim:
-            raise InputError(f"{name} is on {tensor.device} but A is on {device}: move one with .to()")
-        return _checked(name, tensor, dtype, tensor.device, signed).to(device)
-    if tensor.is_complex() and not dtype.is_complex:
-        raise InputError(f"{name} must be real, got {tensor.dtype}")
-    cast = tensor if tensor.dtype == dtype else tensor.to(dtype)
-    if capturing():
-        return cast
-    values = concrete(cast)
-    if not all_finite(values):
-        require_finite(name, concrete(tensor))
-        if not values.isfinite().all():
-            raise InputError(f"{name} has values too large for A's dtype, {dtype}: convert A to float64")
-    if not signed and values.numel() and values.min() < 0:
-        position = (values < 0).nonzero()[0].tolist()
-        where = f" at {position}" if position else ""
-        raise InputError(f"{name} must not be negative, got {values[tuple(position)].item():g}{where}")
-    return cast
-
-
-def _expanded(tensor: Tensor, given: Shape, own: Shape) -> Tensor:
-    """From one row for each member of the `given` batch shape to one for each of `own`."""
-    if given == own:
-        return tensor
-    rest = tensor.shape[1:]
-    return tensor.reshape(given + rest).expand(own + rest).reshape(math.prod(own), *rest)
-
-
 def _flattened(name: str, value: Any, shape: Shape) -> Tensor | None:
     if value is None:
         return None
@@ -77,18 +49,34 @@ def _flattened(name: str, value: Any, shape: Shape) -> Tensor | None:
 
 
 def gather(
-    A: Any, b: Any, damp: Any, weights: Any, x0: Any, *, vectors: bool = False, rules: Sequence[Any] = ()
+    A: Any,
+    b: Any,
+    damp: Any,
+    weights: Any,
+    x0: Any,
+    regularizer: Any = None,
+    bounds: Any = None,
+    *,
+    vectors: bool = False,
+    rules: Sequence[Any] = (),
 ) -> Arguments:
     """`vectors` reads b as ``(..., m)`` whatever its shape. `rules` are networks that x may train."""
     if isinstance(A, Sharded):
+        if regularizer is not None or bounds is not None:
+            raise InputError(
+                "regularizer and bounds do not work with a sharded A: leave out bounds, and give one rank "
+                "the regularizer's rows, with zeros in b"
+            )
         return gather_sharded(A, lambda rows: gather(rows, b, damp, weights, x0, vectors=vectors))
     if isinstance(A, Operator) and A.shapes:
         b = b if b is NO_B else _flattened("b", b, A.shapes[0])
         weights, x0 = _flattened("weights", weights, A.shapes[0]), _flattened("x0", x0, A.shapes[1])
-        arguments = _gather(A, b, damp, weights, x0, vectors=True)
+        arguments = _gather(A, b, damp, weights, x0, regularizer, vectors=True)
         arguments.layout.shapes = A.shapes
     else:
-        arguments = _gather(A, b, damp, weights, x0, vectors)
+        arguments = _gather(A, b, damp, weights, x0, regularizer, vectors)
+    if bounds is not None:
+        arguments.bounds = as_bounds(bounds, arguments)
     own = isinstance(A, Tensor) and A.layout == torch.strided
     lent = [
         name
@@ -107,18 +95,23 @@ def gather(
     return arguments
 
 
-def _gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, vectors: bool) -> Arguments:
-    right = None if b is NO_B else as_tensor("b", b)
+def _gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, regularizer: Any, vectors: bool) -> Arguments:
+    right = as_tensor("b", b) if (b_given := b is not NO_B) else None
     matrix, matrix_batch = as_matrix(A, right)
     (m, n), device = matrix.shape, matrix.device
     if right is None:
         b = right = torch.zeros(m, dtype=torch.bool, device=device)
     dtype, result = _dtypes(matrix, right)
-    right = _checked("b", right, dtype, device if isinstance(b, Tensor) else right.device).to(device)
+    right = checked("b", right, dtype, device if isinstance(b, Tensor) else right.device).to(device)
+
+    matrix, given_batch = matrix.to(dtype), matrix_batch
+    if regularizer is not None:
+        image = A.shapes[1] if isinstance(A, Operator) and A.shapes else None
+        matrix, matrix_batch = regularized(matrix, matrix_batch, regularizer, image)
 
     own = weights_batch = damp_batch = ()  # type: Shape
     if weights is not None:
-        weights = _checked("weights", weights, right.real.dtype, device, signed=False)
+        weights = checked("weights", weights, right.real.dtype, device, signed=False)
         if weights.shape[-1:] != (m,):
             raise InputError(
                 f"weights must have shape (..., {m}), one for each equation, got {tuple(weights.shape)}"
@@ -127,20 +120,27 @@ def _gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, vectors: bool) -> 
     if isinstance(damp, float | int) and damp == 0:
         damp = None
     else:
-        damp = _checked("damp", damp, right.real.dtype, device, signed=False)
+        damp = checked("damp", damp, right.real.dtype, device, signed=False)
         damp_batch = tuple(damp.shape)
     own = broadcast(A=matrix_batch, weights=weights_batch, damp=damp_batch)
 
     shape = tuple(right.shape)
     if vectors and shape[-1:] != (m,):
         raise InputError(f"b must have shape (..., {m}) to match A's {m} rows, got {shape}")
-    vector = vectors or is_vector(shape, m, matrix_batch, own)
+    vector = vectors or is_vector(shape, m, given_batch, own)
     batch = broadcast(A=matrix_batch, weights=weights_batch, damp=damp_batch, b=shape[: -1 if vector else -2])
     layout = Layout(own, batch, None if vector else shape[-1])
+    if (
+        n > 1
+        and damp_batch == (n,)
+        and not (matrix_batch or weights_batch or shape[: -1 if vector else -2])
+        and b_given
+    ):
+        warn_of_damp_for_each_unknown(n)
 
     guess = None
     if x0 is not None:
-        guess, wanted = _checked("x0", x0, dtype, device).detach(), layout.shape(n)
+        guess, wanted = checked("x0", x0, dtype, device), layout.shape(n)
         inner = 1 if vector else 2
         if (
             guess.shape[-inner:] != wanted[-inner:]
@@ -149,12 +149,12 @@ def _gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, vectors: bool) -> 
             raise InputError(f"x0 must have the solution's shape {wanted}, got {tuple(guess.shape)}")
         guess = layout.fold(guess, n)
 
-    matrix = matrix.to(dtype)
-    if matrix_batch != own:
-        first, *rest = matrix.parameters
-        matrix = matrix.with_parameters([_expanded(first, matrix_batch, own), *rest])
+    matrix, right = with_members(matrix, matrix_batch, own), layout.fold(right, m)
     if weights is not None:
-        weights = _expanded(weights.reshape(math.prod(weights_batch), m, 1), weights_batch, own)
+        weights = expanded(weights.reshape(math.prod(weights_batch), m, 1), weights_batch, own)
     if damp is not None:
-        damp = _expanded(damp.reshape(-1, 1, 1), damp_batch, own)
-    return Arguments(matrix, own, layout, layout.fold(right, m), damp, weights, guess, result)
+        damp = expanded(damp.reshape(-1, 1, 1), damp_batch, own)
+    if penalties := matrix.shape[0] - m:
+        right = pad(right, (0, 0, 0, penalties))
+        weights = None if weights is None else pad(weights, (0, 0, 0, penalties), value=1.0)
+    return Arguments(matrix, own, layout, right, damp, weights, guess, result, penalties)

@@ -28,8 +28,13 @@ def norm(v: Vector) -> Scalar:
     return math.sqrt(v.dot(v) if v.ndim == 1 and v.dtype is _DOUBLE else np.vdot(v, v).real)
 
 
-def dot(u: Tensor, v: Tensor) -> Tensor:
+def dot(u: Vector, v: Vector) -> Scalar:
     """Re uᴴv for each column."""
+    if type(u) is np.ndarray:
+        u, v = (u.view(u.real.dtype), v.view(u.real.dtype)) if u.dtype.kind == "c" else (u, v)
+        return float(
+            torch.from_numpy(u).dot(torch.from_numpy(v)) if u.size > 8192 else u.dot(v)
+        )  # as in `norm`
     if u.is_complex():
         return (u.conj() * v).real.sum(-2, keepdim=True)
     return (u * v).sum(-2, keepdim=True)
@@ -49,6 +54,15 @@ def times(v: Vector, other: Vector) -> Vector:
 
 def over(v: Vector, other: Vector) -> Vector:
     return v / other if type(v) is np.ndarray else buffers.over(v, other)
+
+
+def moved(v: Vector, length: Scalar, along: Vector) -> Vector:
+    """v + length · along."""
+    if type(v) is not np.ndarray:
+        return torch.addcmul(v, length, along)
+    result = length * along
+    result += v
+    return result
 
 
 def zeros(like: Vector, size: int) -> Vector:

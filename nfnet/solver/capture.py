@@ -64,7 +64,7 @@ def solve_in_graph(A: Tensor, b: Tensor, damp: Any, *rest: Any) -> tuple[Tensor,
     return torch.ops.nfnet.solve(A, b, damp, *rest)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=1)
 def _cache(options: Options) -> Cache[Any]:
     """A graph holds no state, so the last set-up is kept here, for the backward pass and the next call."""
     return Cache()
@@ -84,6 +84,8 @@ def _fresh(tensor: Tensor) -> Tensor:
 
 
 def _solve(*inputs: Any) -> tuple[Tensor, ...]:
+    if torch.autograd.forward_ad._current_level >= 0:  # whose tangents would be dropped
+        raise NotImplementedError("a captured solve has no forward mode: use backward, or the solve itself")
     with torch.no_grad():
         solution = _solution(*inputs)
     report_failures(solution._status, inputs[-2], "the solve", solution)
@@ -128,18 +130,14 @@ def _gradients(x_bar: Tensor, wanted: list[int], *inputs: Any) -> list[Tensor]:
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.save_for_backward(*inputs[:_DIFFERENTIABLE])
+    ctx.save_for_backward(*inputs[: _DIFFERENTIABLE + 1])
     ctx.mark_non_differentiable(*output[1:])
     ctx.options = inputs[_DIFFERENTIABLE + 1 :]
 
 
 def _backward(ctx: Any, x_bar: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
     wanted = [place for place in range(_DIFFERENTIABLE) if ctx.needs_input_grad[place]]
-    found = (
-        torch.ops.nfnet.solve_backward(x_bar, wanted, *ctx.saved_tensors, None, *ctx.options)
-        if wanted
-        else ()
-    )
+    found = torch.ops.nfnet.solve_backward(x_bar, wanted, *ctx.saved_tensors, *ctx.options) if wanted else ()
     gradients = dict(zip(wanted, found, strict=True))
     return tuple(gradients.get(place) for place in range(len(ctx.needs_input_grad)))
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import Matrix, Stored, as_array, capturing, column_squares
+from nfnet.operators.buffers import output
 from nfnet.operators.dense import Dense
 from nfnet.operators.lazy import cached_property
 from nfnet.operators.sparse import Sparse
@@ -79,7 +80,7 @@ class _LargeLoneForm(LoneForm):
         return step(self.B, change, z, r, b, torch.get_num_threads())
 
 
-def _on_arrays(product: Callable[[Tensor], Tensor]) -> Callable[[np.ndarray], np.ndarray]:
+def on_arrays(product: Callable[[Tensor], Tensor]) -> Callable[[np.ndarray], np.ndarray]:
     return lambda v: as_lone(product(as_block(v)))
 
 
@@ -92,8 +93,16 @@ class BlockForm(Products):
         return self.matrix.total(column_squares(r)).sqrt()
 
     def missed(self, b: Tensor, z: Tensor) -> Tensor:
-        product = self.forward(z)  # a dense matrix's is new, and fresh pages for the result would cost more
-        return torch.sub(b, product, out=product) if isinstance(self.matrix, Dense) else minus(b, product)
+        matrix = self.matrix
+        if type(matrix) is not Dense:
+            return minus(b, self.forward(z))
+        by_columns = b.shape[-1] > 1 and b.stride(-2) == 1  # a sum across two layouts is slow
+        product = (
+            torch.matmul(z.mT, matrix.values.mT, out=output(b.mT.shape, b, z)).mT
+            if by_columns
+            else self.forward(z)
+        )
+        return torch.sub(b, product, out=product)  # fresh pages would cost more than the sum
 
     @cached_property
     def lone(self) -> LoneForm | None:
@@ -116,7 +125,7 @@ class BlockForm(Products):
         if B.size < _THREADED:
             return LoneForm(self.shape, B.dot, B.T.dot, *rest)
         if B.size < LARGE or not B.flags.c_contiguous:
-            return LoneForm(self.shape, _on_arrays(self.forward), _on_arrays(self.backward), *rest)
+            return LoneForm(self.shape, on_arrays(self.forward), on_arrays(self.backward), *rest)
         from nfnet.kernels.dense import step
 
         nothing = np.zeros(B.shape[1])
@@ -251,6 +260,11 @@ class Form(BlockForm):
         return self.matrix.matvec(z) if self.flipped else z
 
 
-def is_flipped(matrix: Matrix, preconditioner: object) -> bool:
+def is_flipped(matrix: Matrix, preconditioner: object, method: str = "auto") -> bool:
     """Without a preconditioner, the iteration on AᴴA suits a wide A too, consistent or not."""
-    return matrix.shape[0] < matrix.shape[1] and preconditioner != "none" and not matrix.sharded
+    return (
+        matrix.shape[0] < matrix.shape[1]
+        and preconditioner != "none"
+        and method != "cgls"
+        and not matrix.sharded
+    )

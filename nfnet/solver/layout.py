@@ -1,7 +1,8 @@
 """Between the user's batch shapes and the solver's ``(members, n, k)`` blocks."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,6 +43,21 @@ def is_vector(b: Shape, rows: int, matrix_batch: Shape, own_batch: Shape) -> boo
             f"b must have shape (..., {rows}) or (..., {rows}, k) to match A's {rows} rows, got {b}{hint}"
         )
     return vector
+
+
+def expanded(tensor: Tensor, given: Shape, own: Shape) -> Tensor:
+    """From one row for each member of the `given` batch shape to one for each of `own`."""
+    if given == own:
+        return tensor
+    rest = tensor.shape[1:]
+    return tensor.reshape(given + rest).expand(own + rest).reshape(math.prod(own), *rest)
+
+
+def with_members(matrix: Matrix, given: Shape, own: Shape) -> Matrix:
+    if given == own:
+        return matrix
+    first, *rest = matrix.parameters
+    return matrix.with_parameters([expanded(first, given, own), *rest])
 
 
 class Layout:
@@ -104,3 +120,17 @@ class Arguments:
     weights: Tensor | None  # (members, m, 1)
     guess: Tensor | None  # (members, n, k)
     result: torch.dtype
+    #: The last rows of `matrix` and b, which are a regularizer's.
+    penalties: int = 0
+    #: Lower and upper, as ``(members, n, k)``.
+    bounds: tuple[Tensor, Tensor] | None = None
+
+    def widened(self) -> "Arguments":
+        """In double precision."""
+
+        def wide(tensor: Any) -> Any:
+            return None if tensor is None else tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+
+        tensors = {name: wide(getattr(self, name)) for name in ("b", "damp", "weights", "guess")}
+        bounds = self.bounds and (wide(self.bounds[0]), wide(self.bounds[1]))
+        return replace(self, matrix=self.matrix.to(tensors["b"].dtype), bounds=bounds, **tensors)

@@ -23,7 +23,7 @@ class Setup:
         self, matrix: Matrix, options: Options, batch: tuple[int, ...], cache: Cache[Solver] | None = None
     ) -> None:
         self.matrix, self.options, self.batch, self.cache = matrix, options, batch, cache
-        self.flipped = is_flipped(matrix, options.preconditioner)
+        self.flipped = is_flipped(matrix, options.preconditioner, options.method)
         self._solver: Solver | None = None
         self._batched: dict[Any, Setup] = {}
 

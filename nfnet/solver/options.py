@@ -13,6 +13,7 @@ from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.solver.preconditioners.base import Default
 from nfnet.solver.preconditioners.features import feature_names
+from nfnet.solver.preconditioners.iterate_weights import iterate_names, reads_iterate
 from nfnet.solver.preconditioners.multilevel.rules import feature_places, is_multilevel
 from nfnet.solver.selection.preconditioners import NAMED
 
@@ -38,6 +39,7 @@ class Options:
     assume: str | None = None
     on_failure: str = "warn"
     max_memory: int = MAX_MEMORY
+    method: str = "auto"
     #: Takes the shipped rules' place wherever they are used, without obliging "auto" to use them.
     #: "neutral" stands for no rules.
     auto_network: Default = None
@@ -46,6 +48,8 @@ class Options:
     #: False for a system that is itself the outcome of that method.
     equilibrate: bool = True
     shortcut: bool = True
+    #: Whether kernels are in use anyway, so that even a few small systems may take theirs.
+    compiled: bool = False
 
     def __post_init__(self) -> None:
         tol: Any = self.tol
@@ -61,6 +65,9 @@ class Options:
                 "preconditioner", self.preconditioner, ("auto", *NAMED, "factor"), " or a function"
             )
         require_choice("assume", self.assume, (None, "full_rank", "positive_definite"))
+        require_choice("method", self.method, ("auto", "cgls"))
+        if self.method == "cgls" and self.preconditioner == "factor":
+            raise InputError('method="cgls" takes steps and no factor: leave out method or preconditioner')
         require_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
         if isinstance(self.network, str) and self.network == "neutral":
             vars(self).update(network=None, auto_network="neutral")
@@ -70,10 +77,30 @@ class Options:
                     f'network must be a NeuroFuzzyNetwork, "neutral" or None, '
                     f"got {type(self.network).__name__}: read a rule file with NeuroFuzzyNetwork.load(path)"
                 )
+            if reads_iterate(self.network):
+                iterate_names(self.network)
+                if (self.method, self.preconditioner) != ("cgls", "auto"):
+                    raise InputError(
+                        'network reads the iterate: use it with method="cgls" and no preconditioner'
+                    )
+                return
             multilevel = self.preconditioner == "multilevel" or (
                 is_multilevel(self.network) and self.preconditioner not in ("diagonal", "sweep")
             )
             (feature_places if multilevel else feature_names)(self.network)
+
+    def check_mix(self, bounded: bool, robust: bool) -> None:
+        if self.method == "cgls" and (bounded or robust):
+            other = "bounds" if bounded else "robust"
+            raise InputError(
+                f'method="cgls" does not work with {other}: leave out method, and use damp or a regularizer '
+                "in place of stopping early"
+            )
+        if bounded and callable(self.preconditioner):
+            raise InputError(
+                "with bounds the free unknowns change, which a function as preconditioner cannot follow: "
+                "name one, or leave it out"
+            )
 
     def check_shape(self, shape: tuple[int, int]) -> None:
         m, n = shape
@@ -85,7 +112,7 @@ class Options:
     def for_system(self, stored: bool, weighted: bool) -> "Options":
         """With "auto" obeying a given network, and without an assumption that weights would spoil."""
         options = self
-        if self.network is not None and self.preconditioner == "auto":
+        if self.network is not None and self.preconditioner == "auto" and not reads_iterate(self.network):
             name = "multilevel" if is_multilevel(self.network) else "sweep" if stored else "diagonal"
             options = replace(options, preconditioner=name)
         if weighted and self.assume == "positive_definite":

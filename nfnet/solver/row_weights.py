@@ -39,14 +39,7 @@ def _widened(arguments: Arguments, options: Options) -> tuple[Arguments, Options
     values = concrete(weights).detach()
     if values.numel() == 0 or not ((values > 0) & (values * WILD < values.max())).any():
         return arguments, options
-    wide = {
-        name: tensor.to(torch.promote_types(tensor.dtype, torch.float64))
-        for name in ("b", "damp", "weights", "guess")
-        if (tensor := getattr(arguments, name)) is not None
-    }
-    return replace(arguments, matrix=matrix.to(wide["b"].dtype), **wide), replace(
-        options, precision=matrix.dtype
-    )
+    return arguments.widened(), replace(options, precision=matrix.dtype)
 
 
 def set_up(
@@ -60,7 +53,7 @@ def set_up(
 
 
 def solve_weighted(
-    arguments: Arguments, options: Options, cache: Cache[Solver] | None = None
+    arguments: Arguments, options: Options, cache: Cache[Solver] | None = None, needs_alpha: bool = False
 ) -> tuple[Outputs, list[Stage]]:
     dtype = arguments.b.dtype
     arguments, setup, b = set_up(arguments, options, cache)
@@ -70,7 +63,8 @@ def solve_weighted(
         and (needs_gradient(weights) or transformed())
         and matrix.anywhere(bool((concrete(weights) == 0).any()))
     )
-    solved, route = solve_pair(setup, b, None, arguments.damp, arguments.guess, needs_alpha=dropped)
+    guess = None if arguments.guess is None else arguments.guess.detach()
+    solved, route = solve_pair(setup, b, None, arguments.damp, guess, needs_alpha or dropped)
     if weights is not None and dropped:
         solved = solved._replace(x=_with_zero_weights(arguments, weights * (weights == 0), setup, solved))
     if isinstance(matrix, ShardedMatrix):

@@ -122,6 +122,8 @@ class Solver(Method):
             return None
         form, z = self.traits.normal, start.z.to(b.dtype)
         z = z if unit is None else z / unit
+        if self.traits.options.method == "cgls":  # whose answer depends on it
+            return State(z, None)
         better = form.long_norm(minus(b, form.forward(z))) < form.long_norm(b)
         return State(torch.where(better, z, 0.0), None) if better.any() else None
 

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from nfnet.operators.base import Matrix, Stored, as_array, squared
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.arithmetic import Scalar, Vector, anywhere, as_block, as_lone
+from nfnet.solver.arithmetic import Scalar, Vector, anywhere, as_block, as_lone, everywhere
 
 #: Rows whose sizes lie within this ratio count as alike in the tests of a residual.
 EVEN = 16.0
 #: Beyond this ratio, squaring it in N costs the light rows half of their digits.
 WILD = 1e4
+_EVEN_COLUMNS = 4.0  # columns within this ratio gain less from scaling than the test of rank would cost
 
 
 def power_of_two(size: Tensor) -> Tensor:
@@ -55,6 +56,10 @@ def spread(sizes: Vector) -> Scalar:
     """The largest size over the least positive one."""
     least, most = extremes(sizes)
     return most / least
+
+
+def has_even_columns(lengths: Tensor) -> bool:
+    return everywhere(spread(lengths) <= _EVEN_COLUMNS)
 
 
 class Balance(NamedTuple):

@@ -94,6 +94,10 @@ def agree_on_options(matrix: Matrix, options: Options, robust: bool = False, ste
     def describe() -> dict[str, str]:
         if robust:
             raise InputError("robust does not work with a sharded A: leave it out, or pass your own weights")
+        if options.method == "cgls":
+            raise InputError(
+                'method="cgls" does not work with a sharded A: use preconditioner="none" and max_iter'
+            )
         if steps:
             raise InputError("steps does not work with a sharded A: leave it out, and limit max_iter")
         if options.preconditioner in ("sweep", "multilevel"):

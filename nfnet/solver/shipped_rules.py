@@ -55,3 +55,18 @@ def learnable_rules() -> NeuroFuzzyNetwork:
         # If all were alike, m and σ would get no gradient.
         network.c.copy_(torch.linspace(-0.02, 0.02, count))
     return network
+
+
+def learnable_iterate_rules() -> NeuroFuzzyNetwork:
+    """The same for method="cgls". They start at v = 1 exactly, and so with the plain iterates."""
+    conditions = [
+        *(f"estimate is {term}" for term in ("negative", "zero", "positive")),
+        *(
+            f"{name} is {size} AND progress is {time}"
+            for name in ("descent", "stride")
+            for size in ("small", "large")
+            for time in ("early", "late")
+        ),
+    ]
+    with torch.device("cpu"):
+        return NeuroFuzzyNetwork.from_rules([f"IF {each} THEN weight is 1" for each in conditions])

@@ -1,13 +1,9 @@
 """What a solve returns, and how it reports a failure."""
 
-import sys
-import warnings
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from nfnet.errors import ConvergenceError, ConvergenceWarning
@@ -16,6 +12,7 @@ from nfnet.solver.layout import Layout
 from nfnet.solver.route import Stage
 from nfnet.solver.status import Status
 from nfnet.solver.torch_modes import concrete
+from nfnet.solver.warning import warn_user
 
 
 class Solution:
@@ -77,15 +74,6 @@ class Solution:
         else:
             state = f"{int(self.converged.sum())} of {self.converged.numel()} converged"
         return f"Solution({state}, preconditioner={self.preconditioner!r}, x={self.x})"
-
-
-def warn_user(message: str, category: type[Warning]) -> None:
-    """A warning that points at the nearest line outside nfnet and torch."""
-    inside = tuple(str(Path(file).parent) + "/" for file in (torch.__file__, Path(__file__).parent))
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and Path(frame.f_code.co_filename).as_posix().startswith(inside):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def report_failures(status: Tensor, on_failure: str, what: str, solution: Solution | None = None) -> None:

@@ -30,7 +30,10 @@ _MESSAGES = {
         "the residual stopped falling, and x is the best iterate: "
         'try preconditioner="factor" or "auto", float64, or some damp'
     ),
-    Status.MAX_ITER: 'the step limit was reached: raise max_iter or tol, or try preconditioner="factor"',
+    Status.MAX_ITER: (
+        'the step limit was reached: raise max_iter or tol, or try preconditioner="factor". '
+        'To stop early on purpose, as in deblurring, use method="cgls"'
+    ),
     Status.RANK_UNCLEAR: (
         "A has no clear rank at this precision, so x may not be A⁺b: "
         'add some damp, use float64, or pass assume="full_rank" if you know that it is'

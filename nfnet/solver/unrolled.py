@@ -21,7 +21,9 @@ from nfnet.solver.scaling import power_of_two
 from nfnet.solver.selection.preconditioners import NAMED
 
 
-def form_of(matrix: Matrix, damp: Tensor | None, preconditioner: str, positive_definite: bool) -> Form:
+def form_of(
+    matrix: Matrix, damp: Tensor | None, preconditioner: str, positive_definite: bool, method: str = "auto"
+) -> Form:
     """The form that `solve` starts from with the same options."""
     if isinstance(matrix, Sparse) and matrix.tiny:
         matrix = Dense(matrix.dense())
@@ -31,7 +33,7 @@ def form_of(matrix: Matrix, damp: Tensor | None, preconditioner: str, positive_d
         )
     if positive_definite and damp is None:
         return Form(matrix, hermitian=True)
-    flipped, damping = is_flipped(matrix, preconditioner), None if damp is None else damp.square()
+    flipped, damping = is_flipped(matrix, preconditioner, method), None if damp is None else damp.square()
     return Form(matrix.adjoint() if flipped else matrix, damping, flipped=flipped, learned=True)
 
 
@@ -98,6 +100,6 @@ def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Ca
     if b.numel() == 0:
         return b.new_zeros(len(b), matrix.shape[1], b.shape[-1])
     size = power_of_two(b.detach().abs().amax(-2, keepdim=True))
-    start = None if arguments.guess is None or form.flipped else arguments.guess * (alpha / size)
+    start = None if arguments.guess is None or form.flipped else arguments.guess.detach() * (alpha / size)
     z = unroll(form, preconditioner, form.descent(b / size), steps, start)[-1]
     return form.solution(z) * (size / alpha)

@@ -1,6 +1,7 @@
 """Many 7-joint arms reach for moving targets, through the singular pose in which the elbow is straight.
 
 Each control step solves one batch of 6 × 7 systems, J dq = error, each with a damping of its own.
+Then the same arms get joint limits, which the solve takes as bounds on dq.
 """
 
 import argparse
@@ -14,6 +15,9 @@ import nfnet
 LINKS = (0.34, 0, 0.4, 0, 0.4, 0, 0.126)  # metres; the joints twist and bend in turn, like a human arm's
 TURNS = torch.tensor([[[0, -1, 0], [1, 0, 0], [0, 0, 0]], [[0, 0, 1], [0, 0, 0], [-1, 0, 0]]]).double()
 OVERREACH = 0.02  # metres by which a target leaves the workspace, half way along its path
+LIMITS = torch.tensor(
+    [0.6, 1.0, 0.6, 2.0, 0.6, 1.2, 0.6]
+).double()  # radians either way; the shoulder's binds
 
 
 def forward(q):
@@ -33,6 +37,7 @@ def forward(q):
 def paths(arms, steps):
     """Starting poses, and targets that straighten the elbow, go a little further, and come back."""
     start = torch.tensor([0, 0.5, 0, 1.3, 0, 0.7, 0]).double() + 0.15 * torch.randn(arms, 7).double()
+    start = start.clamp(-LIMITS, LIMITS)
     targets = []
     for t in torch.linspace(0, 1, steps + 1).double()[1:]:
         q = start.clone()
@@ -49,17 +54,28 @@ def damping(error):
     return (0.2 * error.norm(dim=1) + 1e-4).sqrt()
 
 
-def damped_by_hand(J, error):
+def damped_by_hand(J, error, _):
     gram = J @ J.mT + damping(error)[:, None, None] ** 2 * torch.eye(6)
     return (J.mT @ torch.linalg.solve(gram, error[..., None]))[..., 0]
 
 
 METHODS = {
-    "pseudo-inverse": lambda J, error: (torch.linalg.pinv(J) @ error[..., None])[..., 0],
-    "truncated SVD": lambda J, error: (torch.linalg.pinv(J, atol=0.05) @ error[..., None])[..., 0],
+    "pseudo-inverse": lambda J, error, _: (torch.linalg.pinv(J) @ error[..., None])[..., 0],
+    "truncated SVD": lambda J, error, _: (torch.linalg.pinv(J, atol=0.05) @ error[..., None])[..., 0],
     "damped, by hand": damped_by_hand,
-    "damped, nfnet": lambda J, error: nfnet.solve(J, error, damp=damping(error)).x,
+    "damped, nfnet": lambda J, error, _: nfnet.solve(J, error, damp=damping(error)).x,
 }
+
+
+def clipped(J, error, q):
+    return nfnet.solve(J, error, damp=damping(error)).x.clamp(-LIMITS - q, LIMITS - q)
+
+
+def bounded(J, error, q):
+    return nfnet.solve(J, error, damp=damping(error), bounds=(-LIMITS - q, LIMITS - q)).x
+
+
+WITHIN_LIMITS = {"limits, clipped": clipped, "limits as bounds": bounded}
 
 
 def track(method, q, targets):
@@ -69,7 +85,7 @@ def track(method, q, targets):
     for position, aim in targets:
         error = torch.cat([position - points[:, -1], torch.linalg.cross(rotation, aim, dim=1).sum(2) / 2], 1)
         began = time.perf_counter()
-        q = q + method(J, error)
+        q = q + method(J, error, q)
         seconds.append(time.perf_counter() - began)
         points, rotation, J = forward(q)
         angles.append(q)
@@ -78,7 +94,7 @@ def track(method, q, targets):
 
 
 def draw(runs, targets, path):
-    figure, (arm, speed, miss) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
+    figure, (arm, speed, miss, limits) = plt.subplots(1, 4, figsize=(14, 3.6), layout="constrained")
     angles = runs["damped, nfnet"][0][:, 0]
     for t, shade in ((0, "0.78"), (len(angles) - 1, "0.55"), (len(angles) // 2, "C0")):
         arm.plot(*forward(angles[t, None])[0][0, :, ::2].T, "o-", color=shade, lw=3, label=f"step {t}")
@@ -91,7 +107,11 @@ def draw(runs, targets, path):
         miss.semilogy(1000 * misses.amax(1), color=color)
     speed.set(title="Largest joint move of any arm", xlabel="step", ylabel="radians")
     miss.set(title="Largest miss of any arm", xlabel="step", ylabel="mm")
-    figure.legend(handles=speed.lines, loc="outside lower right", ncols=3, frameon=False)
+    for name, color in zip(WITHIN_LIMITS, ("C4", "C2"), strict=True):
+        limits.plot(1000 * runs[name][1].mean(1), color=color, label=name)
+    limits.set(title="Mean miss with joint limits", xlabel="step", ylabel="mm")
+    limits.legend(frameon=False)
+    figure.legend(handles=speed.lines, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=90)
 
 
@@ -103,13 +123,13 @@ def main(argv=None):
     torch.manual_seed(0)
     arms, steps = (8, 60) if options.small else (1000, 200)
     start, targets = paths(arms, steps)
-    runs = {name: track(method, start, targets) for name, method in METHODS.items()}
+    runs = {name: track(method, start, targets) for name, method in (METHODS | WITHIN_LIMITS).items()}
 
     print(f"{arms} arms, {steps} steps. Each target leaves the workspace by {1000 * OVERREACH:.0f} mm.\n")
-    print(f"{'':16}{'largest move':>16}{'largest miss':>15}{'mean miss':>14}{'a solve':>12}")
+    print(f"{'':17}{'largest move':>16}{'largest miss':>15}{'mean miss':>14}{'a solve':>12}")
     for name, (angles, misses, seconds) in runs.items():
         print(
-            f"{name:16}{angles.diff(dim=0).abs().max():12.3f} rad{1000 * misses.max():12.1f} mm"
+            f"{name:17}{angles.diff(dim=0).abs().max():12.3f} rad{1000 * misses.max():12.1f} mm"
             f"{1000 * misses.mean():11.2f} mm{1000 * seconds:9.2f} ms"
         )
     gap = (runs["damped, nfnet"][0] - runs["damped, by hand"][0]).abs().max()

@@ -36,6 +36,16 @@ def test_damped_arms_pass_the_singular_pose_calmly(run):
     assert angles[..., 3].abs().amin(0).max() < 0.1  # every elbow does come straight
     assert angles.diff(dim=0).abs().max() < runs["pseudo-inverse"][0].diff(dim=0).abs().max() / 10
     assert misses.max() < 0.03
+    limits = runpy.run_path(EXAMPLES / "inverse_kinematics.py")["LIMITS"]
+    angles, misses, _ = runs["limits as bounds"]
+    assert abs((angles.abs() - limits).max()) < 1e-15 and misses.mean() < runs["limits, clipped"][1].mean()
+
+
+def test_each_remedy_beats_both_the_blur_and_steps_that_go_on(run):
+    errors = run("deblurring.py")
+    remedies = "stopped at the noise", "gradient penalty", "penalty and x ≥ 0", "20 steps with rules"
+    assert max(errors[name] for name in remedies) < min(errors["blurred"], errors["500 steps"])
+    assert errors["penalty and x ≥ 0"] < errors["gradient penalty"]
 
 
 def test_trust_finds_the_filter_that_least_squares_loses(run):

@@ -116,3 +116,13 @@ def test_few_steps_get_a_short_set_up_that_still_finds_uneven_columns(fixed, dec
         x = nfnet.solve(operator, b, max_iter=30, preconditioner="diagonal", on_failure="ignore").x
     assert error(A @ x, A @ by_svd(A, b)) < 1e-4
     assert len(products) < 2 * 30 + (15 if fixed else 40)
+
+
+def test_a_module_with_a_matvec_gets_gradients_in_its_parameters():
+    module = torch.nn.Linear(4, 7, bias=False).double()
+    module.shape, module.matvec = (7, 4), module.forward
+    found, wanted = (
+        torch.autograd.grad(x.sum(), module.weight)[0]
+        for x in (nfnet.solve(module, normal(7)).x, torch.linalg.pinv(module.weight) @ normal(7))
+    )
+    assert error(found, wanted) < 1e-10

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nfnet.solver.arithmetic import dot
+from nfnet.solver.arithmetic import Scalar, dot, moved
 from nfnet.solver.forms import Form
 from nfnet.solver.preconditioners.base import Preconditioner
 
@@ -31,8 +31,10 @@ class Step(NamedTuple):
     curvature: Tensor  # pᴴN p
 
 
-def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+def ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
     """The quotient where the denominator is positive and 0 elsewhere, with finite gradients in both."""
+    if type(denominator) is float:
+        return numerator / denominator if denominator > 0 else 0.0
     usable = denominator > torch.finfo(denominator.dtype).tiny
     return numerator * usable / torch.where(usable, denominator, 1.0)
 
@@ -43,7 +45,7 @@ def next_direction(descent: Tensor, weighted: Tensor, last: Direction | None) ->
     if last is None:
         return Direction(weighted, descent, gamma)
     beta = ratio(gamma - dot(weighted, last.descent), last.gamma)
-    return Direction(torch.addcmul(weighted, beta, last.p), descent, gamma)
+    return Direction(moved(weighted, beta, last.p), descent, gamma)
 
 
 def step(form: Form, preconditioner: Preconditioner, descent: Tensor, last: Direction | None) -> Step:

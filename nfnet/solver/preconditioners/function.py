@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nfnet.operators.matrix_free import apply_to_columns
+from nfnet.operators.operator import apply_to_columns
 from nfnet.solver.preconditioners.base import Preconditioner
 
 

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Matrix, seeded_normal, squared
+from nfnet.operators.base import seeded_normal, squared
+from nfnet.operators.product import product
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
 from nfnet.solver.robust import start
@@ -87,27 +87,6 @@ class RowEvidence(Evidence):
         return self._reach @ (self._whole.mH @ z) - self._own * z
 
 
-class _Product(torch.autograd.Function):
-    """A x, with derivatives from `Matrix.gradients`, since autograd may be unable to follow an Operator."""
-
-    @staticmethod
-    def forward(matrix: Matrix, x: Tensor, *parameters: Tensor) -> Tensor:
-        return matrix.matvec(x.detach())
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        matrix, x, *parameters = inputs
-        structure, ctx.rebuild = matrix.taken_apart()
-        ctx.save_for_backward(x, *parameters, *structure)
-
-    @staticmethod
-    def backward(ctx: Any, bar: Tensor) -> tuple[Tensor | None, ...]:
-        (x, *saved), wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
-        matrix = ctx.rebuild(saved[: len(wanted)], *saved[len(wanted) :])
-        gradients = matrix.gradients(bar, x) if any(wanted) else (None,) * len(wanted)
-        return None, matrix.rmatvec(bar), *gradients
-
-
 class ResidualEvidence(Evidence):
     """From solves alone, for an Operator or a large sparse A. Every row counts as of typical leverage."""
 
@@ -141,7 +120,7 @@ class ResidualEvidence(Evidence):
 
     def _fit(self, trust: Tensor) -> Tensor:
         x = solve_weighted(trusted(self._arguments, trust), self._options)[0].x
-        return _double(self._b - _Product.apply(self._matrix, x, *self._matrix.parameters))
+        return _double(self._b - product(self._matrix, x))
 
     def residuals(self, trust: Tensor) -> Tensor:
         mean_h = self.rank / torch.maximum(trust.sum(1, keepdim=True), self.rank + 1.0)

@@ -9,15 +9,16 @@ from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import Stored
 from nfnet.solver.autograd import Outputs
+from nfnet.solver.bounded.solve import solve_within
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
 from nfnet.solver.robust.evidence import Evidence, ResidualEvidence, RowEvidence, trusted
 from nfnet.solver.robust.rounds import feature_names, judge_by, run_rounds
 from nfnet.solver.route import Stage
-from nfnet.solver.row_weights import apply_weights, solve_weighted
+from nfnet.solver.row_weights import apply_weights
 from nfnet.solver.shipped_rules import shipped
-from nfnet.solver.solution import warn_user
 from nfnet.solver.torch_modes import concrete
+from nfnet.solver.warning import warn_user
 
 _LEAST_SPARE = 2  # one spare equation shows that something is wrong, but not where
 _DENSE_UP_TO = 2**22  # entries of a sparse A that is judged as a dense one
@@ -50,7 +51,7 @@ def solve_robust(
             _warn_of_no_spares(f"A is {m}×{n}")
         # DistributedDataParallel waits for a gradient for every trainable parameter, even one that is zero.
         zero = sum(0 * p.sum() for p in network.parameters() if p.requires_grad)
-        solved, route = solve_weighted(arguments, options)
+        solved, route = solve_within(arguments, options)
         return solved._replace(x=solved.x + zero), route, torch.ones_like(arguments.b.real) + zero
 
     matrix.check(arguments.batch)
@@ -69,7 +70,7 @@ def solve_robust(
     trust = torch.where(unjudged, 1.0, torch.where(evidence.active, trust, idle))
     trust = trust.to(matrix.dtype.to_real()).to(matrix.device)
 
-    solved, route = solve_weighted(trusted(separate, trust), options)
+    solved, route = solve_within(trusted(separate, trust), options)
     fields = ("x", "status", "steps", "residual", "history")
     solved = solved._replace(**{field: _as_columns(getattr(solved, field), k) for field in fields})
     return solved, route, _as_columns(trust, k)
@@ -110,11 +111,16 @@ def _columns_as_members(arguments: Arguments) -> Arguments:
         arguments,
         matrix=arguments.matrix.with_parameters([first.repeat_interleave(k, 0), *rest]),
         batch=(*arguments.batch, k),
-        b=arguments.b.mT.flatten(0, 1).unsqueeze(2),
+        b=_as_members(arguments.b),
         damp=None if damp is None else damp.repeat_interleave(k, 0),
         weights=None if weights is None else weights.repeat_interleave(k, 0),
-        guess=None if guess is None else guess.mT.flatten(0, 1).unsqueeze(2),
+        guess=None if guess is None else _as_members(guess),
+        bounds=arguments.bounds and (_as_members(arguments.bounds[0]), _as_members(arguments.bounds[1])),
     )
+
+
+def _as_members(block: Tensor) -> Tensor:
+    return block.mT.flatten(0, 1).unsqueeze(2)
 
 
 def _as_columns(block: Tensor, k: int) -> Tensor:

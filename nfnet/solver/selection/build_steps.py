@@ -5,20 +5,19 @@ import torch
 from nfnet.solver.forms import Form
 from nfnet.solver.krylov.polak_ribiere import PolakRibiere
 from nfnet.solver.method import Method
+from nfnet.solver.options import Options
 from nfnet.solver.preconditioners.base import Identity, Preconditioner, compilable
 from nfnet.solver.preconditioners.function import Function
 from nfnet.solver.preconditioners.jacobi import Jacobi
 from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
 from nfnet.solver.preconditioners.ssor import SSOR
 from nfnet.solver.rank.null_space import FULL_RANK
-from nfnet.solver.scaling import spread
+from nfnet.solver.scaling import has_even_columns
 from nfnet.solver.selection.assembly import least_norm
 from nfnet.solver.selection.costs import FactorCost
 from nfnet.solver.selection.locality import suits_multilevel
 from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.selection.traits import Traits
-
-_EVEN_COLUMNS = 4.0  # columns within this ratio gain less from scaling than the test of rank would cost
 
 
 def automatic_kind(form: Form) -> type[Preconditioner]:
@@ -30,17 +29,27 @@ def steps(traits: Traits, form: Form, cost: FactorCost | None = None) -> Method 
     if cost is not None and (traits.name == "factor" or cost.at_once()):
         return None
     name, options, full_rank = traits.name, traits.options, traits.needs_no_probe(form)
-    if callable(name):
-        M: Preconditioner = Function(name, traits.batch, traits.data)
-    elif name != "auto":
-        M = NAMED[name].build(form, options.network, options.auto_network)
+    if name != "auto":
+        M = chosen(form, options, traits.batch, traits.data)
     else:
         kind, (m, n) = automatic_kind(form), form.matrix.shape
         # Scaling the unknowns of a wide B would take a second iteration to get back to the least norm.
-        if kind is Jacobi and ((m < n and not full_rank) or _has_even_columns(form)):
+        if kind is Jacobi and ((m < n and not full_rank) or has_even_columns(form.scale * form.live)):
             kind = Identity
         M = kind.build(form, None, options.auto_network)
     return least_norm(PolakRibiere(form, M), FULL_RANK if full_rank else None)
+
+
+def plain_steps(traits: Traits) -> Method:
+    """On AᴴA with a named preconditioner or a function, and with no care for the least norm."""
+    return PolakRibiere(traits.normal, chosen(traits.normal, traits.options, traits.batch, traits.data))
+
+
+def chosen(form: Form, options: Options, batch: tuple[int, ...], dtype: torch.dtype) -> Preconditioner:
+    name = options.preconditioner
+    if callable(name):
+        return Function(name, batch, dtype)
+    return NAMED[name].build(form, options.network, options.auto_network)
 
 
 def multilevel(traits: Traits, form: Form, neutral: bool = False) -> Method:
@@ -55,7 +64,3 @@ def multilevel_if_it_wins(traits: Traits, form: Form) -> Method | None:
         if suits_multilevel(form) and (form.hermitian or not traits.light_rows_matter)
         else None
     )
-
-
-def _has_even_columns(form: Form) -> bool:
-    return bool(torch.as_tensor(spread(form.scale * form.live) <= _EVEN_COLUMNS).all())

@@ -43,6 +43,8 @@ def select(traits: Traits) -> list[Candidate]:
         return [Candidate("each member", partial(build_derived.each_member, traits), raw=True)]
     if traits.small:
         return [Candidate("small", partial(build_derived.small, traits), raw=True)]
+    if traits.options.method == "cgls":
+        return [Candidate("CGLS", partial(build_steps.plain_steps, traits))]
     if traits.negative:
         return [Candidate("negated", partial(build_derived.negated, traits))]
 

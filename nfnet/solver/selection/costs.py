@@ -18,7 +18,7 @@ _SPARSE_ENTRY = 30.0  # analysing, storing and solving with one entry of a facto
 _ORDERING_ENTRY = 100.0  # for one entry of N below the diagonal
 _EXCHANGE, _BYTE, _SHARDED_FLOP = 5e5, 1.0, 0.05
 _FEW_STEPS = 40  # hardly any system is solved to full accuracy in fewer
-_MANY_CYCLES, _CYCLE = 150, 2  # the second is the cost of a multilevel or BiCGStab step, in ordinary ones
+_MANY_CYCLES, _CYCLE_COST = 150, 2  # the second is a multilevel or BiCGStab step, in ordinary ones
 _NULL_SPACE = 6e6
 _OUTLOOK = 8  # a forecast is trusted this many times as far as the steps that it rests on
 
@@ -54,7 +54,7 @@ class FactorCost:
 
     def is_due_after_few(self, spent: int, remaining: float) -> bool:
         """The same for steps that should be few. While they look so, the factor is not even analysed."""
-        return spent + remaining > _MANY_CYCLES and self.is_due(_CYCLE * spent, _CYCLE * remaining)
+        return spent + remaining > _MANY_CYCLES and self.is_due(_CYCLE_COST * spent, _CYCLE_COST * remaining)
 
     def null_space_is_due(self, spent: int, remaining: float) -> bool:
         """The same for the probes, or the second factor, that a singular N needs."""

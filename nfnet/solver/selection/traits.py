@@ -25,7 +25,8 @@ from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.stopping.criterion import Criterion, criterion_for
 
 _LARGEST_PROMOTED = 2**22  # entries of a single-precision dense matrix that is iterated on in double
-_SMALLEST_BATCH = 8  # members, which fill the kernel's lanes
+# A batch is worth the kernel's compile from this many members, or from a few with this many entries in all.
+_MANY_MEMBERS, _FEW_MEMBERS, _MANY_ENTRIES = 48, 8, 2**15
 
 
 class Traits:
@@ -55,7 +56,7 @@ class Traits:
         self.solver_for, self.nested = solver_for, nested
         self.name: Any = options.preconditioner
         self.may_factor = self.name in ("auto", "factor")
-        self.flipped = is_flipped(matrix, self.name)
+        self.flipped = is_flipped(matrix, self.name, options.method)
         self.data = options.precision or matrix.dtype
 
     @property
@@ -72,9 +73,8 @@ class Traits:
             return False
         parts = 2 if given.members > 1 and given.dtype.is_complex else 1  # see `SmallBatch`
         n, m = parts * min(given.shape), parts * max(given.shape)
-        return m * n <= small.LARGEST and (
-            given.members == 1 or (given.members >= _SMALLEST_BATCH and n <= 64)
-        )
+        many = given.members >= (_FEW_MEMBERS if given.members * m * n >= _MANY_ENTRIES else _MANY_MEMBERS)
+        return m * n <= small.LARGEST and (given.members == 1 or ((many or options.compiled) and n <= 64))
 
     def check(self) -> None:
         if not self.nested:

@@ -96,9 +96,9 @@ def test_a_large_ill_conditioned_system_is_refined_while_its_residual_falls():
 @pytest.mark.parametrize("shape", [(8, 8), (9, 4), (4, 9)])
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
 def test_a_complex_batch_and_its_gradients_match_pinv(shape, dtype):
-    A = normal(21, *shape, dtype=dtype) + 4 * torch.eye(*shape)
+    A = normal(51, *shape, dtype=dtype) + 4 * torch.eye(*shape)
     A[3, -1], A[3, :, -1] = 0, 0
-    inputs = A.requires_grad_(), normal(21, shape[0], 3, dtype=dtype, seed=1).requires_grad_()
+    inputs = A.requires_grad_(), normal(51, shape[0], 3, dtype=dtype, seed=1).requires_grad_()
     solution, expected = nfnet.solve(*inputs), by_pinv(*(t.cdouble() for t in inputs), None)
     assert solution.route[0].method == "batched Cholesky" and solution.route[0].steps > 0
     found, wanted = ([x, *torch.autograd.grad(x.imag.square().sum(), inputs)] for x in (solution.x, expected))

@@ -1,0 +1,82 @@
+"""A bounded problem as the search sees it: weighted, of moderate size, and with nothing to differentiate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nfnet.solver.arithmetic import hypot, norm
+from nfnet.solver.forms import Form
+from nfnet.solver.layout import Arguments
+from nfnet.solver.stopping.criterion import Criterion
+
+
+@dataclass
+class Bounded:
+    """Vectors are blocks, as in `arithmetic`."""
+
+    arguments: Arguments
+    criterion: Criterion
+
+    def __post_init__(self) -> None:
+        arguments = self.arguments
+        assert arguments.bounds is not None and arguments.weights is None
+        self.b, (self.lower, self.upper) = arguments.b, arguments.bounds
+        self.form = Form(arguments.matrix, None if arguments.damp is None else arguments.damp.square())
+
+    def clip(self, x: Tensor) -> Tensor:
+        return torch.clamp(x, self.lower, self.upper)
+
+    def inside(self, x: Tensor) -> Tensor:
+        return (x > self.lower) & (x < self.upper)
+
+    def allowed(self, x: Tensor, move: Tensor) -> Tensor:
+        """Where a move does not push x against a bound that it lies on."""
+        return ((move > 0) | (x > self.lower)) & ((move < 0) | (x < self.upper))
+
+    def residual(self, x: Tensor) -> Tensor:
+        return self.form.missed(self.b, x)
+
+    def descent(self, r: Tensor, x: Tensor) -> Tensor:
+        pull, damping = self.form.backward(r), self.form.damping
+        return pull if damping is None else pull - damping * x
+
+    def length(self, r: Tensor, x: Tensor) -> Tensor:
+        """The root of the objective."""
+        damp = self.arguments.damp
+        return hypot(norm(r), None if damp is None else damp * norm(x))
+
+    @cached_property
+    def given(self) -> Tensor:
+        return norm(self.b)
+
+    def noise(self, x: Tensor) -> Tensor:
+        """The descent that a change in A and b of the size that passes could cause."""
+        scale = self.form.scale
+        return self.criterion.accept * scale * (self.given + norm(x * scale))
+
+    def is_negligible(self, r: Tensor, x: Tensor) -> Tensor:
+        """Whether a residual is within what passes, in the units in which the rows are even."""
+        balance = self.form.balance
+        if balance is None:
+            return norm(r) <= self._level(self.given, norm(x * self.form.scale))
+        level = self._level(norm(self.b * balance.rows), norm(x * balance.columns))
+        return (norm(r * balance.rows) <= level) & (
+            norm(r) <= self._level(self.given, norm(x * self.form.scale))
+        )
+
+    def _level(self, given: Tensor, length: Tensor) -> Tensor:
+        criterion = self.criterion
+        level = (
+            criterion.eps * 8 * (given + length)
+            + criterion.data_eps / 8 * (given + length) * criterion.single
+        )
+        return level if criterion.tol is None else torch.maximum(level, criterion.tol * given)
+
+    def is_idle(self, change: Tensor, x: Tensor) -> Tensor:
+        """Whether a change in x makes no difference to the problem."""
+        idle, damp = self.is_negligible(self.form.forward(change), x), self.arguments.damp
+        if damp is None:
+            return idle
+        return idle & ((damp == 0) | (norm(change) <= self.criterion.forward * norm(x)))

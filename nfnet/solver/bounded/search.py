@@ -1,0 +1,134 @@
+"""Finding the minimizer within bounds. Nothing here is differentiated."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import Stored, column_squares, seeded_normal
+from nfnet.operators.dense import Dense
+from nfnet.solver import history
+from nfnet.solver.arithmetic import norm
+from nfnet.solver.bounded.guess import MOST_UNKNOWNS, compiled_guess
+from nfnet.solver.bounded.problem import Bounded
+from nfnet.solver.bounded.projected import projected_steps
+from nfnet.solver.bounded.rounds import settle
+from nfnet.solver.layout import Arguments
+from nfnet.solver.options import Options
+from nfnet.solver.route import Stage, merged
+from nfnet.solver.row_weights import apply_weights
+from nfnet.solver.scaling import overall_scale
+from nfnet.solver.status import Status
+from nfnet.solver.stopping.criterion import criterion_for
+
+_LARGEST_FORMED = 2**22  # entries of a matrix that is made dense for the search
+_FIRST_STEPS, _LATER_STEPS = 1000, 100  # projected ones, before the first round and between the others
+_MODERATE = 2.0**10
+
+
+class Found(NamedTuple):
+    x: Tensor
+    #: The unknowns that are on no bound, and those that the lower one holds.
+    free: Tensor
+    low: Tensor
+    status: Tensor
+    steps: Tensor
+    residual: Tensor
+    history: Tensor
+
+
+def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
+    """`route` receives the stages."""
+    data, (m, n) = arguments.matrix.dtype, arguments.matrix.shape
+    arguments.matrix.check(arguments.batch)
+    few = n <= MOST_UNKNOWNS and arguments.b.is_cpu
+    if few and (isinstance(arguments.matrix, Dense) or len(arguments.b) * m * n <= _LARGEST_FORMED):
+        arguments = replace(arguments, matrix=Dense(arguments.matrix.dense()))
+    if isinstance(arguments.matrix, Stored) and arguments.b.is_cpu:
+        arguments = arguments.widened()
+    arguments, alpha, unit = _scaled(arguments)
+    problem = Bounded(arguments, criterion_for(data, arguments.b.dtype, max(m, n), options.tol))
+    limit, options = options.max_iter, replace(options, precision=data, max_iter=None, tol=None)
+
+    x = problem.clip(torch.zeros_like(problem.lower) if arguments.guess is None else arguments.guess)
+    compiled = few and isinstance(arguments.matrix, Dense)
+    searched = _reduced(problem) if compiled else problem
+    first = searched.length(searched.residual(x), x)
+    everywhere = torch.ones_like(first, dtype=torch.bool)
+    curve: list[Tensor] = []
+    if compiled:
+        x = compiled_guess(searched)
+    else:
+        x, curve = projected_steps(problem, x, everywhere, _FIRST_STEPS if limit is None else limit)
+        route.append(Stage("projected Polak-Ribière", "diagonal", len(curve), Status.CONVERGED, False))
+
+    def between(x: Tensor, wanted: Tensor) -> Tensor:
+        return projected_steps(problem, x, wanted, _LATER_STEPS)[0]
+
+    rounds = 100 + 10 * min(n, 500) if limit is None else limit - len(curve)
+    settled = settle(searched, options, x, rounds, None if compiled else between)
+    x, status = settled.x, settled.status
+    if limit is None:
+        status = status.masked_fill(status == Status.MAX_ITER.value, Status.STAGNATED.value)
+    steps = len(curve) + settled.rounds
+    curve += settled.curve
+
+    r = problem.residual(x)
+    descent, residual = problem.descent(r, x), norm(r)
+    violated = (problem.allowed(x, descent) & ~(descent.abs() <= 4 * problem.noise(x))).any(1, keepdim=True)
+    status = status.masked_fill(violated & (status == Status.CONVERGED.value), Status.STAGNATED.value)
+    route += merged(stage._replace(method=f"within bounds: {stage.method}") for stage in settled.route)
+    route.append(
+        Stage(
+            "active set",
+            route[-1].preconditioner if route else "factor",
+            int(settled.rounds.max()),
+            Status(int(status.max())),
+            False,
+        )
+    )
+
+    low = (x <= problem.lower) & ((x < problem.upper) | (descent <= 0))
+    curves, real = history.join(first, [(torch.stack(curve), steps)] if curve else []), data.to_real()
+    if searched is not problem:
+        curves = curves.hypot((residual.square() - column_squares(searched.residual(x))).clamp_min(0).sqrt())
+    sizes = (each.mul(alpha * unit).to(real) for each in (residual, curves))
+    return Found((x * unit).to(data), settled.free, low, status, steps.to(real), *sizes)
+
+
+def _scaled(arguments: Arguments) -> tuple[Arguments, Tensor | float, Tensor | float]:
+    """Weighted, with A divided by the first number and x by the second. Both are powers of two."""
+    assert arguments.bounds is not None
+    (matrix, b), damp, guess, (lower, upper) = (
+        apply_weights(arguments),
+        arguments.damp,
+        arguments.guess,
+        arguments.bounds,
+    )
+    size = matrix.largest() if damp is None else torch.maximum(matrix.largest(), damp)
+    if (alpha := overall_scale(size, _MODERATE)) is not None:
+        matrix, b, damp = matrix.scaled(1 / alpha), b / alpha, None if damp is None else damp / alpha
+    nearest = torch.maximum(lower, -upper).amax(1, keepdim=True)
+    if overall_scale(size := norm(b), _MODERATE) is not None:  # the squares may be out of range
+        size = b.abs().amax(1, keepdim=True)
+    if (unit := overall_scale(torch.maximum(size, nearest), _MODERATE)) is not None:
+        b, lower, upper, guess = b / unit, lower / unit, upper / unit, None if guess is None else guess / unit
+    scaled = replace(
+        arguments, matrix=matrix, b=b, damp=damp, weights=None, guess=guess, bounds=(lower, upper)
+    )
+    return scaled, 1.0 if alpha is None else alpha, 1.0 if unit is None else unit
+
+
+def _reduced(problem: Bounded) -> Bounded:
+    """For many right-hand sides, the same in a basis of a tall A's range.
+
+    The basis is turned at random, since the rows of a triangle would look uneven and so hide a lack of rank.
+    """
+    A, b = problem.form.matrix.dense(), problem.b
+    m, n = A.shape[1:]
+    if m < 2 * n or b.shape[2] < 4 or problem.form.balance is not None:
+        return problem
+    basis = torch.linalg.qr(A).Q @ torch.linalg.qr(seeded_normal((n, n), A.dtype, A.device, seed=5)).Q
+    reduced = replace(problem.arguments, matrix=Dense(basis.mT @ A), b=basis.mT @ b)
+    return Bounded(reduced, problem.criterion)

@@ -1,0 +1,153 @@
+"""method="cgls": plain steps from x0, whose number is the regularization.
+
+An iterate is differentiated through its steps. One that has come to the least-squares solution is verified by
+the ordinary test, and has that solution's derivative, of which steps that ended at rounding know little.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import Matrix, Stored, needs_gradient, transformed
+from nfnet.operators.matrix_free import MatrixFree
+from nfnet.solver import history
+from nfnet.solver.arithmetic import as_block, as_lone, norm
+from nfnet.solver.autograd import Outputs
+from nfnet.solver.forms import Form, LoneForm, Products, on_arrays
+from nfnet.solver.krylov.cgls import Stopped, Stops, Weigh, cgls
+from nfnet.solver.layout import Arguments
+from nfnet.solver.options import Options
+from nfnet.solver.preconditioners.features import require_device
+from nfnet.solver.preconditioners.iterate_weights import iterate_weights
+from nfnet.solver.route import Stage
+from nfnet.solver.row_weights import apply_weights, solve_weighted
+from nfnet.solver.scaling import overall_scale, power_of_two
+from nfnet.solver.selection.build_steps import chosen
+from nfnet.solver.status import Status
+from nfnet.solver.torch_modes import concrete
+from nfnet.solver.unrolled import form_of
+
+_MODERATE = 2.0**10  # a size of A at which the fourth power of its singular values fits single precision
+
+
+def _weighing(form: Form, options: Options, arguments: Arguments) -> tuple[Weigh | None, str, bool]:
+    """With the preconditioner's name, and whether rules take part."""
+    network = options.network
+    if options.preconditioner == "auto" and network is not None:
+        require_device(network, form)
+        return lambda x, g, p, step: g * iterate_weights(network, x, g, p, step), "diagonal", True
+    if options.preconditioner in ("auto", "none"):
+        return None, "none", False
+    M = chosen(form, options, arguments.batch, form.matrix.dtype)
+    return lambda x, g, p, step: M.apply(g), M.name, M.weighted
+
+
+def _lone(form: Form) -> Products:
+    matrix: Any = form.matrix
+    forward, backward = (
+        (isinstance(matrix, MatrixFree) and matrix.on_arrays(adjoint)) or on_arrays(product)
+        for adjoint, product in ((False, form.forward), (True, form.backward))
+    )
+    damping, unused = None if form.damping is None else float(form.damping), np.empty(0)
+    return LoneForm(form.shape, forward, backward, False, damping, unused, unused, None)
+
+
+def _scaled(matrix: Matrix, damp: Tensor | None, batch: tuple[int, ...]) -> tuple[Matrix, Tensor | float]:
+    """A, checked and at a moderate size, and what it was divided by."""
+    with torch.no_grad():
+        if not transformed():
+            matrix.check(batch)
+        size = matrix.largest().detach()
+        size = size if damp is None else torch.maximum(size, damp.detach())
+    alpha = power_of_two(size) if transformed() else overall_scale(size, _MODERATE)
+    return (matrix, 1.0) if alpha is None else (matrix.scaled(1 / alpha), alpha)
+
+
+def _learning(arguments: Arguments, options: Options) -> bool:
+    rules = options.network.parameters() if options.network else ()
+    given = arguments.b, arguments.damp, arguments.weights, arguments.guess, *arguments.matrix.parameters
+    return transformed() or needs_gradient(*given, *rules)
+
+
+def take_steps(arguments: Arguments, options: Options, fixed: int | None = None) -> tuple[Stopped, str, bool]:
+    """Blocks, with the history as one tensor; and the last two of `_weighing`."""
+    matrix, b = apply_weights(arguments)
+    options = options.for_system(matrix.source is None, arguments.weights is not None)
+    (m, n), damp, learning = matrix.shape, arguments.damp, _learning(arguments, options)
+    limit = options.max_iter if fixed is None else fixed
+    matrix, alpha = _scaled(matrix.for_steps(limit), damp, arguments.batch)
+    name = options.preconditioner
+    named = name if isinstance(name, str) and name != "auto" else "none"
+    form = form_of(matrix, None if damp is None else damp / alpha, named, False, "cgls")
+    size = power_of_two(b.detach().abs().amax(-2, keepdim=True))
+    b, start = b / size, None if arguments.guess is None else arguments.guess * (alpha / size)
+    limit = max(2000, 100 * min(m, n)) if limit is None else limit
+    stops = Stops(limit, options.tol, 8 * torch.finfo(b.dtype).eps, fixed is not None)
+    with torch.set_grad_enabled(learning and torch.is_grad_enabled()):
+        weigh, *described = _weighing(form, options, arguments)
+        if weigh is None and not learning and b.is_cpu and b.numel() == m:
+            lone = cgls(_lone(form), as_lone(b), None if start is None else as_lone(start), None, stops)
+            record = size.new_tensor([*lone[1:-1], *lone.history]).reshape(-1, 1, 1, 1)
+            stopped = Stopped(
+                as_block(lone.x), record[0], record[1] > 0, record[2] > 0, record[3], record[4:]
+            )
+        else:
+            stopped = cgls(form, b, start, weigh, stops)
+            stopped = stopped._replace(history=torch.stack([*stopped.history]))
+    x, residual, curve = stopped.x * (size / alpha), stopped.residual * size, stopped.history * size
+    return stopped._replace(x=x, residual=residual, history=curve), *described  # type: ignore[return-value]
+
+
+def solve_cgls(arguments: Arguments, options: Options) -> tuple[Outputs, list[Stage]]:
+    if arguments.b.numel() == 0 or arguments.matrix.shape[1] == 0:
+        return solve_weighted(arguments, _plain(options))
+    (x, steps, met, spent, residual, curve), name, rules = take_steps(arguments, options)
+    status = torch.where(met, Status.CONVERGED.value, Status.MAX_ITER.value).to(torch.int8)
+    solved = Outputs(False, x, x, None, status, steps, residual, curve[: int(concrete(steps).max()) + 1])  # type: ignore[arg-type]
+    if concrete(spent).any():
+        solved = _finished(solved, spent, arguments, options)
+    solved = solved._replace(
+        status=torch.where(solved.x.isfinite().all(-2, keepdim=True), solved.status, Status.OVERFLOW.value)
+    )
+    worst = Status(int(concrete(solved.status).max()))
+    return solved, [Stage("CGLS", name, int(concrete(solved.steps).max()), worst, rules)]
+
+
+def _plain(options: Options) -> Options:
+    """With "auto" as what it stands for here, once the rules have had their say."""
+    return (
+        replace(options, preconditioner="none", network=None) if options.preconditioner == "auto" else options
+    )
+
+
+def _finished(solved: Outputs, spent: Tensor, arguments: Arguments, options: Options) -> Outputs:
+    """With the vectors that have reached rounding passed through the ordinary test, and its further steps."""
+    x, stored = solved.x, isinstance(arguments.matrix, Stored)
+    taken = int(concrete(solved.steps * spent).max())
+    left = None if options.max_iter is None else options.max_iter - taken
+    options = options.for_system(stored, arguments.weights is not None)
+    rest = replace(arguments, b=arguments.b * spent, guess=x.detach() * spent)
+    with torch.no_grad():
+        more = solve_weighted(rest, replace(_plain(options), max_iter=left))[0]
+    found = more.x.detach()
+    if _learning(arguments, options):
+        settled = spent & (more.status <= Status.TOLERANCE_UNREACHABLE.value)
+        rest = replace(rest, b=arguments.b * settled, guess=found * settled)
+        exact = solve_weighted(rest, Options(on_failure=options.on_failure, max_memory=options.max_memory))[
+            0
+        ].x
+        # They differ where x0 or the weights have left something in a null space.
+        same = settled & (norm(exact.detach() - found) <= torch.finfo(x.dtype).eps ** 0.25 * norm(found))
+        moving = torch.where(same, exact, x)
+        found = found + (moving - moving.detach())
+    curves = [(solved.history[1:], solved.steps), (more.history[1:].detach(), more.steps)]
+    return solved._replace(
+        x=torch.where(spent, found, x),
+        status=torch.where(spent, more.status, solved.status),
+        steps=solved.steps + more.steps,
+        residual=torch.where(spent, more.residual, solved.residual),
+        history=solved.history if transformed() else history.join(solved.history[0], curves),
+    )
