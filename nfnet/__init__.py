@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nfnet.operators.sharded import Sharded
     from nfnet.optim import FuzzyPolakRibiere
     from nfnet.solver.api import System, prepare, solve
+    from nfnet.solver.robust.knowledge import Trust
     from nfnet.solver.solution import Solution
     from nfnet.solver.status import Status
 
@@ -28,6 +29,7 @@ __all__ = [
     "Solution",
     "Status",
     "System",
+    "Trust",
     "io",
     "prepare",
     "solve",
@@ -47,6 +49,7 @@ _HOMES = {
     "Solution": "solver.solution",
     "Status": "solver.status",
     "System": "solver.api",
+    "Trust": "solver.robust.knowledge",
     "prepare": "solver.api",
     "solve": "solver.api",
 }

@@ -15,11 +15,12 @@ from nfnet.solver.arguments import gather
 from nfnet.solver.box import check_bounds
 from nfnet.solver.cache import Cache
 from nfnet.solver.capture import is_dense, refuse_trace, solve_in_graph
-from nfnet.solver.early_stopping import take_steps
+from nfnet.solver.early_stopping import in_fixed_steps
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import MAX_MEMORY, Options, require_choice, require_count
 from nfnet.solver.preconditioners.multilevel.rules import is_multilevel
-from nfnet.solver.robust.solve import trust_network
+from nfnet.solver.robust.knowledge import Trust
+from nfnet.solver.robust.solve import as_trust
 from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.sharded_checks import agree_on_options
 from nfnet.solver.shipped_rules import learnable_iterate_rules, learnable_rules, shipped_copy
@@ -36,7 +37,7 @@ class NeuroFuzzySolver(nn.Module):
 
     Args:
         damp: as in `solve`. An `nn.Parameter` is learned, and enters by its absolute value.
-        robust: True, or a network, weights the equations by trust. The task's loss trains the trust rules.
+        robust: True, a network or a `Trust` weights the equations by trust. The task's loss trains its rules.
         steps: None solves to convergence, where the step weights cannot change x and so are frozen.
             K takes exactly K steps and tests nothing; the task's loss then trains the step rules.
         network: the step rules. None takes the shipped ones, or with `steps` eight broad rules near v = 1.
@@ -51,13 +52,14 @@ class NeuroFuzzySolver(nn.Module):
 
     damp: Any
     regularizer: Any
+    trust_network: Any
     lower: Any
     upper: Any
 
     def __init__(
         self,
         damp: float | Tensor = 0.0,
-        robust: bool | NeuroFuzzyNetwork = False,
+        robust: bool | NeuroFuzzyNetwork | Trust = False,
         steps: int | None = None,
         *,
         tol: float | None = None,
@@ -70,10 +72,13 @@ class NeuroFuzzySolver(nn.Module):
         method: str = "auto",
         regularizer: Any = None,
         bounds: tuple[Any, Any] | None = None,
+        statistics: bool = False,
     ) -> None:
         super().__init__()
         self._options = replace(
-            Options(tol, max_iter, preconditioner, network, assume, on_failure, max_memory, method),
+            Options(
+                tol, max_iter, preconditioner, network, assume, on_failure, max_memory, method, statistics
+            ),
             network=None,
         )
         self._options.check_mix(bounds is not None, robust is not False)
@@ -103,13 +108,17 @@ class NeuroFuzzySolver(nn.Module):
             self.network = network
         else:
             self.network = _own_rules(self._options, steps, neutral=network is not None)
-        self.trust_network = shipped_copy("trust") if robust is True else trust_network(robust)
+        trust, given = as_trust(robust), robust.network if isinstance(robust, Trust) else robust
+        self.trust_network = trust and (
+            given if isinstance(given, NeuroFuzzyNetwork) else shipped_copy("trust")
+        )
+        self._known = trust and replace(trust, network=None)
         self._cache: Cache[Any] = Cache()
         self._fixed_cache: Cache[Any] = Cache()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in ("regularizer", "lower", "upper"):  # which an earlier release did not pickle
+        for name in ("regularizer", "lower", "upper", "_known"):  # which an earlier release did not pickle
             if not hasattr(self, name):
                 setattr(self, name, None)
 
@@ -152,7 +161,12 @@ class NeuroFuzzySolver(nn.Module):
         arguments, options = self._gather(A, b, weights, x0, regularizer, bounds)
         if options.method == "cgls" and self.steps is not None:
             options = replace(options, max_iter=self.steps)
-        return run(arguments, options, self.trust_network, self._cache)
+        trust = (
+            None
+            if self.trust_network is None
+            else replace(self._known or Trust(), network=self.trust_network)
+        )
+        return run(arguments, options, trust, self._cache)
 
     def _in_steps(self, A: Any, b: Any, weights: Any, x0: Any, regularizer: Any, bounds: Any) -> Tensor:
         if bounds is not None:
@@ -162,7 +176,7 @@ class NeuroFuzzySolver(nn.Module):
         options.check_shape(arguments.matrix.shape)
         with full_precision(arguments.matrix.device):
             if options.method == "cgls" and arguments.b.numel():
-                x = take_steps(arguments, options, self.steps)[0].x
+                x = in_fixed_steps(arguments, options, self.steps or 0)
             else:
                 x = solve_in_steps(arguments, options, self.steps or 0, self._fixed_cache)
         return arguments.layout.like_x(x).to(arguments.result)

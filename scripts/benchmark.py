@@ -32,6 +32,7 @@ SECTIONS = (
     "families",
     "optimizer",
     "trust",
+    "uncertainty",
     "losses",
 )
 QUICK = "\nQuick run on small problems: these figures say nothing about speed."

@@ -12,8 +12,8 @@ ROOT = Path(nfnet.__file__).parent
 # From the top down. A module has the level of the longest name that it starts with.
 TRAINING = "runs reporting evaluation modules data config"
 SOLVER = """
-    api capture early_stopping unrolled robust bounded row_weights autograd lease runner setup cache selection
-    solution arguments box regularizer tensors warning
+    api capture early_stopping unrolled statistics robust bounded row_weights autograd lease
+    runner setup cache selection solution arguments box regularizer tensors warning
     sharded_checks options selection.preconditioners wrappers krylov preconditioners direct factor stopping
     cycle method route rank forms scaling stopping.criterion layout history arithmetic status shipped_rules
     torch_modes
@@ -80,7 +80,18 @@ def test_no_modules_import_each_other():
 
 def test_the_public_names_are_these():
     assert set(nfnet.__all__) == {
-        *("solve", "prepare", "System", "Solution", "Status", "Operator", "Sharded", "io", "training"),
+        *(
+            "solve",
+            "prepare",
+            "System",
+            "Solution",
+            "Status",
+            "Operator",
+            "Sharded",
+            "Trust",
+            "io",
+            "training",
+        ),
         *("NeuroFuzzyNetwork", "NeuroFuzzySolver", "FuzzyPolakRibiere"),
         *("InputError", "ConvergenceError", "ConvergenceWarning"),
     }

@@ -46,7 +46,7 @@ def diagonal_matrix(entries: Tensor, dense: bool) -> Stored:
     return Sparse(entries[None], Pattern(places, places[:-1], (len(entries), len(entries))))
 
 
-def _as_sparse(matrix: Stored) -> Sparse:
+def as_sparse(matrix: Stored) -> Sparse:
     """A zero that needs its gradient stays."""
     if isinstance(matrix, Sparse):
         return matrix
@@ -68,7 +68,7 @@ def stacked(top: Matrix, bottom: Matrix) -> Matrix:
     if isinstance(top, Dense) and (isinstance(bottom, Dense) or may_stay_dense(top, p) or top.members > 1):
         return Dense(torch.cat([top.values, bottom.dense().expand(top.members, p, n)], 1))
     if isinstance(top, Stored) and isinstance(bottom, Stored):
-        upper, lower = _as_sparse(top), _as_sparse(bottom)
+        upper, lower = as_sparse(top), as_sparse(bottom)
         pointers = [upper.pattern.pointers.long(), lower.pattern.pointers[1:].long() + upper.pattern.size]
         indices = [upper.pattern.indices, lower.pattern.indices]
         pattern = Pattern(torch.cat(pointers), torch.cat(indices), (m + p, n))

@@ -23,7 +23,7 @@ def as_operator(A: Any) -> Operator | None:
             f"A is a {type(A).__name__} with no shape: wrap it in nfnet.Operator(shape, matvec, rmatvec)"
         )
     dtype = getattr(A, "dtype", None)
-    if isinstance(dtype, torch.dtype) or isinstance(A, nn.Module):
+    if isinstance(dtype, torch.dtype) or (isinstance(A, nn.Module) and dtype is None):
         parameters = A.parameters() if isinstance(A, nn.Module) else ()
         return Operator(A.shape, A.matvec, getattr(A, "rmatvec", None), dtype, parameters)
     return _from_scipy(A, np.dtype(dtype))

@@ -99,10 +99,10 @@ def array_call(
     """
 
     def call(v: np.ndarray) -> np.ndarray:
-        if isinstance(product, OnArrays):  # SciPy's own methods give it their vectors too
-            result = product.method(v)
-        else:
-            result = product(torch.from_numpy(v.reshape(given).copy()))
+        vector = v.reshape(given).copy()
+        result = (
+            product.method(vector) if isinstance(product, OnArrays) else product(torch.from_numpy(vector))
+        )
         array = as_array(result) if isinstance(result, Tensor) and result.is_cpu else result
         if type(array) is np.ndarray and array.shape == expected and array.dtype == v.dtype:
             return array.flatten() if name == "rmatvec" else array.ravel()

@@ -17,11 +17,13 @@ from nfnet.solver.early_stopping import solve_cgls
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import MAX_MEMORY, Options
 from nfnet.solver.regularizer import own_residual
-from nfnet.solver.robust.solve import solve_robust, trust_network
+from nfnet.solver.robust.knowledge import Trust
+from nfnet.solver.robust.solve import as_trust, solve_robust
 from nfnet.solver.row_weights import set_up
 from nfnet.solver.runner import Solver
 from nfnet.solver.sharded_checks import agree_on_options
 from nfnet.solver.solution import Solution, report_failures
+from nfnet.solver.statistics.solve import check_statistics, statistics_of
 from nfnet.solver.status import Status
 from nfnet.solver.torch_modes import full_precision, must_stay_in_graph, uncompiled
 
@@ -37,13 +39,14 @@ def solve(
     max_iter: int | None = None,
     preconditioner: str | Callable[[Tensor], Tensor] = "auto",
     network: NeuroFuzzyNetwork | str | None = None,
-    robust: bool | NeuroFuzzyNetwork = False,
+    robust: bool | NeuroFuzzyNetwork | Trust = False,
     assume: str | None = None,
     on_failure: str = "warn",
     max_memory: int = MAX_MEMORY,
     method: str = "auto",
     regularizer: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    statistics: bool = False,
 ) -> Solution:
     """Find the x of least norm that minimizes Σ w_i |b - A x|_i² + damp² ‖x‖² + ‖L x‖², or A⁺ b by default.
 
@@ -64,32 +67,35 @@ def solve(
         preconditioner: "auto", "none", "diagonal", "sweep", "multilevel", "factor", or a function that
             applies an approximate inverse of A (if it is positive definite), AAᴴ (if it is wide) or else AᴴA.
         network: gives the step weights. None takes the shipped rules, and "neutral" none.
-        robust: True, or a network, weights each equation by the trust that the rules put in it.
+        robust: True, a network or a `Trust` weights each equation by the trust that the rules put in it.
         assume: "full_rank" or "positive_definite" skips the tests for these.
         on_failure: "warn", "raise" or "ignore", for this solve and for those of its derivatives.
         max_memory: the most bytes that a factor may take.
         method: "cgls" takes plain least-squares steps from x0, for stopping early by `tol` or `max_iter`.
         regularizer: L, of any kind that A can be, with n columns. A vector ``(n,)`` is a diagonal.
         bounds: ``(lower, upper)`` on a real x. Each is a number, a tensor or None.
+        statistics: fills `Solution.statistics` with the rank, the noise and the standard errors.
     """
     given, options = (
         (A, b, damp, weights, x0),
         (tol, max_iter, preconditioner, network, assume, on_failure, max_memory),
     )
-    ordinary = robust is False and method == "auto" and regularizer is None and bounds is None
+    ordinary = (
+        robust is False and method == "auto" and regularizer is None and bounds is None and not statistics
+    )
     if ordinary and must_stay_in_graph() and is_dense(*given) and is_plain(options):
         return Captured(*solve_in_graph(*given, False, *options))  # type: ignore[return-value]
-    return _solve((*given, regularizer, bounds), (*options, method), robust)
+    return _solve((*given, regularizer, bounds), (*options, method, statistics), robust)
 
 
 @uncompiled
 def _solve(given: tuple[Any, ...], options: tuple[Any, ...], robust: Any) -> Solution:
-    checked, trust = Options(*options), trust_network(robust)
-    return run(gather(*given, rules=(trust,)), checked, trust, None)
+    checked, trust = Options(*options), as_trust(robust)
+    return run(gather(*given, rules=(trust and trust.network,)), checked, trust, None)
 
 
 def run(
-    arguments: Arguments, options: Options, robust: NeuroFuzzyNetwork | None, cache: Cache[Solver] | None
+    arguments: Arguments, options: Options, robust: Trust | None, cache: Cache[Solver] | None
 ) -> Solution:
     refuse_trace()
     agree_on_options(arguments.matrix, options, robust is not None)
@@ -100,6 +106,9 @@ def run(
         None,
         options.method == "cgls" and options.max_iter is not None,
     )
+    if options.statistics:
+        check_statistics(arguments.matrix)
+        cache = cache or Cache()  # whose copy of A they are worked out from
     with full_precision(arguments.matrix.device):
         if options.method == "cgls":
             solved, route = solve_cgls(arguments, options)
@@ -107,14 +116,15 @@ def run(
             solved, route = solve_within(arguments, options, cache)
         else:
             solved, route, trust = solve_robust(arguments, options, robust)
-            trust = trust[:, : trust.shape[1] - arguments.penalties]
         if arguments.penalties:
             solved = solved._replace(residual=own_residual(arguments, solved.x, trust))
-    trust = None if trust is None else layout.like_b(trust)
+        statistics = statistics_of(arguments, options, solved, trust, cache) if options.statistics else None
+    trust = None if trust is None else layout.like_b(trust[:, : trust.shape[1] - arguments.penalties])
     x = layout.like_x(solved.x)
     solution = Solution(
         x if x.dtype == arguments.result else x.to(arguments.result), trust, route, layout, solved
     )
+    solution.statistics = statistics
     status = solved.status * (solved.status != Status.MAX_ITER.value) if on_purpose else solved.status
     report_failures(status, options.on_failure, "the solve", solution)
     return solution
@@ -134,7 +144,7 @@ class System:
         damp: Any,
         weights: Any,
         options: Options,
-        robust: NeuroFuzzyNetwork | None,
+        robust: Trust | None,
         regularizer: Any = None,
         bounds: Any = None,
     ) -> None:
@@ -159,9 +169,11 @@ class System:
     @uncompiled
     def solve(self, b: Any, x0: Any = None) -> Solution:
         """As `nfnet.solve`, with the options given to `prepare`."""
-        A, damp, weights = self._given
-        arguments = gather(A, b, damp, weights, x0, self._regularizer, self._bounds, rules=(self._robust,))
-        return run(arguments, self._options, self._robust, self._cache)
+        (A, damp, weights), robust = self._given, as_trust(self._robust or False)
+        arguments = gather(
+            A, b, damp, weights, x0, self._regularizer, self._bounds, rules=(robust and robust.network,)
+        )
+        return run(arguments, self._options, robust, self._cache)
 
 
 @uncompiled
@@ -174,14 +186,17 @@ def prepare(
     max_iter: int | None = None,
     preconditioner: str | Callable[[Tensor], Tensor] = "auto",
     network: NeuroFuzzyNetwork | str | None = None,
-    robust: bool | NeuroFuzzyNetwork = False,
+    robust: bool | NeuroFuzzyNetwork | Trust = False,
     assume: str | None = None,
     on_failure: str = "warn",
     max_memory: int = MAX_MEMORY,
     method: str = "auto",
     regularizer: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    statistics: bool = False,
 ) -> System:
     """Set A up once for many right-hand sides. The arguments are those of `solve`."""
-    options = Options(tol, max_iter, preconditioner, network, assume, on_failure, max_memory, method)
-    return System(A, damp, weights, options, trust_network(robust), regularizer, bounds)
+    options = Options(
+        tol, max_iter, preconditioner, network, assume, on_failure, max_memory, method, statistics
+    )
+    return System(A, damp, weights, options, as_trust(robust), regularizer, bounds)

@@ -33,10 +33,10 @@ def as_bounds(bounds: Any, arguments: Arguments) -> tuple[Tensor, Tensor] | None
         )
     given = [_like_x(name, placed(name, value, b.dtype, b.device), layout, n) for name, value in _named(pair)]
     _require_order(*given)
-    lower, upper = _inward(given[0], b.dtype, 1), _inward(given[1], b.dtype, -1)
+    lower, upper = _inward(given[0], arguments.result, 1), _inward(given[1], arguments.result, -1)
     if lower.dtype != given[0].dtype or upper.dtype != given[1].dtype:
         lower = torch.where(lower > upper, upper, lower)  # where no number of the dtype lies between them
-    return layout.fold(lower, n), layout.fold(upper, n)
+    return layout.fold(lower.to(b.dtype), n), layout.fold(upper.to(b.dtype), n)
 
 
 def check_bounds(bounds: Any) -> None:

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Matrix, Stored, needs_gradient, transformed
+from nfnet.operators.base import Matrix, Stored, capturing, needs_gradient, transformed
 from nfnet.operators.matrix_free import MatrixFree
+from nfnet.operators.product import product
 from nfnet.solver import history
 from nfnet.solver.arithmetic import as_block, as_lone, norm
 from nfnet.solver.autograd import Outputs
@@ -24,13 +25,11 @@ from nfnet.solver.preconditioners.features import require_device
 from nfnet.solver.preconditioners.iterate_weights import iterate_weights
 from nfnet.solver.route import Stage
 from nfnet.solver.row_weights import apply_weights, solve_weighted
-from nfnet.solver.scaling import overall_scale, power_of_two
+from nfnet.solver.scaling import NEAR_ONE, overall_scale, power_of_two
 from nfnet.solver.selection.build_steps import chosen
 from nfnet.solver.status import Status
 from nfnet.solver.torch_modes import concrete
 from nfnet.solver.unrolled import form_of
-
-_MODERATE = 2.0**10  # a size of A at which the fourth power of its singular values fits single precision
 
 
 def _weighing(form: Form, options: Options, arguments: Arguments) -> tuple[Weigh | None, str, bool]:
@@ -48,8 +47,8 @@ def _weighing(form: Form, options: Options, arguments: Arguments) -> tuple[Weigh
 def _lone(form: Form) -> Products:
     matrix: Any = form.matrix
     forward, backward = (
-        (isinstance(matrix, MatrixFree) and matrix.on_arrays(adjoint)) or on_arrays(product)
-        for adjoint, product in ((False, form.forward), (True, form.backward))
+        (isinstance(matrix, MatrixFree) and matrix.on_arrays(adjoint)) or on_arrays(each)
+        for adjoint, each in ((False, form.forward), (True, form.backward))
     )
     damping, unused = None if form.damping is None else float(form.damping), np.empty(0)
     return LoneForm(form.shape, forward, backward, False, damping, unused, unused, None)
@@ -62,7 +61,7 @@ def _scaled(matrix: Matrix, damp: Tensor | None, batch: tuple[int, ...]) -> tupl
             matrix.check(batch)
         size = matrix.largest().detach()
         size = size if damp is None else torch.maximum(size, damp.detach())
-    alpha = power_of_two(size) if transformed() else overall_scale(size, _MODERATE)
+    alpha = power_of_two(size) if transformed() else overall_scale(size, NEAR_ONE)
     return (matrix, 1.0) if alpha is None else (matrix.scaled(1 / alpha), alpha)
 
 
@@ -97,8 +96,18 @@ def take_steps(arguments: Arguments, options: Options, fixed: int | None = None)
         else:
             stopped = cgls(form, b, start, weigh, stops)
             stopped = stopped._replace(history=torch.stack([*stopped.history]))
-    x, residual, curve = stopped.x * (size / alpha), stopped.residual * size, stopped.history * size
+    x = (
+        stopped.x
+        if not learning or capturing() or len(stopped.history) > 1
+        else stopped.x + 0 * form.backward(b)
+    )
+    x, residual, curve = x * (size / alpha), stopped.residual * size, stopped.history * size
     return stopped._replace(x=x, residual=residual, history=curve), *described  # type: ignore[return-value]
+
+
+def in_fixed_steps(arguments: Arguments, options: Options, steps: int) -> Tensor:
+    stopped = take_steps(arguments, options, steps)[0]
+    return stopped.x if capturing() else _as_solution(stopped.x, stopped.spent, arguments, options)
 
 
 def solve_cgls(arguments: Arguments, options: Options) -> tuple[Outputs, list[Stage]]:
@@ -107,13 +116,14 @@ def solve_cgls(arguments: Arguments, options: Options) -> tuple[Outputs, list[St
     (x, steps, met, spent, residual, curve), name, rules = take_steps(arguments, options)
     status = torch.where(met, Status.CONVERGED.value, Status.MAX_ITER.value).to(torch.int8)
     solved = Outputs(False, x, x, None, status, steps, residual, curve[: int(concrete(steps).max()) + 1])  # type: ignore[arg-type]
-    if concrete(spent).any():
-        solved = _finished(solved, spent, arguments, options)
-    solved = solved._replace(
-        status=torch.where(solved.x.isfinite().all(-2, keepdim=True), solved.status, Status.OVERFLOW.value)
+    if concrete(spent & ~met).any():
+        solved = _finished(solved, spent & ~met, arguments, options)
+    x = _as_solution(
+        solved.x, spent & (solved.status <= Status.TOLERANCE_UNREACHABLE.value), arguments, options
     )
-    worst = Status(int(concrete(solved.status).max()))
-    return solved, [Stage("CGLS", name, int(concrete(solved.steps).max()), worst, rules)]
+    status = torch.where(x.isfinite().all(-2, keepdim=True), solved.status, Status.OVERFLOW.value)
+    stage = Stage("CGLS", name, int(concrete(solved.steps).max()), Status(int(concrete(status).max())), rules)
+    return solved._replace(x=x, status=status), [stage]
 
 
 def _plain(options: Options) -> Options:
@@ -125,29 +135,32 @@ def _plain(options: Options) -> Options:
 
 def _finished(solved: Outputs, spent: Tensor, arguments: Arguments, options: Options) -> Outputs:
     """With the vectors that have reached rounding passed through the ordinary test, and its further steps."""
-    x, stored = solved.x, isinstance(arguments.matrix, Stored)
-    taken = int(concrete(solved.steps * spent).max())
+    x, taken = solved.x, int(concrete(solved.steps * spent).max())
     left = None if options.max_iter is None else options.max_iter - taken
-    options = options.for_system(stored, arguments.weights is not None)
+    options = options.for_system(isinstance(arguments.matrix, Stored), arguments.weights is not None)
     rest = replace(arguments, b=arguments.b * spent, guess=x.detach() * spent)
     with torch.no_grad():
         more = solve_weighted(rest, replace(_plain(options), max_iter=left))[0]
-    found = more.x.detach()
-    if _learning(arguments, options):
-        settled = spent & (more.status <= Status.TOLERANCE_UNREACHABLE.value)
-        rest = replace(rest, b=arguments.b * settled, guess=found * settled)
-        exact = solve_weighted(rest, Options(on_failure=options.on_failure, max_memory=options.max_memory))[
-            0
-        ].x
-        # They differ where x0 or the weights have left something in a null space.
-        same = settled & (norm(exact.detach() - found) <= torch.finfo(x.dtype).eps ** 0.25 * norm(found))
-        moving = torch.where(same, exact, x)
-        found = found + (moving - moving.detach())
     curves = [(solved.history[1:], solved.steps), (more.history[1:].detach(), more.steps)]
     return solved._replace(
-        x=torch.where(spent, found, x),
+        x=torch.where(spent, more.x.detach() + (x - x.detach()), x),
         status=torch.where(spent, more.status, solved.status),
         steps=solved.steps + more.steps,
         residual=torch.where(spent, more.residual, solved.residual),
         history=solved.history if transformed() else history.join(solved.history[0], curves),
     )
+
+
+def _as_solution(x: Tensor, solved: Tensor, arguments: Arguments, options: Options) -> Tensor:
+    """The same x, with the derivative of the solution nearest to x0 where it is that solution."""
+    if not (_learning(arguments, options) and concrete(solved).any()):
+        return x
+    start, b = arguments.guess if arguments.damp is None else None, arguments.b
+    b = b if start is None else b - product(arguments.matrix, start)
+    ordinary = Options(on_failure=options.on_failure, max_memory=options.max_memory)
+    exact = solve_weighted(replace(arguments, b=b * solved, guess=None), ordinary)[0].x
+    exact = exact if start is None else exact + start
+    # Weights may have moved it along a null space.
+    same = solved & (norm((exact - x).detach()) <= torch.finfo(x.dtype).eps ** 0.25 * norm(x.detach()))
+    moving = torch.where(same, exact, x)
+    return x.detach() + (moving - moving.detach())

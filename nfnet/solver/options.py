@@ -40,6 +40,7 @@ class Options:
     on_failure: str = "warn"
     max_memory: int = MAX_MEMORY
     method: str = "auto"
+    statistics: bool = False
     #: Takes the shipped rules' place wherever they are used, without obliging "auto" to use them.
     #: "neutral" stands for no rules.
     auto_network: Default = None
@@ -65,6 +66,8 @@ class Options:
                 "preconditioner", self.preconditioner, ("auto", *NAMED, "factor"), " or a function"
             )
         require_choice("assume", self.assume, (None, "full_rank", "positive_definite"))
+        if not isinstance(self.statistics, bool):
+            raise InputError(f"statistics must be True or False, got {self.statistics!r}")
         require_choice("method", self.method, ("auto", "cgls"))
         if self.method == "cgls" and self.preconditioner == "factor":
             raise InputError('method="cgls" takes steps and no factor: leave out method or preconditioner')
@@ -96,6 +99,9 @@ class Options:
                 f'method="cgls" does not work with {other}: leave out method, and use damp or a regularizer '
                 "in place of stopping early"
             )
+        if self.statistics and (bounded or self.method == "cgls"):
+            other = "bounds" if bounded else 'method="cgls"'
+            raise InputError(f"statistics describe a free least-squares fit: leave out statistics or {other}")
         if bounded and callable(self.preconditioner):
             raise InputError(
                 "with bounds the free unknowns change, which a function as preconditioner cannot follow: "
@@ -106,7 +112,8 @@ class Options:
         m, n = shape
         if self.assume == "positive_definite" and m != n:
             raise InputError(
-                f'assume="positive_definite" needs a square A, got {m}×{n}: try assume="full_rank"'
+                f'assume="positive_definite" needs a square A with no regularizer, got {m}×{n} in all: '
+                'try assume="full_rank"'
             )
 
     def for_system(self, stored: bool, weighted: bool) -> "Options":

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, squared
+from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.composed import diagonal_matrix, may_stay_dense, stacked
 from nfnet.operators.convert import as_matrix, is_scipy_sparse
 from nfnet.operators.dense import Dense
+from nfnet.solver.arithmetic import norm
 from nfnet.solver.layout import Arguments, Shape, broadcast, with_members
+from nfnet.solver.scaling import power_of_two
 from nfnet.solver.tensors import checked
 from nfnet.solver.warning import warn_user
 
@@ -62,11 +64,14 @@ def _as_regularizer(given: Any, matrix: Matrix, image: Shape | None) -> tuple[Ma
 @torch.no_grad()
 def own_residual(arguments: Arguments, x: Tensor, trust: Tensor | None) -> Tensor:
     """‖b - A x‖ with the weights and the trust, and without the regularizer's rows."""
-    squares = squared(arguments.b - arguments.matrix.matvec(x.detach()))
-    squares = (squares if arguments.weights is None else squares * arguments.weights)[
-        :, : -arguments.penalties
-    ]
-    return (squares if trust is None else squares * trust).sum(1, keepdim=True).sqrt().detach()
+    r = arguments.b - arguments.matrix.matvec(x.detach())
+    for weights in (arguments.weights, trust):
+        r = r if weights is None else r * weights.sqrt()
+    r = r[:, : -arguments.penalties].detach()
+    if r.numel() == 0:
+        return norm(r)
+    unit = power_of_two(r.abs().amax(1, keepdim=True))  # so that no square overflows
+    return unit * norm(r / unit)
 
 
 def warn_of_damp_for_each_unknown(n: int) -> None:

@@ -40,6 +40,8 @@ class Solver(Method):
         #: Each with its method, once that is built. Those that are of no more use are dropped.
         self._entries: list[tuple[Candidate, Any]] = [(each, None) for each in select(self.traits)]
         self._lock = threading.Lock()
+        #: What others have worked out from this matrix, to keep with its set-up.
+        self.memo: dict[str, Any] = {}
         self._method_at(0)
 
     def _method_at(self, place: int) -> int:

@@ -15,6 +15,8 @@ from nfnet.solver.arithmetic import Scalar, Vector, anywhere, as_block, as_lone,
 EVEN = 16.0
 #: Beyond this ratio, squaring it in N costs the light rows half of their digits.
 WILD = 1e4
+#: Sizes within this of 1 need no scaling even in single precision, where steps meet their fourth powers.
+NEAR_ONE = 2.0**10
 _EVEN_COLUMNS = 4.0  # columns within this ratio gain less from scaling than the test of rank would cost
 
 

@@ -26,9 +26,11 @@ class Solution:
         trust: each equation's trust in [0, 1], shaped like b, after a robust solve; else None.
         preconditioner: the name of the one that finished the solve, or "custom" for a function.
         route: the methods that ran, in order. Each is a `Stage`.
+        statistics: the rank, the noise and the standard errors, after `statistics=True`; else None.
     """
 
     route: tuple[Stage, ...] = ()  # for one that an earlier release pickled
+    statistics: Any = None
 
     def __init__(
         self, x: Tensor, trust: Tensor | None, route: list[Stage], layout: Layout, record: Any

@@ -50,15 +50,15 @@ def race(
 
 def duration(seconds: float) -> str:
     unit, factor = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
-    return f"{_rounded(seconds * factor)} {unit}"
+    return f"{rounded(seconds * factor)} {unit}"
 
 
-def _rounded(value: float) -> str:
+def rounded(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def times(ratio: float) -> str:
-    return f"{_rounded(ratio)}×"
+    return f"{rounded(ratio)}×"
 
 
 def speedup(label: str, ratio: float) -> str:

@@ -111,8 +111,8 @@ def robust_fit(A: np.ndarray, b: np.ndarray, robust: bool | nfnet.NeuroFuzzyNetw
 def tukey_fit(A: np.ndarray, b: np.ndarray, limit: float) -> np.ndarray:
     """The same start and rounds, with Tukey's biweight of the `residual` feature in the network's place."""
     evidence = RowEvidence(torch.from_numpy(A), torch.from_numpy(b)[..., None])
-    trust = run_rounds(evidence, lambda features: (1 - (features[..., 0] / limit) ** 2).clamp_min(0) ** 2)
-    return weighted_fit(A, b, trust[..., 0].numpy())
+    verdict = run_rounds(evidence, lambda features: (1 - (features[..., 0] / limit) ** 2).clamp_min(0) ** 2)
+    return weighted_fit(A, b, verdict.trust[..., 0].numpy())
 
 
 def peers() -> dict[str, dict[str, Fit]]:

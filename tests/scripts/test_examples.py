@@ -48,6 +48,14 @@ def test_each_remedy_beats_both_the_blur_and_steps_that_go_on(run):
     assert errors["penalty and x ≥ 0"] < errors["gradient penalty"]
 
 
+def test_trust_unfolds_a_pose_graph_within_its_error_bars(run):
+    errors, covered = run("pose_graph.py")
+    assert (
+        errors["trust"] < 1.5 * errors["told the false closures"] < errors["least squares"] / 10
+        and covered > 0.7
+    )
+
+
 def test_trust_finds_the_filter_that_least_squares_loses(run):
     errors = run("filter_identification.py")
     assert errors["learned trust", 0.1] < errors["least squares", 0.1] / 10

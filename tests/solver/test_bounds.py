@@ -224,3 +224,12 @@ def test_steps_and_vmap_are_refused():
         nfnet.NeuroFuzzySolver(steps=3, bounds=(0, 1))
     with pytest.raises(NotImplementedError, match="as a batch"):
         torch.vmap(lambda b: nfnet.solve(torch.eye(5, 3), b, bounds=(0, 1)).x)(normal(2, 5))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_wide_damped_system_with_wild_rows_reaches_the_least_objective(seed):
+    rows = 10 ** (5 * normal(7, 1, seed=seed).tanh())
+    A, b = normal(7, 23, seed=seed) * rows, normal(7, seed=seed + 20) * rows[:, 0]
+    found = nfnet.solve(A, b, 1e-3, bounds=(0, None)).x, by_bvls(A, b, 0, np.inf, 1e-3)
+    ours, theirs = (torch.cat([b - A @ x, 1e-3 * x]).norm() for x in found)
+    assert ours <= theirs * (1 + 1e-9)

@@ -151,3 +151,19 @@ def test_options_that_do_not_mix_are_refused(options, words):
     for call in (lambda **given: nfnet.solve(normal(5, 3), normal(5), **given), nfnet.NeuroFuzzySolver):
         with pytest.raises(nfnet.InputError, match=words):
             call(**options)
+
+
+@pytest.mark.parametrize("options", [{"steps": 8}, {"tol": 1e-10}, {}])
+@pytest.mark.parametrize("size", [1.0, 0.0])
+def test_steps_that_end_at_once_have_the_derivative_of_the_solution_nearest_to_x0(options, size):
+    layer = nfnet.NeuroFuzzySolver(method="cgls", network="neutral", **options)
+    inputs = [
+        each.requires_grad_() for each in (torch.eye(3, 5).double(), size * normal(3), size * normal(5))
+    ]
+    A, b, x0 = inputs
+    for x, found in (
+        (layer(A, b, x0=x0), first := []),
+        (x0 + torch.linalg.pinv(A) @ (b - A @ x0), second := []),
+    ):
+        found += torch.autograd.grad(x @ normal(5, seed=3), inputs)
+    torch.testing.assert_close(first, second)

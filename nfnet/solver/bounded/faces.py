@@ -8,6 +8,7 @@ from torch import Tensor
 from nfnet.operators.composed import some_columns
 from nfnet.operators.dense import Dense
 from nfnet.operators.product import product
+from nfnet.solver.autograd import Outputs
 from nfnet.solver.forms import is_flipped
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
@@ -46,17 +47,11 @@ def solve_on_faces(arguments: Arguments, options: Options, x: Tensor, free: Tens
         part, b = some_columns(matrix, owners, columns), rest.index_select(0, group)[..., None]
         guess = None if isinstance(matrix, Dense) else x.detach()[group[:, None], columns, None]
         face = Arguments(part, (len(group),), arguments.layout, b, damp, weights, guess, b.dtype)
-        direct = is_flipped(part, options.preconditioner)
-        solved, stages = solve_weighted(face, options, needs_alpha=not direct)
+        flipped = is_flipped(part, options.preconditioner)
+        solved, stages = solve_weighted(face, options, needs_alpha=damp is not None or not flipped)
         places.append((group[:, None] * n + columns).flatten())
         values.append(solved.x.flatten())
-        with torch.no_grad():
-            if direct:
-                r[group] = (b - part.matvec(solved.x))[..., 0].detach()
-            else:
-                r[group] = (
-                    (solved.u * (1.0 if solved.alpha is None else solved.alpha))[..., 0].detach().to(r.dtype)
-                )
+        r[group] = _residual(face, solved, flipped)[..., 0].detach().to(r.dtype)
         status[group] = solved.status.flatten().to(torch.int8)
         independent = torch.as_tensor(solved.full_rank, device=x.device).flatten() & (columns.shape[1] <= m)
         unique[group] = independent if damp is None else independent | (damp.flatten() > 0)
@@ -66,3 +61,17 @@ def solve_on_faces(arguments: Arguments, options: Options, x: Tensor, free: Tens
         x = x.index_copy(0, torch.cat(places), torch.cat(values))
     blocks = (each.reshape(members, k, -1).mT for each in (x, r, status, unique))
     return Faces(*blocks, route)  # type: ignore[call-arg, arg-type]
+
+
+@torch.no_grad()
+def _residual(face: Arguments, solved: Outputs, flipped: bool) -> Tensor:
+    """From the other half of the solution; see `autograd`."""
+    alpha = 1.0 if solved.alpha is None else solved.alpha
+    if not flipped:
+        return solved.u * alpha
+    plain = face.b - face.matrix.matvec(solved.x)
+    return (
+        plain
+        if face.damp is None
+        else torch.where(face.damp > 0, -face.damp / alpha * face.damp * solved.u, plain)
+    )

@@ -57,22 +57,14 @@ class Bounded:
         return self.criterion.accept * scale * (self.given + norm(x * scale))
 
     def is_negligible(self, r: Tensor, x: Tensor) -> Tensor:
-        """Whether a residual is within what passes, in the units in which the rows are even."""
-        balance = self.form.balance
+        """Whether a residual is as good as zero, both as given and with even rows."""
+        balance, level = self.form.balance, self.criterion.negligible
+        passes = norm(r) <= level(self.given, norm(x * self.form.scale))
         if balance is None:
-            return norm(r) <= self._level(self.given, norm(x * self.form.scale))
-        level = self._level(norm(self.b * balance.rows), norm(x * balance.columns))
-        return (norm(r * balance.rows) <= level) & (
-            norm(r) <= self._level(self.given, norm(x * self.form.scale))
+            return passes
+        return passes & (
+            norm(r * balance.rows) <= level(norm(self.b * balance.rows), norm(x * balance.columns))
         )
-
-    def _level(self, given: Tensor, length: Tensor) -> Tensor:
-        criterion = self.criterion
-        level = (
-            criterion.eps * 8 * (given + length)
-            + criterion.data_eps / 8 * (given + length) * criterion.single
-        )
-        return level if criterion.tol is None else torch.maximum(level, criterion.tol * given)
 
     def is_idle(self, change: Tensor, x: Tensor) -> Tensor:
         """Whether a change in x makes no difference to the problem."""

@@ -69,7 +69,9 @@ def settle(
         passed = arrived & (reached | ~pulling.any(1, keepdim=True) | (idle & ~clear))
         strikes = torch.where(arrived, (strikes + 1) * idle, strikes)
         stuck = active & ~passed & ((strikes >= _STRIKES) | ~curve[-1].isfinite())
-        status = torch.where(passed, face.status, status.masked_fill(stuck, Status.STAGNATED.value))
+        status = torch.where(
+            passed, face.status * ~reached, status.masked_fill(stuck, Status.STAGNATED.value)
+        )
         active = active & ~passed & ~stuck
         if not active.any():
             break

@@ -18,13 +18,12 @@ from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
 from nfnet.solver.route import Stage, merged
 from nfnet.solver.row_weights import apply_weights
-from nfnet.solver.scaling import overall_scale
+from nfnet.solver.scaling import NEAR_ONE, overall_scale
 from nfnet.solver.status import Status
 from nfnet.solver.stopping.criterion import criterion_for
 
 _LARGEST_FORMED = 2**22  # entries of a matrix that is made dense for the search
 _FIRST_STEPS, _LATER_STEPS = 1000, 100  # projected ones, before the first round and between the others
-_MODERATE = 2.0**10
 
 
 class Found(NamedTuple):
@@ -61,7 +60,10 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
         x = compiled_guess(searched)
     else:
         x, curve = projected_steps(problem, x, everywhere, _FIRST_STEPS if limit is None else limit)
-        route.append(Stage("projected Polak-Ribière", "diagonal", len(curve), Status.CONVERGED, False))
+        reason = (
+            Status.MAX_ITER if len(curve) == (_FIRST_STEPS if limit is None else limit) else Status.CONVERGED
+        )
+        route.append(Stage("projected Polak-Ribière", "diagonal", len(curve), reason, False))
 
     def between(x: Tensor, wanted: Tensor) -> Tensor:
         return projected_steps(problem, x, wanted, _LATER_STEPS)[0]
@@ -107,12 +109,12 @@ def _scaled(arguments: Arguments) -> tuple[Arguments, Tensor | float, Tensor | f
         arguments.bounds,
     )
     size = matrix.largest() if damp is None else torch.maximum(matrix.largest(), damp)
-    if (alpha := overall_scale(size, _MODERATE)) is not None:
+    if (alpha := overall_scale(size, NEAR_ONE)) is not None:
         matrix, b, damp = matrix.scaled(1 / alpha), b / alpha, None if damp is None else damp / alpha
     nearest = torch.maximum(lower, -upper).amax(1, keepdim=True)
-    if overall_scale(size := norm(b), _MODERATE) is not None:  # the squares may be out of range
+    if overall_scale(size := norm(b), NEAR_ONE) is not None:  # the squares may be out of range
         size = b.abs().amax(1, keepdim=True)
-    if (unit := overall_scale(torch.maximum(size, nearest), _MODERATE)) is not None:
+    if (unit := overall_scale(torch.maximum(size, nearest), NEAR_ONE)) is not None:
         b, lower, upper, guess = b / unit, lower / unit, upper / unit, None if guess is None else guess / unit
     scaled = replace(
         arguments, matrix=matrix, b=b, damp=damp, weights=None, guess=guess, bounds=(lower, upper)

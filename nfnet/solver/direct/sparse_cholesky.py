@@ -1,7 +1,7 @@
 """A sparse Cholesky factor of N, shifted a little so that it exists whatever N's rank."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,15 @@ _SHIFT_WITH_LONG_ROWS = 1e-10  # Woodbury's formula cancels about eps / shift
 _LARGEST_SHIFT = 1e-9
 _FILTER_SHIFT = 1e-8  # of the largest diagonal entry; a filter's rounding is about eps / shift²
 _RANGE_SHIFT = 1e-10  # the same for `range_factor`, whose rounding is about eps³ / shift³
+
+
+class Parts(NamedTuple):
+    """N's scaled inverse is that of the `short` rows, less spread · capacitance⁻¹ · spreadᴴ."""
+
+    solve: Solve
+    short: Any
+    spread: np.ndarray | None = None
+    capacitance: Any = None
 
 
 class FormedNormal(Formed):
@@ -54,24 +63,29 @@ class FormedNormal(Formed):
 
     def factor(self, shift: np.ndarray | float) -> Solve | None:
         """Solves with N plus `shift` times its diagonal, or None if that is not positive definite."""
+        parts = self.parts(shift)
+        return parts and parts.solve
+
+    def parts(self, shift: np.ndarray | float) -> Parts | None:
         form, scale = self.form, self.inverse_scale
         added = np.where(as_lone(form.live), shift, 1.0)
         if form.damping is not None:
             added += float(form.damping) * scale**2
-        solve: Solve | None = self.analysis.factor(added)
-        if solve is None or self.long is None:
-            return solve and between(scale, solve, scale)
+        short = self.analysis.factor(added)
+        if short is None or self.long is None:
+            return short and Parts(between(scale, short.solve, scale), short)
         from scipy.linalg import lu_factor, lu_solve
 
         rows = self.matrix.csr[self.long].toarray() * scale
-        spread = solve(rows.conj().T)
-        capacitance = lu_factor(np.eye(len(rows)) + rows @ spread, check_finite=False)
+        spread = short.solve(rows.conj().T)
+        capacitance = np.eye(len(rows)) + rows @ spread
+        factored = lu_factor(capacitance, check_finite=False)
 
         def with_long_rows(v: np.ndarray) -> np.ndarray:
-            x = solve(v)
-            return x - spread @ lu_solve(capacitance, rows @ x, check_finite=False)
+            x = short.solve(v)
+            return x - spread @ lu_solve(factored, rows @ x, check_finite=False)
 
-        return between(scale, with_long_rows, scale)
+        return Parts(between(scale, with_long_rows, scale), short, spread, capacitance)
 
     def evenly_shifted(self, shift: float, size: float = 0.0) -> Solve | None:
         """As `factor`, for N + δ I, where δ is `shift` times N's largest diagonal entry or `size`."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from nfnet.kernels.blas import product_address
 from nfnet.kernels.gram import lower_gram, mirror, unite
+from nfnet.kernels.inverse import invert, quadratic_forms
 from nfnet.kernels.lanes import WIDTH, aligned_zeros
 from nfnet.kernels.ordering import minimum_degree, workspace
 from nfnet.kernels.supernodal import factorize, find_rows, substitute
@@ -25,6 +26,11 @@ class Ordering(NamedTuple):
     blocks: np.ndarray
     entries: float
     flops: float
+
+
+class Cholesky(NamedTuple):
+    panels: np.ndarray
+    solve: Callable[[np.ndarray], np.ndarray]
 
 
 def _standard(matrix: Matrix) -> Matrix:
@@ -106,10 +112,30 @@ class Analysis:
         other.matrix = matrix
         return other
 
-    def factor(self, shift: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    def factor(self, shift: np.ndarray) -> "Cholesky | None":
         """Solves with the Hermitian matrix plus diag(shift), or None if that is not positive definite."""
         (panels,), growth = self._panels(shift, 1)
-        return partial(self._solve, panels, panels) if growth < math.inf else None
+        return Cholesky(panels, partial(self._solve, panels, panels)) if growth < math.inf else None
+
+    def inverse(self, panels: np.ndarray) -> np.ndarray:
+        """From a Cholesky factor, the inverse's entries in the same places."""
+        tallest, entries = int(np.diff(self.structure[1]).max()), panels.copy()
+        spaces = (
+            np.empty(tallest**2, panels.dtype),
+            np.empty(tallest, panels.dtype),
+            np.empty(tallest, np.int64),
+        )
+        invert(self.structure, self.owner, entries, *spaces)
+        return entries
+
+    def diagonal_of(self, entries: np.ndarray) -> np.ndarray:
+        (blocks, _, _, offsets), own = self.structure, self.owner[self.place]
+        return entries[offsets[own] + (self.place - blocks[own]) * (np.diff(blocks)[own] + 1)].real
+
+    def quadratic_forms(self, entries: np.ndarray, matrix: Matrix) -> np.ndarray:
+        forms = np.empty(len(matrix[0]) - 1)
+        quadratic_forms(self.structure, self.owner, self.place, entries, _standard(matrix), forms)
+        return forms
 
     def factor_unsymmetric(self) -> tuple[Callable[[np.ndarray, bool], np.ndarray], float]:
         """Solves with a `united` matrix or its adjoint, and the factor's largest squared entry."""

@@ -53,7 +53,7 @@ def _not(mask: Scalar) -> Scalar:
 
 
 def cgls(form: Products, b: Vector, start: Vector | None, weigh: Weigh | None, stops: Stops) -> Stopped:
-    """All sizes in here are squared."""
+    """Within the loop, all sizes are squared."""
     damping, given = form.damping, _value(dot(b, b))
 
     def objective(r: Vector, x: Vector) -> Scalar:
@@ -89,6 +89,7 @@ def cgls(form: Products, b: Vector, start: Vector | None, weigh: Weigh | None, s
             size = _value(objective(r, x))
             met = met | (due & (size <= target))
         history.append(size)
+    spent = spent | (size <= noise * given)
     if true is None:
         true = r if stops.fixed else b - form.forward(x)
     return Stopped(x, steps, met, spent, _value(dot(true, true)) ** 0.5, [each**0.5 for each in history])

@@ -6,17 +6,20 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from nfnet.operators.base import seeded_normal, squared
+from nfnet.operators.base import seeded_normal, squared, transformed
 from nfnet.operators.product import product
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
 from nfnet.solver.robust import start
+from nfnet.solver.robust.knowledge import Knowledge
 from nfnet.solver.robust.second_start import better_start
 from nfnet.solver.row_weights import apply_weights, solve_weighted
 from nfnet.solver.torch_modes import has_double
 
 _MOST_LEVERAGE = 1e3  # that a row has in the rounds' fits; more would drown the others in rounding
+_MANY = 2**15
 _LEAST_FREEDOM = 1e-10  # 1 - h for an equation that alone fixes an unknown
 
 
@@ -30,6 +33,21 @@ class Evidence(ABC):
     #: The residual that rounding explains.
     floor: Tensor
     leverage: Tensor
+    #: Weighted.
+    b: Tensor
+    #: Of fitting and judging.
+    rounds = 5
+
+    def scarcity(self, count: Tensor) -> Tensor:
+        return self.rank / count
+
+    def witnesses(self, trust: Tensor) -> Tensor:
+        """How much each residual tells of the noise."""
+        return trust
+
+    def settled(self, verdict: Tensor) -> Tensor:
+        """The trust, given what the rules conclude."""
+        return verdict
 
     @abstractmethod
     def residuals(self, trust: Tensor) -> Tensor:
@@ -40,7 +58,14 @@ class Evidence(ABC):
         """What similar rows predict for each z: its projection on A's range, less the row's own part."""
 
 
-def _studentized(r: Tensor, trust: Tensor, h: Tensor) -> Tensor:
+def sparingly(function: Callable[[Tensor], Tensor], block: Tensor) -> Tensor:
+    """On many equations, with its steps repeated in the backward pass and not kept."""
+    if block.numel() < _MANY or not torch.is_grad_enabled() or transformed():
+        return function(block)
+    return checkpoint(function, block, use_reentrant=False, preserve_rng_state=False)
+
+
+def _studentized(r: Tensor, h: Tensor, trust: Tensor) -> Tensor:
     """Left out, an equation has the residual r / (1 - t h), with a variance of 1 + h / (1 - t h)."""
     freedom = (1 - trust * h).clamp_min(_LEAST_FREEDOM)
     return r * (freedom * (freedom + h)).rsqrt()
@@ -61,6 +86,7 @@ class RowEvidence(Evidence):
     def __init__(self, A: Tensor, b: Tensor, begin: Callable[..., start.Start] = better_start) -> None:
         eps = torch.finfo(A.dtype).eps
         A, b = _double(A), _double(b)
+        self.b = b
         self.active = (A != 0).any(2, keepdim=True) | (b != 0)
         self.start, x, turn, self.rank = begin(A.detach(), b.detach(), self.active, eps)
         self.basis, self.r = A @ turn, b - A @ x
@@ -80,8 +106,7 @@ class RowEvidence(Evidence):
 
     def residuals(self, trust: Tensor) -> Tensor:
         trust = trust / (1 + (self.leverage / _MOST_LEVERAGE).square())
-        r, h = self.fit(trust)
-        return _studentized(r, trust, h)
+        return sparingly(lambda trust: _studentized(*self.fit(trust), trust), trust)
 
     def shared(self, z: Tensor) -> Tensor:
         return self._reach @ (self._whole.mH @ z) - self._own * z
@@ -90,13 +115,13 @@ class RowEvidence(Evidence):
 class ResidualEvidence(Evidence):
     """From solves alone, for an Operator or a large sparse A. Every row counts as of typical leverage."""
 
-    def __init__(self, arguments: Arguments, options: Options) -> None:
-        self._arguments, self._options = arguments, options
-        self._matrix, self._b = apply_weights(arguments)
+    def __init__(self, arguments: Arguments, options: Options, known: Knowledge) -> None:
+        self._arguments, self._options, self._known = arguments, options, known
+        self._matrix, self.b = apply_weights(arguments)
         matrix, n = self._matrix, arguments.matrix.shape[1]
         with torch.no_grad():
             probe = seeded_normal((1, n, 1), matrix.dtype, matrix.device).expand(matrix.members, n, 1)
-            self.active = (_double(matrix.matvec(probe)) != 0) | (_double(self._b) != 0)
+            self.active = (_double(matrix.matvec(probe)) != 0) | (_double(self.b) != 0)
             self.rank = (_double(squared(matrix.rmatvec(self._like_noise()))) > 0).sum(1, keepdim=True)
             self.leverage = torch.ones_like(self.active, dtype=torch.float64)
             # The solves stop at `tol`, and what they leave is no more an outlier than rounding is.
@@ -104,27 +129,27 @@ class ResidualEvidence(Evidence):
             self._first_fit(eps)
 
     def _like_noise(self) -> Tensor:
-        return seeded_normal((1, *self._b.shape[1:]), self._b.dtype, self._b.device).expand_as(self._b)
+        return seeded_normal((1, *self.b.shape[1:]), self.b.dtype, self.b.device).expand_as(self.b)
 
     def _first_fit(self, eps: float) -> None:
         # The first fit discounts the largest entries of b, since each step undoes only part of their pull.
-        size = _double(self._b).abs()
+        size = _double(self.b).abs()
         weights = (100 * start.median(size, size > 0) / size).nan_to_num(1.0).clamp_max(1.0)
         for step in range(2 * start.STEPS + 1):
-            r = self._fit(weights)
+            r = self._fit(self._known.kept(weights))
             size = r.abs()
             typical = start.majority(size, self.active, self.rank)
-            self.floor = start.rounding((_double(self._b) - r).abs(), self.active, eps)
+            self.floor = start.rounding((_double(self.b) - r).abs(), self.active, eps)
             weights = start.reweighting(size, typical + self.floor, step - start.STEPS)
-        self.start = (self.active & (size <= start.AGREEMENT * typical + self.floor)).double()
+        self.start = self._known.kept((size <= start.AGREEMENT * typical + self.floor).double()) * self.active
 
     def _fit(self, trust: Tensor) -> Tensor:
         x = solve_weighted(trusted(self._arguments, trust), self._options)[0].x
-        return _double(self._b - product(self._matrix, x))
+        return _double(self.b - product(self._matrix, x))
 
     def residuals(self, trust: Tensor) -> Tensor:
         mean_h = self.rank / torch.maximum(trust.sum(1, keepdim=True), self.rank + 1.0)
-        return _studentized(self._fit(trust), trust, mean_h)
+        return _studentized(self._fit(trust), mean_h, trust)
 
     def shared(self, z: Tensor) -> Tensor:
         return torch.zeros_like(z)

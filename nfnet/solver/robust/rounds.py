@@ -1,6 +1,7 @@
 """The features that trust rules read, and the rounds of fitting and judging."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,13 +9,15 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import squared
-from nfnet.solver.robust.evidence import Evidence
-from nfnet.solver.robust.start import TINY, median
+from nfnet.solver.robust.evidence import Evidence, sparingly
+from nfnet.solver.robust.knowledge import Knowledge
+from nfnet.solver.robust.start import EPS, TINY, median
 
 FEATURES = ("residual", "leverage", "shared", "contamination", "scarcity")
-ROUNDS = 5
 CAP = 12.0  # on residual and leverage, so that a rule for the top of the range holds however far out a row is
 _SHARED_CAP = 6.0
+_RESCALINGS = 10  # in all rounds
+_AT_ONCE = 2**14  # equations that the network judges
 _SUSPECT = 2.7  # three standard deviations, compressed
 
 #: From features ``(members, m, len(FEATURES))`` to trust ``(members, m)``.
@@ -43,7 +46,11 @@ def judge_by(network: NeuroFuzzyNetwork) -> Judge:
             return network.score(features[..., places]).sigmoid()
         return network.score(features[..., places].float().to(network.c.device)).cpu().double().sigmoid()
 
-    return judge
+    def in_parts(features: Tensor) -> Tensor:
+        parts = features.flatten(0, 1).split(_AT_ONCE)
+        return torch.cat([sparingly(judge, part) for part in parts]).reshape(features.shape[:2])
+
+    return in_parts
 
 
 def _compressed(size: Tensor) -> Tensor:
@@ -62,22 +69,39 @@ def _rescaled(scale: Tensor, size: Tensor, weights: Tensor) -> Tensor:
     return scale * (1.5 * variance + 1e-30).sqrt() + TINY
 
 
-def run_rounds(evidence: Evidence, judge: Judge) -> Tensor:
-    """The trust after the last round, ``(members, m, 1)``; zero for the equations that take no part."""
-    active, trust = evidence.active, evidence.start
+class Verdict(NamedTuple):
+    """Of the last round, as ``(members, m, 1)``."""
+
+    #: Zero for the equations that take no part.
+    trust: Tensor
+    #: Each residual, or its group's, in standard deviations.
+    size: Tensor
+    #: Where a residual is mere rounding.
+    exact: Tensor
+
+
+def run_rounds(evidence: Evidence, judge: Judge, known: Knowledge | None = None) -> Verdict:
+    active, trust, known = evidence.active, evidence.start, known or Knowledge()
     count = active.sum(1, keepdim=True).clamp_min(1).double()
-    leverage, scarcity = _compressed(evidence.leverage), evidence.rank / count
-    for index in range(ROUNDS):
+    leverage, scale = _compressed(known.averaged(evidence.leverage, active)), known.noise
+    for index in range(evidence.rounds):
         r = evidence.residuals(trust)
-        size = r.abs()
-        if index == 0:
-            scale = median(size, trust == 1) + TINY
-        scale = _rescaled(_rescaled(scale, size, trust), size, trust)
+        size, witnesses = r.abs(), evidence.witnesses(trust)
+        if index == 0 and known.noise is None:
+            scale = median(size, (trust == 1) & (witnesses >= median(witnesses, witnesses > 0))) + TINY
+        assert scale is not None
+        for _ in range(_RESCALINGS // evidence.rounds if known.noise is None else 0):
+            scale = _rescaled(scale, size, witnesses)
         noise = torch.maximum(scale, evidence.floor)
-        residual = _compressed(size / torch.maximum(noise, 1e-100 * size))
-        z = r / torch.maximum(noise, size / _SHARED_CAP)
-        shared = (evidence.shared(z) * z.conj()).real * (1 + squared(z)).rsqrt()
+        pooled = known.pooled(size / torch.maximum(noise, 1e-100 * size), active)
+        residual, z = _compressed(pooled), r / torch.maximum(noise, size / _SHARED_CAP)
+        # Where most may be bad, the gross errors would outvote a good equation's neighbours.
+        near = z if known.noise is None else z * torch.sigmoid(_SHARED_CAP - pooled)
+        shared = known.averaged((evidence.shared(near) * z.conj()).real * (1 + squared(z)).rsqrt(), active)
         contamination = (torch.sigmoid(4 * (residual - _SUSPECT)) * active).sum(1, keepdim=True) / count
-        features = torch.broadcast_tensors(residual, leverage, shared, contamination, scarcity)
-        trust = judge(torch.cat(features, 2)).unsqueeze(2) * active
-    return trust
+        features = torch.broadcast_tensors(
+            residual, leverage, shared, contamination, evidence.scarcity(count)
+        )
+        trust = known.kept(evidence.settled(judge(torch.cat(features, 2)).unsqueeze(2))) * active
+    given = evidence.b.detach().abs().to(size.device).double()
+    return Verdict(trust, pooled.detach(), size <= evidence.floor + 64 * EPS * median(given, given > 0))

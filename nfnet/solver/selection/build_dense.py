@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Any
 
-from nfnet.solver.direct.dense import DenseFactor, DenseFactors
+from nfnet.solver.direct.dense import DenseFactor
 from nfnet.solver.direct.dense_lu import dense_lu
 from nfnet.solver.direct.extra_precision import is_worthwhile
 from nfnet.solver.direct.sharded_qr import sharded_qr
@@ -30,19 +30,14 @@ class DenseBuilders:
         scales = equilibrate(A) if self.traits.square else None
         return scales and SquareForm(A, *scales)
 
-    @cached_property
-    def _factors(self) -> DenseFactors:
-        B: Any = self.traits.normal.matrix
-        return DenseFactors(self.traits.normal, B, self.traits.criterion)
-
     def lu(self) -> Method | None:
         return refinement(dense_lu(self._square, self.traits.criterion)) if self._square else None
 
     def cholesky(self) -> Method | None:
-        return self._refined(self._factors.cholesky())
+        return self._refined(self.traits.dense_factors.cholesky())
 
     def qr(self) -> Method | None:
-        return self._refined(self._factors.orthogonal())
+        return self._refined(self.traits.dense_factors.orthogonal())
 
     def stiff(self) -> Method | None:
         form = self.traits.normal

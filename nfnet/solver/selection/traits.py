@@ -15,6 +15,7 @@ from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.arithmetic import anywhere, dot
 from nfnet.solver.direct import small
+from nfnet.solver.direct.dense import DenseFactors
 from nfnet.solver.forms import Form, is_flipped
 from nfnet.solver.method import Method
 from nfnet.solver.options import Options
@@ -148,6 +149,12 @@ class Traits:
         form = Form(B, None if damp is None else damp.square(), flipped=self.flipped, learned=learned)
         form.memo = self.memo(form.name)
         return form
+
+    @cached_property
+    def dense_factors(self) -> DenseFactors:
+        """For a dense A. They are computed when a method or the statistics ask for them."""
+        B: Any = self.normal.matrix
+        return DenseFactors(self.normal, B, self.criterion)
 
     @property
     def square(self) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import torch
+from torch import Tensor
 
 #: A backward error forgives a residual in proportion to ‖x‖, but never more than this share of ‖b‖.
 LARGEST_RESIDUAL = 1e-2
@@ -79,6 +80,11 @@ class Criterion:
     def backward(self) -> "Criterion":
         """The same without `tol`."""
         return criterion_for(self.data, self.work, self.size, None, self.assumed)
+
+    def negligible(self, given: Tensor, length: Tensor) -> Tensor:
+        """The residual that is as good as none, for these norms of b and of the scaled x."""
+        level = max(8 * self.eps, self.data_eps / 8) * (given + length)
+        return level.minimum(LARGEST_RESIDUAL * given).maximum((self.tol or 0.0) * given)
 
     def for_probe(self, share: float = 1.0) -> "Criterion":
         """Stops at a `share` of `flat`. Going on would resolve the rounding of single-precision data."""

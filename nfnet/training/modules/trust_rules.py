@@ -115,7 +115,7 @@ class TrustRules(LightningModule):
             scores.append(self.network.score(features[..., self.places]).unsqueeze(2))
             return scores[-1].squeeze(2).sigmoid()
 
-        error = batch.error(run_rounds(batch.evidence, judge))
+        error = batch.error(run_rounds(batch.evidence, judge).trust)
         # The good equations' fit has an expected error of `rank`. Adding it keeps lucky fits from counting.
         rank = batch.evidence.rank.flatten()
         excess = ((error + rank) / (batch.least + rank)).log()

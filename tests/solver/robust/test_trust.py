@@ -1,5 +1,8 @@
 """Robust solves: what they find, and what must not change their answer."""
 
+import warnings
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -31,6 +34,10 @@ def least_squares(A, b):
 
 def robust(A, b, **options):
     return nfnet.solve(A, b, robust=True, **options)
+
+
+def exact_majority(noise, size):
+    return pytest.warns(UserWarning, match="fit exactly") if size and not noise else nullcontext()
 
 
 def median_error(A, noise, good):
@@ -146,6 +153,7 @@ def test_equations_of_zero_weight_and_empty_ones_take_no_part():
 
 
 def test_batch_members_and_columns_of_b_are_judged_as_if_alone():
+    warnings.filterwarnings("ignore", "too few equations")
     A, b = normal(2, 40, 3), normal(2, 40, 3, seed=1) ** 3
     damp = torch.tensor([0.0, 1.0])
     together = robust(A, b, damp=damp, x0=torch.ones(2, 3, 3))
@@ -170,7 +178,8 @@ def test_a_preconditioner_of_the_users_still_sees_single_vectors():
 @pytest.mark.parametrize(("noise", "size"), [(0.1, 3.0), (0.1, 1e18), (0.0, 3.0), (0.0, 0.0)])
 def test_the_answer_is_that_of_the_good_equations(dtype, noise, size):
     A, b, _ = spoiled(noise=noise, size=size, dtype=dtype)
-    solution, bad = robust(A, b), 12 if size else 0
+    with exact_majority(noise, size):
+        solution, bad = robust(A, b), 12 if size else 0
     assert solution.x.dtype == dtype and solution.trust.dtype == dtype.to_real()
     assert (solution.x - least_squares(A[12:], b[12:])).norm() < noise / 8 + 100 * torch.finfo(dtype).eps
     assert (solution.trust[:bad] < 1e-3).all() and solution.trust[bad:].median() > 0.9
@@ -220,7 +229,7 @@ def test_many_rows_or_columns(m, n):
     assert (robust(A, b).x - x).norm() < 1.3 * (least_squares(A[bad:], b[bad:]) - x).norm()
 
 
-def test_a_small_sparse_matrix_is_judged_as_the_dense_one():
+def test_a_full_matrix_in_a_sparse_layout_is_judged_as_the_dense_one():
     A, b, _ = spoiled()
     A[A.abs() < 0.1] = 0
     assert_close(robust(A.to_sparse(), b).trust, robust(A, b).trust)
@@ -241,7 +250,8 @@ def test_a_large_sparse_matrix_is_never_made_dense(monkeypatch):
 @pytest.mark.parametrize(("noise", "size"), [(0.1, 3.0), (0.1, 1e12), (0.0, 3.0)])
 def test_an_operator_is_judged_on_its_residuals(noise, size):
     A, b, _ = spoiled(noise=noise, size=size)
-    solution = robust(nfnet.Operator(A.shape, A.mv, A.T.mv), b)
+    with exact_majority(noise, size):
+        solution = robust(nfnet.Operator(A.shape, A.mv, A.T.mv), b)
     assert (solution.x - least_squares(A[12:], b[12:])).norm() < noise / 8 + 1e-12
     assert solution.trust[:12].max() < 1e-3 < 0.9 < solution.trust[12:].median()
 
@@ -275,7 +285,9 @@ def test_trust_is_what_the_users_rules_conclude(link):
     A, b, _ = spoiled()
     A[5] *= 1000
     expected = torch.where(torch.arange(80) == 5, 0.02, 0.9).double()
-    assert_close(nfnet.solve(A, b, robust=network).trust, expected, atol=1e-4, rtol=0)
+    with pytest.warns(UserWarning, match="a minority"):  # these rules trust the outliers
+        trust = nfnet.solve(A, b, robust=network).trust
+    assert_close(trust, expected, atol=1e-4, rtol=0)
 
 
 def test_the_shipped_vocabulary_takes_new_rules():

@@ -1,0 +1,120 @@
+"""The signs that a robust fit has broken down. Each gives a `UserWarning`."""
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import transformed
+from nfnet.solver.robust import start
+from nfnet.solver.robust.consensus import CUT
+from nfnet.solver.robust.evidence import Evidence, RowEvidence
+from nfnet.solver.robust.knowledge import Knowledge
+from nfnet.solver.robust.minority import hides_a_tighter_fit
+from nfnet.solver.robust.rounds import Judge, Verdict, run_rounds
+from nfnet.solver.robust.sparse import SparseEvidence
+from nfnet.solver.torch_modes import concrete
+from nfnet.solver.warning import warn_user
+
+_LEAST_SPARE = 2  # one spare equation shows that something is wrong, but not where
+_UNDETERMINED = 1e6  # the variance of a prediction, for a row of length 1 in a whitened basis
+_TELL = "say what you know with robust=nfnet.Trust(trusted=..., groups=..., noise=...)"
+
+
+def warn_of_no_spares(cause: str) -> None:
+    warn_user(
+        f"there are no spare equations to judge trust by ({cause}), so x is the ordinary solution with a "
+        "trust of 1: add equations, or leave out robust",
+        UserWarning,
+    )
+
+
+def _count(mask: Tensor) -> Tensor:
+    return mask.sum(1, keepdim=True)
+
+
+def is_unjudged(evidence: Evidence) -> Tensor:
+    return _count(evidence.active) < evidence.rank + _LEAST_SPARE
+
+
+def _share(members: Tensor) -> str | None:
+    """None if there are none."""
+    members = concrete(members)
+    if not members.any():
+        return None
+    return f" in {int(members.sum())} of {members.numel()} systems" if members.numel() > 1 else ""
+
+
+def checked_trust(evidence: Evidence, verdict: Verdict, judge: Judge, known: Knowledge) -> Tensor:
+    """The verdict's trust, but for equations that cannot be spared. Each member gets one warning at most."""
+    trust, unjudged = verdict.trust, is_unjudged(evidence)
+    if (share := _share(unjudged)) is not None:
+        warn_of_no_spares(f"fewer than rank + {_LEAST_SPARE} equations take part{share}")
+    signs = []
+    if isinstance(evidence, RowEvidence):
+        trust, lost = _with_full_rank(evidence, trust, judge, known)
+        cause = "the trusted equations left some unknowns free{}, so those that fix them were judged apart"
+        signs.append((lost, f"{cause}: check that x is what you expect"))
+    signs += _signs(evidence, verdict, trust.detach(), known)
+    warned = unjudged
+    for members, message in signs:
+        if (share := _share(members & ~warned)) is not None:
+            warn_user(message.format(share), UserWarning)
+        warned = warned | members
+    return trust
+
+
+def _with_full_rank(
+    evidence: RowEvidence, trust: Tensor, judge: Judge, known: Knowledge
+) -> tuple[Tensor, Tensor]:
+    """Where the trusted equations leave a direction free, those that bear on it are judged apart."""
+    rows = evidence.basis.detach()
+    rows = rows / (rows.abs().amax(2, keepdim=True) + start.TINY)
+    variance = (rows @ start.inverse_gram(rows, trust.detach()) * rows.conj()).real.sum(2, keepdim=True)
+    needed = known.summed(((variance > _UNDETERMINED) & evidence.active).long()) > 0
+    if concrete(needed).any():
+        apart = RowEvidence(evidence.basis * needed, evidence.r * needed)
+        trust = torch.where(
+            needed, torch.where(is_unjudged(apart), 1.0, run_rounds(apart, judge, known).trust), trust
+        )
+    return trust, needed.any(1, keepdim=True)
+
+
+def _signs(evidence: Evidence, verdict: Verdict, trust: Tensor, known: Knowledge) -> list[tuple[Tensor, str]]:
+    """The members that show each, and its message."""
+    active, size, signs = evidence.active, verdict.size, []
+    kept, spare = active & (trust > 0.5), _count(active) - evidence.rank
+    some_cut, left = (active & ~kept).any(1, keepdim=True), _count(kept) - evidence.rank
+    witnesses = evidence.witnesses(trust) * active
+    exact = 2 * _count(witnesses * verdict.exact) > _count(witnesses)
+    if known.noise is None:
+        message = (
+            "most of the trusted equations fit exactly{}, so that all others count as bad. That is right for "
+            "data without noise; for counts or classes leave out robust, or give Trust(noise=...)"
+        )
+        signs.append((some_cut & exact, message))
+        few = (2 * left < spare) & (_count(active & (size > CUT)) > 0.4 * spare)
+    else:
+        judged = active if known.trusted is None else active & ~known.trusted
+        beside, within = _count(judged & (size > CUT) & (size < 4 * CUT)), _count(active & (size <= CUT))
+        message = (
+            "about as many equations just miss the fit as meet it{}, so it may be chance: check the noise"
+        )
+        signs.append((beside > 0.75 * (within - evidence.rank).clamp_min(4), f"{message} that you gave"))
+        few = (left < evidence.scarcity(_count(active)) * _count(active)) & (2 * left < spare)
+    if isinstance(evidence, SparseEvidence):
+        few = few & ~evidence.grown
+        message = (
+            "bad equations were found{} where too few others tell which ones they are, so x may be far off"
+        )
+        signs.append(
+            (
+                evidence.ambiguous & ~evidence.grown,
+                f"{message}: mark those that you can rely on, with Trust(trusted=...)",
+            )
+        )
+    signs.append((few, f"too few equations are trusted{{}} for x to be believed: {_TELL}"))
+    if isinstance(evidence, RowEvidence) and known.noise is None and not transformed():
+        message = (
+            "a minority of the equations agrees far more closely than the fit{}, so the others may be bad"
+        )
+        signs.append((hides_a_tighter_fit(evidence, trust) & ~exact, f"{message} and x wrong: {_TELL}"))
+    return signs

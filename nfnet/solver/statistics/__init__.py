@@ -1,0 +1,1 @@
+"""`statistics=True`: how well the data determine x."""

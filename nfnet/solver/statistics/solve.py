@@ -1,0 +1,79 @@
+"""From a finished solve to its `Statistics`."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from nfnet.errors import InputError
+from nfnet.operators.base import Matrix, in_transform
+from nfnet.solver.autograd import Outputs
+from nfnet.solver.cache import Cache
+from nfnet.solver.layout import Arguments
+from nfnet.solver.options import Options
+from nfnet.solver.robust.evidence import trusted
+from nfnet.solver.robust.solve import as_members, columns_as_members
+from nfnet.solver.row_weights import apply_weights, set_up
+from nfnet.solver.runner import Solver
+from nfnet.solver.scaling import power_of_two
+from nfnet.solver.statistics.figures import Fit, Statistics
+
+_NO_TRUST = 1e-6  # below which an equation is left out, so that it cannot seem to fix an unknown
+_FAR_OUT = 3.4  # standard deviations
+
+
+def check_statistics(matrix: Matrix) -> None:
+    if matrix.sharded or in_transform():
+        raise InputError(
+            "statistics work with neither a sharded A, torch.func nor forward mode: leave them out"
+        )
+    if matrix.members == 0 or 0 in matrix.shape:
+        raise InputError("an empty system has no statistics: leave them out")
+
+
+@torch.no_grad()
+def statistics_of(
+    arguments: Arguments, options: Options, solved: Outputs, trust: Tensor | None, cache: Cache[Solver] | None
+) -> Statistics:
+    """`cache` holds the solve's set-up, unless there is `trust`."""
+    layout, (m, n), penalties = arguments.layout, arguments.matrix.shape, arguments.penalties
+    if trust is None:
+        present = (
+            torch.ones_like(arguments.b[..., :1].real) if arguments.weights is None else arguments.weights > 0
+        )
+        count = present[:, : m - penalties].sum(1, keepdim=True).to(solved.residual.dtype)
+        independent = m >= n and bool(torch.as_tensor(solved.full_rank).all() or options.assume)
+        fit = Fit(solved.residual, count, penalties, independent)
+    else:
+        fit = _robust_fit(arguments, solved.x.detach(), trust)
+        trust = as_members(trust * (trust > _NO_TRUST))
+        arguments, cache = trusted(columns_as_members(arguments), trust), Cache()
+        options = replace(options, preconditioner="auto", network=None)
+    arguments, setup, _ = set_up(arguments, options, cache)
+    return Statistics(setup.solver(arguments.damp, setup.matrix.parameters), fit, layout)
+
+
+def _robust_fit(arguments: Arguments, x: Tensor, trust: Tensor) -> Fit:
+    """Trust trims the good equations' tails, so the noise is taken from all that are not far out, in full.
+
+    That trust depends on the residual makes x less certain than its weights say. The sandwich formula has
+    that, with the slope of trust times residual from Stein's identity.
+    """
+    (matrix, b), own = apply_weights(arguments), arguments.b.shape[1] - arguments.penalties
+    trust = trust if arguments.weights is None else trust * (arguments.weights > 0)
+    size, trust = (b - matrix.matvec(x)).abs()[:, :own], trust[:, :own]
+    size = torch.where(trust > _NO_TRUST, size, 0.0)
+    unit = power_of_two((size * trust).amax(1, keepdim=True))
+    squares, tiny = (size / unit).square(), torch.finfo(size.dtype).tiny
+
+    def total(values: Tensor) -> Tensor:
+        return values.sum(1, keepdim=True).clamp_min(tiny)
+
+    trimmed = total(trust * squares)
+    near = squares <= _FAR_OUT**2 * trimmed / total(trust)
+    counted = ((trust > 0.5) | ((trust > _NO_TRUST) & near)).to(size.dtype)
+    variance = total(counted * squares) / total(counted)
+    inflation = total(trust.square() * squares) / trimmed * (total(trust) * variance / trimmed)
+    blocks = unit * total(counted * squares).sqrt(), counted.sum(1, keepdim=True), inflation.clamp_min(1.0)
+    residual, count, inflation = map(as_members, blocks)
+    return Fit(residual, count, arguments.penalties, False, inflation, trust.shape[2])

@@ -1,0 +1,180 @@
+"""`statistics=True`, against pinv, NIST's certified values and simulation."""
+
+import pickle
+import re
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.stats
+import torch
+from systems import LAYOUTS, as_layout, differences, normal, random_sparse, tensor, with_rank
+from torch.testing import assert_close
+
+import nfnet
+from nfnet.solver.statistics import factors
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::nfnet.ConvergenceWarning")
+
+
+def statistics(*given, **options):
+    return nfnet.solve(*given, statistics=True, **options).statistics
+
+
+def expected(A, b, damp=0.0, penalties=None):
+    """The degrees of freedom, the noise and the covariance."""
+    whole = torch.cat([A, damp * torch.eye(A.shape[1]), *([] if penalties is None else [penalties])])
+    inverse = torch.linalg.pinv(whole, rtol=1e-10)
+    hat = A @ inverse[:, : len(A)]
+    freedom = len(A) - hat.trace().real
+    noise = (b - hat @ b).norm() / freedom.sqrt()
+    return freedom, noise, noise**2 * inverse @ inverse.mH
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128])
+@pytest.mark.parametrize("option", ["plain", "damp", "regularizer"])
+def test_every_figure_agrees_with_pinv(layout, dtype, option):
+    A, b = normal(150, 80, dtype=dtype) * (normal(150, 80, seed=1) > 1), normal(150, dtype=dtype, seed=2)
+    weights, L = (
+        normal(150, seed=3).exp() * (torch.arange(150) > 9),
+        normal(20, 80, seed=4) * (normal(20, 80) > 1),
+    )
+    options = {"plain": {}, "damp": {"damp": 2.0}, "regularizer": {"regularizer": L}}[option]
+    found, root = statistics(as_layout(A, layout), b, weights=weights, **options), weights[10:].sqrt()
+    freedom, noise, covariance = expected(
+        A[10:] * root[:, None], b[10:] * root, options.get("damp", 0), options.get("regularizer")
+    )
+    level = {"rtol": 1e4 * torch.finfo(dtype).eps, "atol": 100 * torch.finfo(dtype).eps, "check_dtype": False}
+    assert found.rank == 80 and found.determined.all() and found.standard_errors.dtype == dtype.to_real()
+    assert_close((found.degrees_of_freedom, found.noise), (freedom, noise), **level)
+    assert_close(found.standard_errors, covariance.diagonal().real.sqrt(), **level)
+    assert_close(found.covariance([5, 2, -1]), covariance[[5, 2, -1]][:, [5, 2, -1]], **level)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    "name", ["Filip", "Longley", "NoInt1", "NoInt2", "Norris", "Pontius", "Wampler3", "Wampler4", "Wampler5"]
+)
+def test_certified_standard_deviations(data, name, layout):
+    text = (data / "nist" / f"{name}.dat").read_text()
+    certified = {int(k): float(value) for k, value in re.findall(r"^\s+B(\d+)\s+\S+\s+(\S+)\s*$", text, re.M)}
+    table = np.loadtxt(text.splitlines()[60:])
+    y, x = table[:, 0], table[:, 1:]
+    A = np.c_[np.ones(len(y)), x] if name == "Longley" else x ** np.array(list(certified))
+    errors = statistics(layout(A), y).standard_errors.numpy()
+    assert abs(errors / np.array(list(certified.values())) - 1).max() < (1e-7 if name == "Filip" else 1e-9)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("damp", [0.0, 1e-9, 0.1])
+def test_an_unknown_that_the_data_leave_free_has_no_finite_error(layout, damp):
+    A, b = normal(30, 6) * tensor([1, 1e5, 1e-5, 1, 1, 0]), normal(30, seed=1)
+    A[:, 3] = 2 * A[:, 0] - A[:, 4]
+    found, known = statistics(as_layout(A, layout), b, damp), torch.tensor([0, 1, 1, 0, 0, 0]) > 0
+    assert (
+        found.rank == 4
+        and torch.equal(found.determined, known)
+        and torch.equal(found.standard_errors.isinf(), ~known)
+    )
+    covariance = found.covariance()
+    assert torch.equal(covariance.isfinite(), known[:, None] & known) and covariance[0, 0].isinf()
+    if not damp:
+        units = tensor([1, 1e5, 1e-5, 1])
+        assert_close(
+            found.standard_errors[1:3], (expected(A[:, :4] / units, b)[2].diagonal().sqrt() / units)[1:3]
+        )
+
+
+def test_square_and_wide_systems_have_a_rank_but_no_noise():
+    wide = torch.block_diag(normal(2, 2), normal(2, 4, seed=1))
+    found = statistics(wide, normal(4))
+    assert found.rank == 4 and found.degrees_of_freedom == 0 and found.noise.isnan()
+    assert (
+        found.determined.tolist() == [True] * 2 + [False] * 4
+        and statistics(with_rank(5, 5, 3), normal(5)).rank == 3
+    )
+
+
+@pytest.mark.parametrize("layout", ["dense", "sparse"])
+@pytest.mark.parametrize("robust", [False, True])
+def test_members_and_columns_are_as_alone(layout, robust):
+    A, b = normal(3, 40, 4), normal(3, 40, 2, seed=1)
+    A[1, :, 3] = A[1, :, 0]
+    together = statistics(as_layout(A, layout), b, robust=robust)
+    for i, j in np.ndindex(3, 2):
+        alone = statistics(A[i], b[i, :, j], robust=robust)
+        assert together.rank[i, j] == alone.rank == 4 - (i == 1)
+        assert_close(together.standard_errors[i, :, j], alone.standard_errors)
+        assert_close(together.covariance()[i, j], alone.covariance(), equal_nan=True)
+
+
+@pytest.mark.parametrize("kind", ["grid", "random", "complex", "a dense row", "a loose part"])
+def test_a_sparse_system_needs_no_dense_inverse(kind, monkeypatch):
+    monkeypatch.setattr(factors, "MOST_FORMED", 0)
+    A = scipy.sparse.vstack([differences(22), scipy.sparse.eye_array(1, 484)])
+    A = {
+        "grid": A,
+        "random": random_sparse(1500, 400),
+        "complex": random_sparse(1500, 400, dtype=np.complex128),
+        "a dense row": scipy.sparse.vstack([A, normal(1, 484).numpy()]),
+        "a loose part": scipy.sparse.block_diag([A, differences(9), differences(4)]),
+    }[kind].tocsr()
+    dense, b = torch.from_numpy(A.toarray()), normal(A.shape[0])
+    found, (freedom, _, covariance) = statistics(A, b), expected(dense, b.to(dense.dtype))
+    known = torch.arange(A.shape[1]) < 484
+    assert found.degrees_of_freedom == freedom.round() and torch.equal(found.determined, known)
+    assert_close(found.standard_errors[known], covariance.diagonal().real.sqrt()[known], rtol=1e-7, atol=0)
+    assert_close(found.covariance([3, 300]), covariance[[3, 300]][:, [3, 300]], rtol=1e-7, atol=1e-10)
+
+
+def test_a_large_operator_says_what_is_too_costly_and_gives_the_rest():
+    gains = 1 + normal(5000).abs()
+    A = nfnet.Operator((10_000, 5000), lambda x: torch.cat([x, gains * x]), dtype=torch.float64)
+    found = statistics(A, normal(10_000), assume="full_rank")
+    with pytest.raises(nfnet.InputError, match=r"covariance\(indices\)"):
+        _ = found.standard_errors
+    assert found.rank == 5000 == found.degrees_of_freedom
+    assert_close(found.covariance([7]), (found.noise**2 / (1 + gains[7] ** 2)).reshape(1, 1))
+    with pytest.raises(nfnet.InputError, match="too large a factor"):
+        _ = statistics(A, normal(10_000), 0.1).noise
+
+
+@pytest.mark.parametrize("size", [1e-150, 1e150])
+def test_units_and_a_heavy_row_do_not_matter(size):
+    A, b = normal(20, 3), normal(20, seed=1)
+    assert_close(statistics(A * size, b).standard_errors * size, statistics(A, b).standard_errors)
+    held = statistics(
+        torch.cat([A, tensor([[1, -1, 0]])]), torch.cat([b, tensor([0])]), weights=tensor([1] * 20 + [1e28])
+    )
+    assert_close(
+        held.standard_errors[1:], statistics(torch.stack([A[:, 0] + A[:, 1], A[:, 2]], 1), b).standard_errors
+    )
+
+
+def test_they_outlive_a_change_in_A_and_a_pickle_and_are_absent_unless_asked_for():
+    A, b = normal(20, 3), normal(20, seed=1)
+    wanted, solution = expected(A, b)[2], nfnet.NeuroFuzzySolver(statistics=True).solve(A, b)
+    prepared = nfnet.prepare(A, statistics=True).solve(b)
+    A *= 2
+    for each in (solution, prepared, pickle.loads(pickle.dumps(solution))):
+        assert_close(each.statistics.covariance(), wanted)
+    assert nfnet.solve(A, b).statistics is None and "rank=3" in repr(solution.statistics)
+
+
+@pytest.mark.parametrize("size", [0, 5, 10, 100])
+def test_after_a_robust_fit_the_intervals_cover_the_truth(size):
+    A, b = normal(500, 120, 4), normal(500, 120, seed=1)  # the true x is zero
+    b[:, :24] += size * normal(500, 24, seed=2).sign()
+    solution = nfnet.solve(A, b, robust=True, statistics=True)
+    widths = torch.from_numpy(scipy.stats.t.ppf(0.975, solution.statistics.degrees_of_freedom))[:, None]
+    assert 0.92 < (solution.x.abs() < widths * solution.statistics.standard_errors).double().mean() < 0.97
+
+
+def test_what_cannot_be_given_is_refused():
+    A, b = normal(9, 3), normal(9)
+    for options, words in (({"bounds": (0, 1)}, "or bounds"), ({"method": "cgls"}, "cgls")):
+        with pytest.raises(nfnet.InputError, match=words):
+            statistics(A, b, **options)
+    with pytest.raises(nfnet.InputError, match="3 unknowns"):
+        statistics(A, b).covariance([3])
