@@ -85,9 +85,10 @@ class NeuroFuzzySolver(nn.Module):
         if steps is not None:
             require_count("steps", steps, least=1)
             require_choice("with steps, preconditioner", preconditioner, ("auto", *NAMED))
-            if robust is not False or tol is not None or max_iter is not None:
+            if robust is not False or statistics or tol is not None or max_iter is not None:
                 raise InputError(
-                    "steps is a fixed budget with no test: leave out robust, tol and max_iter, or steps"
+                    "steps is a fixed budget with no test: leave out robust, tol and max_iter, or steps; "
+                    "it has no statistics either"
                 )
         if not (isinstance(damp, Tensor) and damp.is_meta):
             one = torch.ones(

@@ -14,9 +14,16 @@ from nfnet.operators.base import capturing, in_transform
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _levels(kind: Any) -> int:
+    return sum(level.key() == kind for level in torch._C._functorch.get_interpreter_stack() or [])
+
+
 def nested_forward_mode() -> bool:
-    levels = torch._C._functorch.get_interpreter_stack() or []
-    return sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) > 1
+    return _levels(torch._C._functorch.TransformType.Jvp) > 1
+
+
+def vmapping() -> bool:
+    return _levels(torch._C._functorch.TransformType.Vmap) > 0
 
 
 def concrete(tensor: Tensor) -> Tensor:

@@ -178,3 +178,10 @@ def test_what_cannot_be_given_is_refused():
             statistics(A, b, **options)
     with pytest.raises(nfnet.InputError, match="3 unknowns"):
         statistics(A, b).covariance([3])
+
+
+def test_they_outlive_a_change_in_an_operator():
+    A, b = normal(20, 3), normal(20, seed=1)
+    wanted, found = expected(A, b)[2], statistics(as_layout(A, "operator"), b)
+    A *= 10
+    assert_close(pickle.loads(pickle.dumps(found)).covariance(), wanted)

@@ -113,7 +113,7 @@ class Analysis:
         return other
 
     def factor(self, shift: np.ndarray) -> "Cholesky | None":
-        """Solves with the Hermitian matrix plus diag(shift), or None if that is not positive definite."""
+        """Of the Hermitian matrix plus diag(shift), or None if that is not positive definite."""
         (panels,), growth = self._panels(shift, 1)
         return Cholesky(panels, partial(self._solve, panels, panels)) if growth < math.inf else None
 

@@ -72,8 +72,9 @@ def _with_full_rank(
     needed = known.summed(((variance > _UNDETERMINED) & evidence.active).long()) > 0
     if concrete(needed).any():
         apart = RowEvidence(evidence.basis * needed, evidence.r * needed)
+        own = run_rounds(apart, judge, known).trust
         trust = torch.where(
-            needed, torch.where(is_unjudged(apart), 1.0, run_rounds(apart, judge, known).trust), trust
+            needed, torch.where(is_unjudged(apart) | (_count(own > 0.5) < apart.rank), 1.0, own), trust
         )
     return trust, needed.any(1, keepdim=True)
 
@@ -99,7 +100,16 @@ def _signs(evidence: Evidence, verdict: Verdict, trust: Tensor, known: Knowledge
             "about as many equations just miss the fit as meet it{}, so it may be chance: check the noise"
         )
         signs.append((beside > 0.75 * (within - evidence.rank).clamp_min(4), f"{message} that you gave"))
-        few = (left < evidence.scarcity(_count(active)) * _count(active)) & (2 * left < spare)
+        with torch.no_grad():
+            misses = (
+                evidence.residuals(evidence.start if isinstance(evidence, SparseEvidence) else trust).abs()
+                / known.noise
+            )
+        message = (
+            "the trusted equations fit far worse than the noise that you gave{}: check it, and the groups"
+        )
+        signs.append((start.median(misses, kept & judged & ~verdict.exact) > CUT, message))
+        few = (2 * left < spare) & _may_be_chance(evidence, size, known)
     if isinstance(evidence, SparseEvidence):
         few = few & ~evidence.grown
         message = (
@@ -118,3 +128,17 @@ def _signs(evidence: Evidence, verdict: Verdict, trust: Tensor, known: Knowledge
         )
         signs.append((hides_a_tighter_fit(evidence, trust) & ~exact, f"{message} and x wrong: {_TELL}"))
     return signs
+
+
+def _may_be_chance(evidence: Evidence, size: Tensor, known: Knowledge) -> Tensor:
+    """Whether one of all the fits to a few groups would have this many others agree, at the density that the
+    nearest misses show."""
+    active = evidence.active
+    rows = _count(known.summed(active.double()) * active) / _count(active).clamp_min(1)  # in a group
+    within, missing = _count(active & (size <= CUT)), _count(active & (size > CUT))
+    nearest = within.minimum(missing).clamp_min(1)
+    reach = torch.where(active & (size > CUT), size, torch.inf).sort(1).values.gather(1, nearest - 1)
+    expected, drawn = nearest / rows * (CUT / reach) ** rows, evidence.rank / rows
+    found = (within / rows - drawn).clamp_min(1e-9)
+    fits = drawn * (_count(active) / rows).log() - (drawn + 1).lgamma()
+    return fits + found * (1 + (expected / found).log()) > 0

@@ -10,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nfnet.errors import InputError
 from nfnet.operators.base import squared
 from nfnet.solver.robust import start
 from nfnet.solver.robust.knowledge import Knowledge
 from nfnet.solver.robust.second_start import better_start
 from nfnet.solver.robust.start import Start
+from nfnet.solver.torch_modes import vmapping
 
 CUT = 3.5  # standard deviations, within which a group agrees
 _WIDER = (
@@ -36,21 +38,25 @@ def informed_start(A: Tensor, b: Tensor, active: Tensor, eps: float, known: Know
     first = better_start(A, b, active, eps)
     if known.groups is None and known.trusted is None and known.noise is None:
         return first
+    if known.groups is not None:
+        size = (b - A @ first.x).abs()
+        rough = start.median(size, first.weights == 1) / start.QUARTILE + start.rounding(
+            A.abs() @ first.x.abs(), active, eps
+        )
+        agreeing = known.pooled((size / rough).clamp_max(1e100), active) < CUT
+        enough = (agreeing & (first.weights == 1)).sum(1, keepdim=True) > first.rank
+        first = first._replace(weights=first.weights * (agreeing | ~enough))
+    first = first._replace(weights=known.kept(first.weights) * active)
+    if vmapping():
+        if known.noise is not None:
+            raise InputError("vmap does not work with Trust(noise=...): pass the problems as a batch")
+        return first
     members = []
     for i in range(len(A)):
         own, fit = known.member(i), Start(*(each[i : i + 1] for each in first))
         given = A[i : i + 1], b[i : i + 1], active[i : i + 1]
         noise = _noise_of_trusted(*given, eps, own) if own.noise is None else own.noise
-        if noise is not None:
-            fit = _Search(*given, eps, own, noise).best(fit)
-        elif own.groups is not None:
-            whole = own.summed((given[2] & (fit.weights == 0)).long()) == 0
-            fit = (
-                fit._replace(weights=fit.weights * whole)
-                if (fit.weights * whole == 1).sum() > fit.rank
-                else fit
-            )
-        members.append(fit._replace(weights=own.kept(fit.weights) * given[2]))
+        members.append(fit if noise is None else _Consensus(*given, eps, own, noise).best(fit))
     return Start(*(torch.cat(parts) for parts in zip(*members, strict=True)))
 
 
@@ -67,7 +73,7 @@ def _noise_of_trusted(A: Tensor, b: Tensor, active: Tensor, eps: float, known: K
     return noise if noise > 1e3 * eps * (b * rows).abs().max() else None
 
 
-class _Search:
+class _Consensus:
     """For one member, in a basis of A's range and in units of the noise."""
 
     def __init__(

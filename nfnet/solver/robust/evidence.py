@@ -144,7 +144,7 @@ class ResidualEvidence(Evidence):
         self.start = self._known.kept((size <= start.AGREEMENT * typical + self.floor).double()) * self.active
 
     def _fit(self, trust: Tensor) -> Tensor:
-        x = solve_weighted(trusted(self._arguments, trust), self._options)[0].x
+        x = solve_weighted(with_trust(self._arguments, trust), self._options)[0].x
         return _double(self.b - product(self._matrix, x))
 
     def residuals(self, trust: Tensor) -> Tensor:
@@ -155,7 +155,7 @@ class ResidualEvidence(Evidence):
         return torch.zeros_like(z)
 
 
-def trusted(arguments: Arguments, trust: Tensor) -> Arguments:
+def with_trust(arguments: Arguments, trust: Tensor) -> Arguments:
     """The same system, with each equation's weight times its trust."""
     trust = trust.to(arguments.b.dtype.to_real()).to(arguments.b.device)
     return replace(arguments, weights=trust if arguments.weights is None else arguments.weights * trust)

@@ -12,6 +12,7 @@ from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.convert import as_tensor
 from nfnet.solver.layout import Arguments
+from nfnet.solver.robust.start import TINY, median
 from nfnet.solver.torch_modes import has_double
 
 
@@ -92,9 +93,23 @@ class Knowledge:
         """The size, in standard deviations, that is as rare in one equation as these are in their group."""
         if self.groups is None:
             return size
-        count, total = self.summed(active.to(size.dtype)).clamp_min(1), self.summed(size.square() * active)
-        usual = count - 1 + 3.5 * (count.sqrt() - 1)  # by how much χ²'s upper percentiles exceed one square's
-        return (torch.maximum(total - usual, total / (count + usual)) + 1e-300).sqrt()
+        count, total, usual = self._squares(size, active)
+        return (torch.maximum(total - usual, total / (count + usual)) + TINY).sqrt()
+
+    def believable(self, noise: Tensor, size: Tensor, active: Tensor) -> Tensor:
+        """The estimate, or the least that leaves half of the groups within two standard deviations.
+
+        A large group shows a small error in the noise, for which all would be cut.
+        """
+        if self.groups is None:
+            return noise
+        _, total, usual = self._squares(size / torch.maximum(noise, 1e-100 * size), active)
+        return noise * median(total / (usual + 4), active).clamp_min(1).sqrt()
+
+    def _squares(self, size: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Their count and sum in each group, and by how much χ²'s upper percentiles exceed one square's."""
+        count = self.summed(active.to(size.dtype)).clamp_min(1)
+        return count, self.summed(size.square() * active), count - 1 + 3.5 * (count.sqrt() - 1)
 
     def kept(self, trust: Tensor) -> Tensor:
         return trust if self.trusted is None else torch.where(self.trusted, 1.0, trust)

@@ -13,11 +13,11 @@ from nfnet.solver.robust import start
 from nfnet.solver.robust.evidence import RowEvidence
 
 _MOST_UNKNOWNS, _FEWEST_ROWS, _MOST_ROWS = 10, 60, 600
-_TIGHT = 0.15  # median residuals, within which 8% of normal ones lie
+_TIGHT, _USUAL_SHARE = 0.15, 0.08  # median residuals, and the share of normal ones within that
 _LEAST_SHARE, _CHANCE = (
     0.1,
     4.0,
-)  # beyond those 8%; and the standard deviations that the best draw gains by luck
+)  # beyond the usual; and the standard deviations that the best draw gains by luck
 _REFINED, _ENTRIES_AT_ONCE = 2, 2**21
 
 
@@ -57,6 +57,6 @@ def _search(basis: Tensor, r: Tensor, kept: Tensor) -> Tensor:
         for wider in (2.0, 1.5, 1.0, 1.0):
             close = (r - rows @ fit).abs() < wider
             fit = start.inverse_gram(rows, close) @ (rows.mH @ (r * close))
-        excess = close.sum(1, keepdim=True) - n - 0.08 * total
-        found.append(excess > _LEAST_SHARE * total + _CHANCE * (0.08 * n * total).sqrt() / 2)
+        excess = close.sum(1, keepdim=True) - n - _USUAL_SHARE * total
+        found.append(excess > _LEAST_SHARE * total + _CHANCE * (_USUAL_SHARE * n * total).sqrt() / 2)
     return torch.stack(found).any(0)

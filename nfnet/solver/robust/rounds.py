@@ -91,7 +91,7 @@ def run_rounds(evidence: Evidence, judge: Judge, known: Knowledge | None = None)
             scale = median(size, (trust == 1) & (witnesses >= median(witnesses, witnesses > 0))) + TINY
         assert scale is not None
         for _ in range(_RESCALINGS // evidence.rounds if known.noise is None else 0):
-            scale = _rescaled(scale, size, witnesses)
+            scale = known.believable(_rescaled(scale, size, witnesses), size, active)
         noise = torch.maximum(scale, evidence.floor)
         pooled = known.pooled(size / torch.maximum(noise, 1e-100 * size), active)
         residual, z = _compressed(pooled), r / torch.maximum(noise, size / _SHARED_CAP)

@@ -12,7 +12,6 @@ from nfnet.solver.robust import start
 from nfnet.solver.robust.start import TINY, Start
 
 _HUBER_STEPS, _REJECTING_STEPS = 12, 4
-_QUARTILE = 0.6745  # the median size of normal noise
 _EXPLAINED = 3.0  # standard deviations
 _FAR = 4.0  # leverage; the core of a normal design gives less
 _UNRELATED = 3e-3  # a correlation; rows in general position have about 1 / √rank
@@ -81,7 +80,7 @@ def better_start(A: Tensor, b: Tensor, active: Tensor, eps: float) -> Start:
     wide = _wide_start(A, b, active, eps, core.x)
     basis, kept = A @ wide.turn, wide.weights > 0
     residuals = [b - A @ fit.x for fit in (core, wide)]
-    noise = torch.minimum(*(start.majority(r.abs(), active, core.rank) for r in residuals)) / _QUARTILE
+    noise = torch.minimum(*(start.majority(r.abs(), active, core.rank) for r in residuals)) / start.QUARTILE
     noise = noise + start.median(start.rounding(A.abs() @ core.x.abs(), active, eps), active) + TINY
     core_z, wide_z = (r / noise for r in residuals)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.operators.base import Stored, needs_gradient, transformed
+from nfnet.operators.base import Stored, transformed
 from nfnet.operators.composed import as_sparse
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.autograd import Outputs
@@ -17,13 +17,14 @@ from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
 from nfnet.solver.robust.breakdown import checked_trust, is_unjudged, warn_of_no_spares
 from nfnet.solver.robust.consensus import informed_start
-from nfnet.solver.robust.evidence import Evidence, ResidualEvidence, RowEvidence, trusted
+from nfnet.solver.robust.evidence import Evidence, ResidualEvidence, RowEvidence, with_trust
 from nfnet.solver.robust.knowledge import Knowledge, Trust, knowledge_of
 from nfnet.solver.robust.rounds import feature_names, judge_by, run_rounds
 from nfnet.solver.robust.sparse import SparseEvidence
 from nfnet.solver.robust.sparse_search import is_affordable
 from nfnet.solver.route import Stage
 from nfnet.solver.row_weights import apply_weights
+from nfnet.solver.scaling import NEAR_ONE, overall_scale
 from nfnet.solver.shipped_rules import shipped
 from nfnet.solver.torch_modes import concrete
 
@@ -76,7 +77,7 @@ def solve_robust(arguments: Arguments, options: Options, given: Trust) -> tuple[
     trust = torch.where(is_unjudged(evidence), 1.0, torch.where(evidence.active, trust, idle))
     trust = trust.to(matrix.dtype.to_real()).to(matrix.device)
 
-    solved, route = solve_within(trusted(separate, trust), options)
+    solved, route = solve_within(with_trust(separate, trust), options)
     fields = ("x", "status", "steps", "residual", "history")
     solved = solved._replace(**{field: _as_columns(getattr(solved, field), k) for field in fields})
     return solved, route, _as_columns(trust, k)
@@ -97,8 +98,13 @@ def _evidence(arguments: Arguments, options: Options, known: Knowledge) -> Evide
     if _is_sparse(matrix):
         weighted, b = apply_weights(arguments.widened())
         assert isinstance(weighted, Stored)
-        if is_affordable(sparse := as_sparse(weighted), options.max_memory):
-            return SparseEvidence(sparse, b, known, torch.finfo(matrix.dtype).eps)
+        with torch.no_grad():
+            alpha = overall_scale(weighted.largest(), NEAR_ONE)
+        weighted = weighted if alpha is None else weighted.scaled(1 / alpha)
+        if is_affordable(
+            sparse := as_sparse(weighted.with_values(weighted.values.detach())), options.max_memory
+        ):
+            return SparseEvidence(weighted, sparse, b, known, torch.finfo(matrix.dtype).eps)
     if m * n > max(_DENSE_UP_TO, 8 * matrix.values[0].numel()):
         return ResidualEvidence(arguments, options, known)
     weighted, b = apply_weights(arguments)
@@ -112,9 +118,7 @@ def _is_sparse(matrix: Stored) -> bool:
         return False
     if isinstance(matrix, Sparse):
         return values.shape[1] <= m * n / (2 if m <= _FEW_SPARE * n else 4)
-    return (
-        m <= _FEW_SPARE * n and not needs_gradient(values) and bool((values != 0).any(0).sum() <= m * n / 8)
-    )
+    return m <= _FEW_SPARE * n and bool((values != 0).any(0).sum() <= m * n / 8)
 
 
 def columns_as_members(arguments: Arguments) -> Arguments:

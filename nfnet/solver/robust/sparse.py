@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import needs_gradient
+from nfnet.operators.base import Stored, needs_gradient
 from nfnet.operators.sensitivity import Linear
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.arithmetic import as_block, as_lone
 from nfnet.solver.direct.sparse_inverse import SparseInverse
 from nfnet.solver.robust.evidence import Evidence
 from nfnet.solver.robust.knowledge import Knowledge
-from nfnet.solver.robust.sparse_search import CHECKED, SPARED, Search, rounded
+from nfnet.solver.robust.sparse_search import CHECKED, SparseSearch, rounded
 
 _LOCAL_RANK = 10  # as `scarcity` has it, since few unknowns bear on any one equation
 
@@ -25,14 +25,13 @@ _LOCAL_RANK = 10  # as `scarcity` has it, since few unknowns bear on any one equ
 class SparseEvidence(Evidence):
     rounds = 1
 
-    def __init__(self, A: Sparse, b: Tensor, known: Knowledge, eps: float) -> None:
-        """A and b are weighted, in double precision and on the CPU."""
+    def __init__(self, A: Stored, plain: Sparse, b: Tensor, known: Knowledge, eps: float) -> None:
+        """A and b are weighted, in double precision and on the CPU. `plain` has A's values alone."""
         self._A, self.b = A, b
         with torch.no_grad():
-            self.active = (A.row_sizes != 0) | (b != 0)
-            plain = A.with_values(A.values.detach())
+            self.active = (plain.row_sizes != 0) | (b != 0)
             self._searches = [
-                Search(
+                SparseSearch(
                     plain.member(i),
                     as_lone(b[i : i + 1]),
                     as_lone(self.active[i : i + 1]),
@@ -48,7 +47,7 @@ class SparseEvidence(Evidence):
         self.rank, self.start = block(lambda each: each.rank), block(lambda each: each.fit.weights)
         self.floor, self.leverage = block(lambda each: each.floor(each.fit)), torch.ones_like(self.start)
         self._spread = block(lambda each: rounded(each.fit.spread, 32))
-        self.freedom = block(lambda each: each.fit.freedom)
+        self._spared = block(lambda each: each.spared(each.fit))
         self.grown, self.ambiguous = block(lambda each: each.grown), block(lambda each: each.ambiguous)
         self._witnesses = block(lambda each: rounded(each.fit.freedom, 1) * (each.fit.freedom > CHECKED))
 
@@ -62,7 +61,11 @@ class SparseEvidence(Evidence):
     def residuals(self, trust: Tensor) -> Tensor:
         found = []
         for i, search in enumerate(self._searches):
-            A, b, x = self._A.member(i), self.b[i : i + 1], as_block(search.fit.x)
+            A, b, x = (
+                self._A.with_values(self._A.values[i : i + 1]),
+                self.b[i : i + 1],
+                as_block(search.fit.x),
+            )
             # Each step of refinement gives x one more order of derivatives.
             for _ in range(2 if needs_gradient(A.values, b) else 0):
                 x = x + _solved(search.fit.inverse, A.rmatvec(trust[i : i + 1] * (b - A.matvec(x))))
@@ -74,9 +77,7 @@ class SparseEvidence(Evidence):
 
     def settled(self, verdict: Tensor) -> Tensor:
         # An equation that the fit leans on has had its share of the blame, and is not cut.
-        return self.start * torch.where(
-            (self.freedom < SPARED) & (self.start < 1), verdict.clamp_min(0.1), verdict
-        )
+        return self.start * torch.where(~self._spared & (self.start < 1), verdict.clamp_min(0.1), verdict)
 
 
 def _solved(inverse: SparseInverse, g: Tensor) -> Tensor:

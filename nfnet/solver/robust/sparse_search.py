@@ -20,19 +20,18 @@ from nfnet.solver.robust import start
 from nfnet.solver.robust.knowledge import Knowledge
 
 _SHIFT = 1e-9  # of N's diagonal, over its size; for a graph that nothing anchors
-_LEAST_FREEDOM = 1e-7  # what the shift and rounding leave of none
+_NO_FREEDOM = 1e-7  # what the shift and rounding leave of none
 CHECKED = 1e-4  # the freedom from which a residual shows anything
-SPARED = 0.9  # the freedom from which the fit does not lean on an equation
+_SPARED = 0.9  # the freedom from which the fit does not lean on an equation
 _WIDENING = 1.3  # of the spreads that are let in, from round to round
 _BLAMED = 0.1  # a weight
 _FEWEST_FOR_CHANCE = 8  # gross errors
 _USUAL, _GROSS = 3.3, 6.0  # standard deviations
 _DOUBTED = 2.0**-32  # the first weight of the other equations, where some are trusted
 _MOST_ROUNDS, _SETTLED = 30, 0.35  # the second is a change in a weight's logarithm
-_QUARTILE = 0.6745
 
 
-class _Fit(NamedTuple):
+class _Round(NamedTuple):
     weights: np.ndarray
     inverse: SparseInverse
     x: np.ndarray
@@ -65,7 +64,7 @@ def is_affordable(A: Sparse, max_memory: int) -> bool:
         return analysed(_form(A.member(0), np.ones(A.shape[0])), max_memory) is not None
 
 
-class Search:
+class SparseSearch:
     """For one member."""
 
     def __init__(self, A: Sparse, b: np.ndarray, active: np.ndarray, known: Knowledge, eps: float) -> None:
@@ -77,7 +76,7 @@ class Search:
         barred, self.grown = ~active, False
         if (self.sure & active).any() and (active & ~self.sure).any():
             bare = self._fit(np.where(self.sure, 1.0, _DOUBTED) * active, fit.x)
-            if (bare.freedom[active & ~self.sure] > SPARED).mean() > 0.5:
+            if (bare.freedom[active & ~self.sure] > _SPARED).mean() > 0.5:
                 (fit, barred), self.grown = self._grown(bare), True
         fit = self._settled(fit, barred)
         self.fit = self._fit(rounded(fit.weights, 2) * ~self._gross(fit), fit.x)
@@ -87,13 +86,13 @@ class Search:
         """Whether gross errors were blamed on equations that the fit leans on, or cut beside equations that
         nothing else checks, which could as well be the bad ones."""
         fit, judged = self.fit, self.active & ~self.sure
-        blamed = (fit.freedom < SPARED) & (fit.weights > 0) & (fit.weights < _BLAMED)
+        blamed = (fit.freedom < _SPARED) & (fit.weights > 0) & (fit.weights < _BLAMED)
         unchecked = (
             (self.first_freedom > CHECKED) & (fit.freedom < self.first_freedom / 100) & (fit.weights == 1)
         )
         return bool(((blamed | unchecked) & judged).any())
 
-    def _settled(self, fit: _Fit, barred: np.ndarray) -> _Fit:
+    def _settled(self, fit: _Round, barred: np.ndarray) -> _Round:
         for _ in range(_MOST_ROUNDS):
             weights = self._weights(fit, self._noise(fit)) * ~barred
             if abs(np.log((weights + _DOUBTED) / (fit.weights + _DOUBTED))).max() < _SETTLED:
@@ -101,16 +100,20 @@ class Search:
             fit = self._fit(weights, fit.x)
         return fit
 
-    def _gross(self, fit: _Fit) -> np.ndarray:
+    def _gross(self, fit: _Round) -> np.ndarray:
         """The errors that can be cut."""
         far = self._pooled(abs(fit.r) / fit.spread / self._noise(fit)) > _GROSS
-        return far & self._throughout(fit.freedom > SPARED) & self.active & ~self.sure
+        return far & self.spared(fit) & self.active & ~self.sure
+
+    def spared(self, fit: _Round) -> np.ndarray:
+        """The equations on whose groups the fit does not lean."""
+        return self._throughout(fit.freedom > _SPARED)
 
     def _throughout(self, mask: np.ndarray) -> np.ndarray:
         """Where it holds for an equation's whole group."""
         return as_lone(self.known.summed(as_block(~mask & self.active).long())) == 0
 
-    def _grown(self, fit: _Fit) -> tuple[_Fit, np.ndarray]:
+    def _grown(self, fit: _Round) -> tuple[_Round, np.ndarray]:
         """From the trusted equations, let the others in, those first that are predicted best. Returns also
         those that are to stay out.
 
@@ -133,7 +136,9 @@ class Search:
             fit = self._fit(np.where(waiting, _DOUBTED, self._weights(fit, noise)), fit.x)
         return fit, (waiting & lucky) | ~self.active
 
-    def _is_chance(self, fit: _Fit, reach: np.ndarray, agreeing: np.ndarray, gross: np.ndarray) -> np.ndarray:
+    def _is_chance(
+        self, fit: _Round, reach: np.ndarray, agreeing: np.ndarray, gross: np.ndarray
+    ) -> np.ndarray:
         """Where gross errors that are predicted as poorly explain a good share of the agreements."""
         if gross.sum() < _FEWEST_FOR_CHANCE:
             return np.zeros_like(gross)
@@ -143,43 +148,43 @@ class Search:
         low, high = (np.searchsorted(reach[order], reach * factor) for factor in (0.5, 2.0))
         totals = np.pad(np.stack([chances, agreeing])[:, order].cumsum(1), ((0, 0), (1, 0)))
         expected, found = totals[:, high] - totals[:, low]
-        return self._throughout((expected > found / 4) & (fit.freedom > SPARED))
+        return self._throughout((expected > found / 4) & (fit.freedom > _SPARED))
 
-    def _weights(self, fit: _Fit, noise: np.ndarray) -> np.ndarray:
+    def _weights(self, fit: _Round, noise: np.ndarray) -> np.ndarray:
         """Many small pulls would bend a long chain, so a gross error that can be spared counts even less."""
         own, left_out = (
             self._pooled(abs(fit.r) / each / noise) for each in (np.sqrt(fit.freedom), fit.spread)
         )
         weights = 1 / np.maximum(own / _USUAL, 1.0) ** 2
-        weights /= np.where(fit.freedom > SPARED, np.maximum(left_out / _GROSS, 1.0), 1.0) ** 2
+        weights /= np.where(self.spared(fit), np.maximum(left_out / _GROSS, 1.0), 1.0) ** 2
         return np.where(self.sure, 1.0, weights) * self.active
 
     def _pooled(self, size: np.ndarray) -> np.ndarray:
         return as_lone(self.known.pooled(as_block(np.minimum(size, 1e100)), as_block(self.active)))
 
-    def _fit(self, weights: np.ndarray, x: np.ndarray) -> _Fit:
+    def _fit(self, weights: np.ndarray, x: np.ndarray) -> _Round:
         A, formed = self.A, analysed(_form(self.A, weights), 2**62)
         assert formed is not None
         inverse = shifted_inverse(formed, _SHIFT / len(x))
         for _ in range(3):
             x = x + inverse.solve(A.adjoint_product(weights * (self.b - A.product(x))))
         h = np.maximum(inverse.leverages(A), 0.0)
-        freedom = np.maximum(1 - weights * h, _LEAST_FREEDOM)
-        return _Fit(weights, inverse, x, self.b - A.product(x), freedom, np.sqrt(freedom * (freedom + h)))
+        freedom = np.maximum(1 - weights * h, _NO_FREEDOM)
+        return _Round(weights, inverse, x, self.b - A.product(x), freedom, np.sqrt(freedom * (freedom + h)))
 
-    def floor(self, fit: _Fit) -> np.ndarray:
+    def floor(self, fit: _Round) -> np.ndarray:
         """The residual that rounding explains, in units of the spread."""
         sizes = as_block(self.A.with_values(self.A.values.abs()).product(abs(fit.x)))
         return as_lone(start.rounding(sizes, as_block(self.active), self.eps)) / np.minimum(fit.spread, 1.0)
 
-    def _estimate(self, fit: _Fit) -> float:
+    def _estimate(self, fit: _Round) -> float:
         weights, size = self.first_freedom * (fit.freedom > CHECKED), abs(fit.r) / fit.spread
         if not weights.any():
             return 0.0
-        rough = _weighted_median(size, weights) / _QUARTILE
-        return _weighted_median(size, weights * (size <= _USUAL * rough)) / _QUARTILE
+        rough = _weighted_median(size, weights) / start.QUARTILE
+        return _weighted_median(size, weights * (size <= _USUAL * rough)) / start.QUARTILE
 
-    def _noise(self, fit: _Fit) -> np.ndarray:
+    def _noise(self, fit: _Round) -> np.ndarray:
         return np.maximum(
             self._estimate(fit) if self.known.noise is None else float(self.known.noise), self.floor(fit)
         )

@@ -13,6 +13,7 @@ from nfnet.operators.base import squared
 
 EPS, TINY = torch.finfo(torch.float64).eps, 1e-300
 RIDGE = 1e-13  # on the Gram matrix of an orthonormal basis
+QUARTILE = 0.6745  # the median size of normal noise
 AGREEMENT = 3.5  # median residuals, or 2.4 standard deviations
 _DIRECTIONS, _AXES, _TURNS = 24, 3, 6
 _FEW_COLUMNS = 12  # of [A b 1]

@@ -30,11 +30,14 @@ def inverse_of(traits: Traits) -> Inverse | None:
     return ByMembers(members) if len(members) == len(found) else None
 
 
-def _dense(traits: Traits, A: Matrix, damping: Tensor | None) -> Inverse | None:
+def may_be_formed(A: Matrix, max_memory: int) -> bool:
     m, n = A.shape
-    tall = isinstance(A, Dense) and m >= n
-    size = A.members * A.dtype.itemsize * 3 * (m + n) * n
-    if not tall and (n > MOST_FORMED or size > traits.options.max_memory):
+    return n <= MOST_FORMED and A.members * A.dtype.itemsize * 3 * (m + n) * n <= max_memory
+
+
+def _dense(traits: Traits, A: Matrix, damping: Tensor | None) -> Inverse | None:
+    tall = isinstance(A, Dense) and A.shape[0] >= A.shape[1]
+    if not (tall or may_be_formed(A, traits.options.max_memory)):
         return None
     dense = A if isinstance(A, Dense) else Dense(A.dense())
     return ByDenseFactor(DenseFactors(Form(dense), dense, traits.criterion), damping)

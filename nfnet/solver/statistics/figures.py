@@ -40,11 +40,13 @@ class Statistics:
 
     def __init__(self, solver: Solver, fit: Fit, layout: Layout) -> None:
         self._solver, self._fit, self._layout = solver, fit, layout
+        given = solver.traits.given
+        self._sample = None if given.source is None else given.signature()[0]
 
     def __getstate__(self) -> dict[str, Any]:
         traits = self._solver.traits
         given = traits.given, traits.damp, traits.options, traits.batch
-        return {"given": given, "_fit": self._fit, "_layout": self._layout}
+        return {"given": given, "_fit": self._fit, "_layout": self._layout, "_sample": self._sample}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(_solver=Solver(*state.pop("given")), **state)
@@ -179,6 +181,10 @@ class Statistics:
         """N⁻¹ = A⁺ A⁺ᴴ, at one solve for each unknown."""
         traits = self._solver.traits
         A = traits.given
+        if self._sample is not None and not torch.allclose(self._sample, A.signature()[0]):
+            raise InputError(
+                "the Operator has changed since the solve: ask for the covariance before it does"
+            )
         units = torch.zeros(A.members, A.shape[1], len(chosen), dtype=A.dtype, device=A.device)
         units[:, chosen, torch.arange(len(chosen))] = 1
         result = self._solver.solve(RightSide(units, long=False), None)

@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, in_transform
+from nfnet.operators.base import Matrix, Stored, in_transform
+from nfnet.operators.dense import Dense
 from nfnet.solver.autograd import Outputs
 from nfnet.solver.cache import Cache
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
-from nfnet.solver.robust.evidence import trusted
+from nfnet.solver.robust.evidence import with_trust
 from nfnet.solver.robust.solve import as_members, columns_as_members
 from nfnet.solver.row_weights import apply_weights, set_up
 from nfnet.solver.runner import Solver
 from nfnet.solver.scaling import power_of_two
+from nfnet.solver.statistics.factors import may_be_formed
 from nfnet.solver.statistics.figures import Fit, Statistics
 
 _NO_TRUST = 1e-6  # below which an equation is left out, so that it cannot seem to fix an unknown
@@ -43,12 +45,16 @@ def statistics_of(
         )
         count = present[:, : m - penalties].sum(1, keepdim=True).to(solved.residual.dtype)
         independent = m >= n and bool(torch.as_tensor(solved.full_rank).all() or options.assume)
-        fit = Fit(solved.residual, count, penalties, independent)
+        fit = Fit(solved.residual.clone(), count, penalties, independent)
     else:
         fit = _robust_fit(arguments, solved.x.detach(), trust)
         trust = as_members(trust * (trust > _NO_TRUST))
-        arguments, cache = trusted(columns_as_members(arguments), trust), Cache()
-        options = replace(options, preconditioner="auto", network=None)
+        arguments, cache = with_trust(columns_as_members(arguments), trust), None
+    if not isinstance(arguments.matrix, Stored) and may_be_formed(arguments.matrix, options.max_memory):
+        # An Operator cannot be copied, and may have changed by the time that a figure is read.
+        arguments, cache = replace(arguments, matrix=Dense(arguments.matrix.dense())), None
+    if cache is None:
+        options, cache = replace(options, preconditioner="auto", network=None), Cache()
     arguments, setup, _ = set_up(arguments, options, cache)
     return Statistics(setup.solver(arguments.damp, setup.matrix.parameters), fit, layout)
 

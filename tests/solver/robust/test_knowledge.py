@@ -180,3 +180,27 @@ def test_many_rows_repeat_their_steps_for_the_same_gradients(monkeypatch):
 def test_bad_knowledge_is_refused(known, words):
     with pytest.raises(nfnet.InputError, match=words):
         nfnet.solve(normal(9, 2), normal(9), robust=Trust(**known))
+
+
+def test_few_large_groups_and_a_noise_that_is_far_off():
+    A, b = normal(200, 3), 0.1 * normal(200, seed=1) + 5 * (torch.arange(200) == 0)
+    for seed in range(5):
+        clean = 0.1 * normal(200, seed=seed + 2)
+        trust = nfnet.solve(A, b + clean, robust=Trust(groups=torch.arange(200) % 5)).trust
+        assert trust[0] < 0.01 and trust[1:5].median() > 0.9
+    with pytest.warns(UserWarning, match="too few"):
+        nfnet.solve(A, 100 * normal(200, seed=1), robust=Trust(noise=0.1))
+    with pytest.warns(UserWarning, match="far worse|left some unknowns free"):
+        nfnet.solve(
+            A,
+            b + 500 * (torch.arange(200) % 10 == 0),
+            robust=Trust(groups=torch.arange(200) // 10, noise=0.1),
+        )
+
+
+def test_a_graphs_trust_depends_neither_on_its_units_nor_on_a_gradient():
+    graph = lawn(8, 3)
+    A, b, known = torch.from_numpy(graph.A.toarray()), graph.b[:, 0], Trust(trusted=graph.odometry)
+    trust = nfnet.solve(graph.A, b, robust=known).trust
+    assert_close(nfnet.solve(graph.A * 1e-170, b * 1e-170, robust=known).trust, trust)
+    assert_close(nfnet.solve(A.requires_grad_(), b, robust=known).trust, trust)
