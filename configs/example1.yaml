@@ -6,6 +6,9 @@ system:
     - [-1, -1, 10, -2]
     - [-1, -1, -2, 10]
   rhs: [3, 15, 27, -9]
+network:
+  rules: 4
+  inputs: [lower_sum, upper_sum, magnitude]
 solver:
   preconditioner: diagonal  # the weights as the paper applies them
   tol: 1e-10

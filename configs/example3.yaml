@@ -7,6 +7,9 @@ system:
     - [-10, 11, -6, -8, -5, -9, 1, -3, -5]
     - [2, -1, 4, -3, 3, -4, -12, 10, -3]
   rhs: [-12, -13, 9, 0, -6]
+network:
+  rules: 4
+  inputs: [lower_sum, upper_sum, magnitude]
 solver:
   preconditioner: diagonal  # the weights as the paper applies them
   tol: 1e-10

@@ -7,6 +7,9 @@ system:
     - [2, 3, -1]
     - [1, 1, 0]
   rhs: [14, 10, 6, 5, 3]
+network:
+  rules: 4
+  inputs: [lower_sum, upper_sum, magnitude]
 solver:
   preconditioner: diagonal  # the weights as the paper applies them
   tol: 1e-10

@@ -33,6 +33,7 @@ SECTIONS = (
     "optimizer",
     "trust",
     "uncertainty",
+    "reading",
     "losses",
 )
 QUICK = "\nQuick run on small problems: these figures say nothing about speed."

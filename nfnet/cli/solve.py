@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from nfnet.cli.flags import with_flags
 from nfnet.cli.waiting import wait_for
 from nfnet.errors import InputError
 
+_NO_MEMORY = "out of memory; free some, use fewer rows, or store A as NPY or as a sparse matrix"
 _EXAMPLES = f"""examples:
   nfnet solve A.mtx b.mtx --out x.csv
   nfnet solve prices.csv --target price --intercept --robust
@@ -29,6 +31,15 @@ def _number(whole: bool) -> Callable[[str], float]:
         return int(value) if whole else value
 
     return convert
+
+
+def _size(word: str) -> int:
+    match = re.fullmatch(
+        r"(\d{1,30}(?:\.\d*)?(?:e\+?\d{1,2})?) ?(?:([kmgt])(i?))?b?", word.lower().replace("_", "")
+    )
+    if match is None:
+        raise argparse.ArgumentTypeError(f"{word!r} is not a size such as 5000000, 500MB or 2GiB")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
 
 
 def _truth(word: str) -> bool:
@@ -54,12 +65,17 @@ def _parser() -> Parser:
     add = parser.add_argument_group("fitting a table").add_argument
     add("--target", metavar="COLUMN", help="the column that is b, by name or by number from 1")
     add("--columns", metavar="A,B,...", help="the columns of A (default: all the others)")
+    add("--exclude", metavar="A,B,...", help="columns to leave out")
+    add("--categorical", metavar="A,B,...", help="columns that get a coefficient for each of their values")
+    add("--drop-missing", action="store_true", help="drop the rows that lack a value")
+    add("--nonnegative", action="store_true", help="keep x at 0 or above, but for the intercept")
     add("--intercept", action="store_true", help="add a column of ones")
     add("--robust", action="store_true", help="discount outliers, and list the least trusted rows")
 
     add = parser.add_argument_group("results").add_argument
     add("--out", metavar="FILE", type=Path, help="write x in full precision: .csv, .npy or .mtx")
-    add("--plot", metavar="FILE", type=Path, help="draw the residual by step: .png, .svg or .pdf")
+    add("--residuals", metavar="FILE", type=Path, help="write each row's fit, residual and trust: .csv")
+    add("--plot", metavar="FILE", type=Path, help="draw the convergence and a table's fit: .png, .svg, .pdf")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
 
     add = parser.add_argument_group("solver").add_argument
@@ -85,7 +101,12 @@ def _parser() -> Parser:
     add("--delimiter", metavar="C", help="one character, tab or space")
     add("--decimal", metavar="C", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as cp1251")
-    add("--max-bytes", metavar="N", type=count, help="the limit on a file's contents (default: 1 GiB)")
+    add(
+        "--max-bytes",
+        metavar="SIZE",
+        type=_size,
+        help="the limit on a file's contents, like 2GB (default: 1GiB)",
+    )
     return parser
 
 
@@ -104,7 +125,7 @@ def run(arguments: list[str], logs: Path) -> int:
         options = _parser().parse_intermixed_args(arguments)
         return 0 if wait_for(_load_solver)(options) else NOT_CONVERGED
     except (InputError, MemoryError) as error:
-        message = with_flags(error) if isinstance(error, InputError) else "out of memory; store A as sparse"
+        message = with_flags(error) if isinstance(error, InputError) else _NO_MEMORY
         report("bad_input", message)
         raise InputError(message) from None
     except KeyboardInterrupt:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfnet.cli import printable
+from nfnet.cli.fit import Fit
 from nfnet.cli.result import Result
 from nfnet.training.data.given_system import length
 
@@ -13,7 +14,7 @@ _MOST_UNKNOWNS, _FIRST_UNKNOWNS, _MOST_COLUMNS, _LONGEST_NAME = 40, 10, 4, 60
 _FEWEST_ROWS, _MOST_ROWS, _DOUBTED = 3, 20, 0.5
 
 
-def summary(result: Result, written: Sequence[str]) -> str:
+def summary(result: Result, fit: Fit | None, written: Sequence[str]) -> str:
     system, size = result.system, length(result.residual)
     sides = f", {result.x.shape[1]} right-hand sides" if result.x.ndim > 1 else ""
     status = "converged in" if result.converged else "NOT CONVERGED after"
@@ -21,18 +22,38 @@ def summary(result: Result, written: Sequence[str]) -> str:
     lines = [
         f"System    {system.describe()}{sides}",
         f"Status    {status} {steps} (preconditioner: {result.solution.preconditioner})",
-        f"Residual  {size:.6g} ({size / system.b_norm:.3g} of the norm of b)",
+        f"Residual  {size:.6g} ({size / system.b_norm:.3g} of the norm of b)"
+        if fit is None
+        else _spread(size, fit),
+        *([] if fit is None else [_quality(result, fit)]),
         f"Solution  {_meaning(result)}",
         "",
-        *_unknowns(result),
+        *_unknowns(result, fit),
     ]
     if result.trust is not None:
         lines += ["", *_least_trusted(result, result.trust)]
     if written:
         lines += ["", *(f"Wrote     {printable(path)}" for path in written)]
-    if not "×".encode(sys.stdout.encoding or "utf-8", "ignore"):
-        lines[0] = lines[0].replace("×", "x")
+    for sign, plain in (("×", "x"), ("²", "^2")):
+        if not sign.encode(sys.stdout.encoding or "utf-8", "ignore"):
+            lines[:4] = [line.replace(sign, plain) for line in lines[:4]]
     return "\n".join(lines)
+
+
+def _listed(values: np.ndarray, form: str) -> str:
+    values = np.ravel(values)
+    words = (format(value, form) if np.isfinite(value) else "undefined" for value in values[:_MOST_COLUMNS])
+    return ", ".join(words) + ", ..." * (len(values) > _MOST_COLUMNS)
+
+
+def _spread(size: float, fit: Fit) -> str:
+    return f"Residual  {size:.6g} in all; a standard deviation of {_listed(fit.noise, '.4g')} for each row"
+
+
+def _quality(result: Result, fit: Fit) -> str:
+    weighted = "" if result.trust is None else ", weighted by trust"
+    dropped = "" if result.loaded.rows is None else " that lack no value"
+    return f"Fit       R² {_listed(fit.r_squared, '.4f')} on {fit.rows:,} rows{dropped}{weighted}"
 
 
 def _meaning(result: Result) -> str:
@@ -40,18 +61,36 @@ def _meaning(result: Result) -> str:
     if not result.converged:
         return "none was confirmed; this is the x that was reached"
     weighted = "" if result.trust is None or m <= n else ", with each row weighted by its trust"
-    if result.damp:
-        return f"least squares with damping {result.damp:g}{weighted}"
+    if result.options.nonnegative:
+        weighted = f", with no coefficient below 0{' but the intercept' * result.options.intercept}{weighted}"
+    if result.options.damp:
+        return f"least squares with damping {result.options.damp:g}{weighted}"
     if result.exact:
-        return "the shortest x that meets every equation" if m < n else "meets every equation"
+        return (
+            "the shortest x that meets every equation"
+            if m < n and not result.options.nonnegative
+            else "meets every equation"
+        )
     return f"least squares{weighted or ', since no x meets every equation'}"
 
 
-def _unknowns(result: Result) -> list[str]:
+def _unknowns(result: Result, fit: Fit | None) -> list[str]:
     x = result.x.reshape(len(result.x), -1)
     shown = x[: len(x) if len(x) <= _MOST_UNKNOWNS else _FIRST_UNKNOWNS, :_MOST_COLUMNS]
     columns = [[_name(name) for name in result.loaded.names[: len(shown)]]]
     columns += [[f"{value + 0: .10g}" for value in column] for column in shown.T]  # adding 0 makes -0 into 0
+    if x.shape[1] == 1 and fit is not None and fit.errors is not None and not result.exact:
+        columns = [["", *columns[0]], [" coefficient", *columns[1]]]
+        errors = fit.errors[: len(shown)]
+        columns.append(
+            ["standard error", *(f"{each:.4g}" if np.isfinite(each) else "undetermined" for each in errors)]
+        )
+        if fit.intervals is not None:
+            ends = (
+                f"{low: .5g} to {high:.5g}" if np.isfinite(low) else ""
+                for low, high in fit.intervals[: len(shown)]
+            )
+            columns.append([" 95% interval", *ends])
     if x.shape[1] > 1:
         columns = [[f" for b{j}" if j else "", *column] for j, column in enumerate(columns)]
     lines = _aligned(columns)
@@ -69,10 +108,11 @@ def _least_trusted(result: Result, trust: np.ndarray) -> list[str]:
     doubted = int((least < _DOUBTED).sum())
     order = np.lexsort((-abs(residual[np.arange(len(side)), side]), least))
     rows = order[: min(max(doubted, _FEWEST_ROWS), _MOST_ROWS)].tolist()
-    columns = [["row", *(str(i + 1) for i in rows)]]
+    numbers = result.row_numbers
+    columns = [["row", *(str(numbers[i]) for i in rows)]]
     if (lines := result.loaded.lines) is not None:
         columns.append(["file line", *(str(lines[i]) for i in rows)])
-    if (labels := result.loaded.labels) is not None and any(labels[i] != str(i + 1) for i in rows):
+    if (labels := result.loaded.labels) is not None and any(labels[i] != str(numbers[i]) for i in rows):
         columns.append(["label", *(_name(labels[i]) for i in rows)])
     if trust.shape[1] > 1:
         columns.append(["in", *(f"b{side[i] + 1}" for i in rows)])

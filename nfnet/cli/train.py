@@ -1,7 +1,11 @@
 """`nfnet train`."""
 
 import argparse
+import os
 import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from nfnet.cli import NOT_CONVERGED, say
@@ -29,7 +33,7 @@ def _options(arguments: list[str]) -> dict[str, str]:
 def _print_help() -> None:
     parser = schema(
         prog="nfnet train",
-        usage="%(prog)s --config FILE [--KEY VALUE ...]",
+        usage="%(prog)s (--config FILE | --resume FOLDER) [--KEY VALUE ...]",
         description="Train rules on a system or a family, and log the run. Options override the config.",
     )
     for action in parser._actions:  # jsonargparse also offers whole sections as files, and KEY+ to append
@@ -44,11 +48,32 @@ def _shown(path: Path) -> str:
     return shlex.quote(str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path))
 
 
+def _saved_config(resumed: Path) -> str:
+    path = (resumed.parent if resumed.is_file() else resumed) / "config.yaml"
+    if not path.is_file():
+        raise InputError(f"there is no {path} to resume from; give a run's folder, or add --config FILE")
+    return os.path.abspath(path)
+
+
+@contextmanager
+def _logged() -> Iterator[None]:
+    """With a line for each epoch if standard error is no terminal."""
+    from nfnet.training.modules.trainer import epoch_lines
+
+    token = epoch_lines.set(not sys.stderr.isatty())
+    try:
+        yield
+    finally:
+        epoch_lines.reset(token)
+
+
 def run(arguments: list[str], logs: Path) -> int:
     if {"-h", "--help"} & set(arguments):
         _print_help()
         return 0
     overrides = _options(arguments)
+    if "config" not in overrides and "resume" in overrides:
+        overrides["config"] = _saved_config(Path(overrides["resume"]).expanduser())
     if "config" not in overrides:
         raise InputError("no config is given; try --config example3.yaml, or see nfnet train --help")
     config = load_config(overrides.pop("config"), overrides)
@@ -63,7 +88,8 @@ def run(arguments: list[str], logs: Path) -> int:
 
     from nfnet.training.runs.system import run_system  # loads Lightning, which a bad input need not wait for
 
-    report = run_system(config, system, logs)
+    with _logged():
+        report = run_system(config, system, logs)
     _print_report(report.summary(), report.folder)
     return 0 if report.converged else NOT_CONVERGED
 
@@ -77,7 +103,8 @@ def _run_rules(config: Config, logs: Path) -> int:
 
     try:
         runs = {"weight": run_family, "trust": run_trust, "scale": run_optimizer}
-        report = runs[config.network.output](config, logs)
+        with _logged():
+            report = runs[config.network.output](config, logs)
     except LostProcess as error:
         say("error", error)
         return LOST_PROCESS

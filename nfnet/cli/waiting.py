@@ -11,8 +11,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 _TICK = 0.2
@@ -22,22 +21,30 @@ _WORKER = "nfnet worker"
 
 def wait_for(work: Callable[[], T], describe: Callable[[], str] | None = None) -> T:
     """The result of `work`. While it takes long, show what `describe` says."""
-    future: Future[T] = Future()
+    # Made beforehand, since a worker that has run out of memory may be unable even to say so.
+    outcome: list[Any] = [None, MemoryError()]
 
     def attempt() -> None:
         try:
-            future.set_result(work())
+            outcome[0], outcome[1] = work(), None
+        except MemoryError:
+            pass  # which also frees what its traceback holds
         except BaseException as error:
-            future.set_exception(error)
+            if not _is_out_of_memory(error):
+                outcome[1] = error
 
     worker = threading.Thread(
         target=contextvars.copy_context().run, args=[attempt], name=_WORKER, daemon=True
     )
     terminal, start, shown = sys.stderr.isatty(), time.monotonic(), 0
     due = _QUIET if terminal else _LOG_EVERY
-    worker.start()
     try:
-        while not wait([future], _TICK).done:
+        worker.start()
+    except RuntimeError:  # no room for its stack
+        raise MemoryError from None
+    try:
+        while worker.is_alive():
+            time.sleep(min(_TICK, 1e-3 + (time.monotonic() - start) / 20))
             if describe is None or (elapsed := time.monotonic() - start) < due:
                 continue
             line = f"nfnet: {describe()} [{elapsed:.0f} s]"
@@ -50,8 +57,16 @@ def wait_for(work: Callable[[], T], describe: Callable[[], str] | None = None) -
     finally:
         if shown:
             print("\r" + " " * shown, end="\r", file=sys.stderr, flush=True)
-    worker.join()
-    return future.result()
+    if outcome[1] is not None:
+        raise outcome[1]
+    return outcome[0]
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    """As torch and the loader of libraries say it."""
+    return any(
+        words in str(error) for words in ("can't allocate memory", "failed to map segment", "bad_alloc")
+    )
 
 
 def leave_if_busy(code: int) -> None:

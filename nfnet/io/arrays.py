@@ -15,7 +15,8 @@ from nfnet.io.source import Source, quote
 # Narrower than `weights_only`, which lets a file call bytearray(10**12) or whatever the program allowed.
 _TENSOR_PARTS = re.compile(
     r"collections OrderedDict|torch\.serialization _get_layout|torch (Size|\w+Storage)"
-    r"|torch\._utils _rebuild_(tensor_v2|parameter|sparse_tensor)"
+    r"|torch\._utils _rebuild_(tensor_v[23]|parameter|sparse_tensor)|torch uint(16|32|64)"
+    r"|torch\.storage UntypedStorage"
 )
 
 

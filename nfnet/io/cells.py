@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nfnet.io.decorated import bare, common_mark
 from nfnet.io.source import Source, option, quote
 from nfnet.io.text import parse_number, respell
 
@@ -14,7 +15,8 @@ _REAL = r"(?:\d+(?:[.,'\u2019 \xa0\u202f]\d{3})*(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][
 _COMPLEX = rf"\(?[-+]?{_REAL}(?: ?[-+] ?{_REAL})?[ij]\)?"
 _NUMBER = re.compile(rf"[-+]?(?:{_REAL}|(?i:nan|inf|infinity))|{_COMPLEX}")
 _MISSING = re.compile(r"NA|[Nn]/[Aa]|NULL|null|None|\?|-|#N/A|#[A-Z/0]+[!?]")
-_DECORATED = re.compile(r"[^\w]*\d[\d.,' ]*[^\w]*")
+_PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_DECORATED = re.compile(r"(?!#)[^\w]*\d[\d.,' ]*[^\w]*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"([-+]?[1-9]\d{0,2}(?:[,'\u2019 \xa0\u202f]\d{3})+)(\.\d*)?"),
@@ -34,8 +36,19 @@ class Column(NamedTuple):
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number under either decimal mark."""
-    return len(cell) < _LONGEST_NUMBER and bool(_NUMBER.fullmatch(respell(cell)))
+    """Whether the cell is a number under either decimal mark, perhaps with a mark such as % or $."""
+    if len(cell) >= _LONGEST_NUMBER:
+        return False
+    return bool(_PLAIN.fullmatch(cell) or _NUMBER.fullmatch(respell((bare(cell) or [cell])[0])))
+
+
+def is_plain(cell: str) -> bool:
+    """Whether every parser takes it for the same real number."""
+    return len(cell) < _LONGEST_NUMBER and bool(_PLAIN.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return not cell or cell.lower() == "nan" or bool(_MISSING.fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:
@@ -45,13 +58,41 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or bool(_MISSING.fullmatch(cell) or _DECORATED.fullmatch(cell))
 
 
-def convert(source: Source, columns: list[Column], lines: list[int]) -> np.ndarray:
-    """The columns as a float64 or complex128 matrix."""
-    decimal = source.decimal or _decimal_mark(source, columns, lines)
-    return np.column_stack([_convert_column(source, column, lines, decimal) for column in columns])
+def convert(source: Source, columns: list[Column], lines: Sequence[int]) -> list[np.ndarray]:
+    """Each column in float64 or complex128."""
+    marks, columns = [_mark_of(source, column) for column in columns], list(columns)
+    for j, (title, cells) in enumerate(columns):
+        if marks[j]:
+            columns[j] = Column(title, [(bare(cell) or [cell])[0] for cell in cells])
+    grouped = source.decimal or _mark_beside_groups(source, columns, lines)
+    decimal = grouped or _decimal_mark(source, columns, lines)
+    found = (_convert_column(source, column, lines, decimal, bool(grouped)) for column in columns)
+    return [numbers / 100 if mark == "%" else numbers for numbers, mark in zip(found, marks, strict=True)]
 
 
-def _marked(columns: list[Column], lines: list[int], mark: str) -> Iterator[tuple[str, int, str]]:
+def _mark_of(source: Source, column: Column) -> str | None:
+    first = next((cell for cell in column.cells if not is_missing(cell)), "")
+    if len(first) >= _LONGEST_NUMBER or bare(first) is None:
+        return None
+    if mark := common_mark([cell[:_LONGEST_NUMBER] for cell in column.cells if not is_missing(cell)]):
+        meaning = {"%": "percentages as hundredths", "TRUE": "TRUE as 1 and FALSE as 0"}
+        source.note(f"read {meaning.get(mark, f'amounts without their {mark}')}", None, column.title)
+    return mark
+
+
+def _mark_beside_groups(source: Source, columns: list[Column], lines: Sequence[int]) -> str | None:
+    """The decimal mark, if a number such as 2,500.50 shows both it and the one that groups thousands."""
+    for cell, _, _ in _marked(columns, lines, ","):
+        for decimal in ".," if "." in cell else "":
+            if _GROUPED[decimal].fullmatch(respell(cell)):
+                source.note(
+                    f"read {decimal!r} as the decimal mark, with thousands grouped as in {quote(cell)}"
+                )
+                return decimal
+    return None
+
+
+def _marked(columns: list[Column], lines: Sequence[int], mark: str) -> Iterator[tuple[str, int, str]]:
     """Each number that holds the mark, with its line and column."""
     for title, cells in columns:
         if mark in "".join(cells):
@@ -60,11 +101,11 @@ def _marked(columns: list[Column], lines: list[int], mark: str) -> Iterator[tupl
                     yield cell, line, title
 
 
-def _may_be_thousands(columns: list[Column], lines: list[int], mark: str) -> bool:
+def _may_be_thousands(columns: list[Column], lines: Sequence[int], mark: str) -> bool:
     return all(_THOUSANDS.fullmatch(respell(cell)) for cell, _, _ in _marked(columns, lines, mark))
 
 
-def _decimal_mark(source: Source, columns: list[Column], lines: list[int]) -> str:
+def _decimal_mark(source: Source, columns: list[Column], lines: Sequence[int]) -> str:
     comma, point = (next(_marked(columns, lines, mark), None) for mark in ",.")
     choice = f"set {option('decimal', ',')} or {option('decimal', '.')}"
     if comma and point:
@@ -85,7 +126,9 @@ def _decimal_mark(source: Source, columns: list[Column], lines: list[int]) -> st
     return "."
 
 
-def _convert_column(source: Source, column: Column, lines: list[int], decimal: str) -> np.ndarray:
+def _convert_column(
+    source: Source, column: Column, lines: Sequence[int], decimal: str, grouping: bool
+) -> np.ndarray:
     text = respell("\0".join(column.cells))
     if "_" not in text and not (decimal == "," and "." in text):
         try:
@@ -96,8 +139,10 @@ def _convert_column(source: Source, column: Column, lines: list[int], decimal: s
             pass
     values = []
     for line, cell in zip(lines, column.cells, strict=True):
-        value = _parse(cell, decimal, grouping=source.decimal is not None)
-        if value is None or not cmath.isfinite(value):
+        value = _parse(cell, decimal, grouping)
+        if source.drop_missing and is_missing(cell) and any(map(is_number, column.cells)):
+            value = cmath.nan
+        elif value is None or not cmath.isfinite(value):
             raise source.error(_fault(source, column, cell, first=line == lines[0]), line, column.title)
         values.append(value)
     return np.array(values)
@@ -118,22 +163,46 @@ def _parse(cell: str, decimal: str, grouping: bool) -> complex | None:
         return None
 
 
+def _leave_out(source: Source) -> str:
+    if "columns" in source.given or "exclude" in source.given:
+        return "leave it out as well" if "exclude" in source.given else "leave it out of those that you chose"
+    if source.drop_missing is None or source.is_rhs:
+        return f"to read only the others, {source.remedy('columns')}"
+    return f"leave it out with {option('exclude')} or {option('columns')}"
+
+
 def _fault(source: Source, column: Column, cell: str, first: bool) -> str:
-    if not any(column.cells):
-        return f"the column is empty; to read only the others, {source.remedy('columns')}"
+    drop = (
+        f", or {source.remedy('drop_missing', True)}"
+        if source.drop_missing is False and is_missing(cell)
+        else " or delete the row"
+    )
+    if all(map(is_missing, column.cells)):
+        return f"the column is empty; {_leave_out(source)}"
+    if not any(map(is_number, column.cells)) and not all(map(is_value, filter(None, column.cells))):
+        fitted = source.drop_missing is not None and not source.is_rhs
+        category = (
+            ""
+            if not fitted
+            else ", or add it to your categories"
+            if "categorical" in source.given
+            else f", or fit it with {option('categorical')}"
+        )
+        sample = quote(next(filter(None, column.cells)))
+        return f"the column holds text ({sample}); {_leave_out(source)}{category}"
     if not cell:
-        return "the cell is empty; fill it in or delete the row"
+        return f"the cell is empty; fill it in{drop}"
     if not cmath.isfinite(_parse(cell, ".", grouping=False) or 0):
-        return f"{quote(cell)} is not finite; replace it or delete the row"
+        return f"{quote(cell)} is not finite; replace it{drop}"
+    if len(cell) < _LONGEST_NUMBER and bare(cell):
+        return f"{quote(cell)} has a mark that other cells of its column lack; write them all alike"
     if is_number(cell) and source.decimal:
-        return f"{quote(cell)} is not a number under {option('decimal', source.decimal)}; correct one of them"
+        return f"{quote(cell)} is not a number with the decimal mark {source.decimal!r}; correct one of them"
     if is_number(cell):
         return f"{quote(cell)} seems to group thousands; name the decimal mark with {option('decimal')}"
     if is_value(cell):
-        return f"{quote(cell)} is not a number; write it like -1.5 or delete the row"
-    if not any(map(is_number, column.cells)):
-        return f"the column holds text ({quote(cell)}); to read only the others, {source.remedy('columns')}"
-    if first:
+        return f"{quote(cell)} is not a number; write it like -1.5{drop}"
+    if first and not source.header:
         remedy = source.remedy("header", True)
         return f"{quote(cell)} is not a number; correct it or, if this line is the header, {remedy}"
     return f"{quote(cell)} is not a number; correct it or delete the row"

@@ -30,14 +30,16 @@ def find_column(source: Source, key: Key, names: Sequence[str], width: int, name
     raise source.error(f"has no column {quote(text)}; {option(name)} takes {known}a number from 1 to {width}")
 
 
-def find_columns(source: Source, keys: Keys, names: Sequence[str], width: int) -> list[int]:
+def find_columns(
+    source: Source, keys: Keys, names: Sequence[str], width: int, name: str = "columns"
+) -> list[int]:
     if isinstance(keys, str):
         keys = [keys] if keys in names else keys.split(",")
     elif isinstance(keys, int):
         keys = [keys]
-    positions = [find_column(source, key, names, width, "columns") for key in keys]
+    positions = [find_column(source, key, names, width, name) for key in keys]
     if not positions or len(set(positions)) < len(positions):
-        raise InputError(f"{option('columns')} must name at least one column, and each only once")
+        raise InputError(f"{option(name)} must name at least one column, and each only once")
     return positions
 
 

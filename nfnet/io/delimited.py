@@ -5,23 +5,26 @@ import re
 
 from nfnet.io.cells import Row, is_number
 from nfnet.io.source import Source, option, quote
-from nfnet.io.table import CELL_BYTES, Table
+from nfnet.io.table import CELL_BYTES
 
 _EXCEL_HINT = re.compile(r'"?sep=([^"])"?\s*')
 # A comment or a Markdown fence. A spreadsheet's #N/A or #REF! is a cell.
 _COMMENT = re.compile(r"\s*(?:%|```|#(?!N/A|[A-Z/0]+[!?]|###))|\s*#+\s*$|\s*#+ ")
 _ONE_OR_TWO = re.compile(r"\s*[-+\u2212]?\d+(?:,(\d+(?:[eE][-+]?\d+)?))?\s*")
+_NUMBERED = re.compile(r"\s*#\d+ *([,;\t| ])")
 _SAMPLE = 30
 
 
-def read_delimited(source: Source, text: str) -> Table:
-    source.require(3 * CELL_BYTES * text.count("\n"), "a table of this many lines")
+def delimited_rows(source: Source, text: str) -> list[Row]:
+    source.require(3 * CELL_BYTES * text.count("\n"), "a table of this many lines", partial=True)
     lines = text.split("\n")
     skipped = min(source.skip_rows or 0, len(lines))
     lines[:skipped] = [""] * skipped
     if hint := _EXCEL_HINT.fullmatch(lines[0]):
         source.delimiter, lines[0] = source.delimiter or hint[1], ""
     comments = {number: line for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
+    for number in _numbered_rows(comments, lines):
+        del comments[number]
     for number in comments:
         lines[number - 1] = ""
     delimiter = source.delimiter = source.delimiter or _delimiter(source, lines)
@@ -37,7 +40,22 @@ def read_delimited(source: Source, text: str) -> Table:
         number, line = next(iter(comments.items()))
         more = f" and {len(comments) - 1} more" if len(comments) > 1 else ""
         source.note(f"skipped the comment {quote(line)}{more}", number)
-    return Table(source, rows)
+    return rows
+
+
+def _numbered_rows(comments: dict[int, str], lines: list[str]) -> list[int]:
+    """The lines like ``#1,2,4.1`` that are data, since the first cell of the other rows is a name too."""
+    numbered = {number: match[1] for number, line in comments.items() if (match := _NUMBERED.match(line))}
+    if not numbered:
+        return []
+    delimiter = next(iter(numbered.values()))
+    others = [
+        _split(line, delimiter) for number, line in enumerate(lines[:2000], 1) if number not in comments
+    ]
+    others = [cells for cells in others if any(cells)]
+    if not others or any(is_number(cells[0]) for cells in others):
+        return []
+    return [number for number in numbered if len(_split(comments[number], delimiter)) == len(others[-1])]
 
 
 def _is_header(comment: str | None, below: Row, delimiter: str) -> bool:
@@ -73,7 +91,7 @@ def _rows(source: Source, lines: list[str], delimiter: str) -> list[Row]:
                 rows.append(Row(start + 1, cells))
             start = reader.line_num
     except csv.Error as error:
-        message = f"a cell never ends; close its quote or set {option('delimiter')}"
+        message = f"a cell never ends; close its quote or {source.remedy('delimiter')}"
         raise source.error(message, start + 1) from error
     return rows
 

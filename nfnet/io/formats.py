@@ -1,19 +1,24 @@
 """Telling a file's format from its contents, and choosing among its variables."""
 
 import math
+import os
 from typing import Any, NamedTuple
 
 from nfnet.io.archive import open_archive
 from nfnet.io.arrays import read_npy, read_npz, read_torch
-from nfnet.io.delimited import read_delimited
+from nfnet.io.delimited import delimited_rows
 from nfnet.io.matlab import read_matlab
 from nfnet.io.matrix_market import BANNER, read_matrix_market
+from nfnet.io.octave import OCTAVE, read_octave
+from nfnet.io.quick_market import quick_market
+from nfnet.io.quick_table import quick_table
 from nfnet.io.source import Source, listing, option, quote
-from nfnet.io.table import Table
+from nfnet.io.table import Table, table_of
 from nfnet.io.tensors import checked
 from nfnet.io.text import decode
 from nfnet.io.workbook import read_workbook
 
+_LONG = 2**16  # bytes
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "is an old or encrypted Excel workbook; save it as plain xlsx or CSV",
     b"\x89HDF": "is an HDF5 file; save it as NPY, or as a version 7 MAT file",
@@ -33,7 +38,8 @@ class Stored(NamedTuple):
 
 
 def load(source: Source) -> Table | Stored:
-    content = _parse(source, source.read())
+    if (content := _quickly(source)) is None:
+        content = _parse(source, source.read())
     if source.variable is not None and not isinstance(content, dict):
         raise source.error(f"has no named variables; leave out {option('variable')}")
     if source.sheet is not None and not (isinstance(content, Table) and source.delimiter is None):
@@ -43,9 +49,28 @@ def load(source: Source) -> Table | Stored:
     return _choose(source, content) if isinstance(content, dict) else Stored(checked(source, content))
 
 
+def _quickly(source: Source) -> Any:
+    """Long, clean text by a library's parser, without holding the file in memory. Else None."""
+    if not os.path.isfile(source.path):  # a pipe can be read only once
+        return None
+    with source.opened() as file:
+        start = file.read(_LONG)
+    if len(start) < _LONG or b"\0" in start:
+        return None
+    if start.startswith(b"%%MatrixMarket"):
+        return quick_market(source)
+    text = start.decode("utf-8-sig", "replace").replace("\r", "")
+    other = BANNER.match(text) or OCTAVE.match(text) or _suffix(source) == ".mtx"
+    return None if other else quick_table(source)
+
+
+def _suffix(source: Source) -> str:
+    return "." + source.path.name.lower().removesuffix(".gz").rpartition(".")[2]
+
+
 def _parse(source: Source, data: bytes) -> Any:
     """A table, an array, or a dictionary of arrays."""
-    suffix = "." + source.path.name.lower().removesuffix(".gz").rpartition(".")[2]
+    suffix = _suffix(source)
     if data.startswith(b"\x93NUMPY"):
         return read_npy(source, data)
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -59,7 +84,9 @@ def _parse(source: Source, data: bytes) -> Any:
     text = decode(source, data)
     if BANNER.match(text) or suffix == ".mtx":
         return read_matrix_market(source, text)
-    return read_delimited(source, text)
+    if OCTAVE.match(text):
+        return read_octave(source, text)
+    return table_of(source, delimited_rows(source, text))
 
 
 def _parse_archive(source: Source, data: bytes) -> Any:

@@ -1,14 +1,10 @@
-"""Matrix Market files.
-
-The entries go through NumPy's text reader, because SciPy's `mmread` stops at the first character that it
-does not know: it takes ``1.0D+03`` and ``1,5`` for 1.
-"""
+"""Matrix Market files, however they spell their numbers. `quick_market` reads the long, clean ones."""
 
 import io
 import re
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,11 +19,24 @@ _VALUES_PER_ENTRY = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsign
 _MIRRORS = {"symmetric": np.positive, "hermitian": np.conj, "skew-symmetric": np.negative}
 
 
-def read_matrix_market(source: Source, text: str) -> Any:
-    """A NumPy array for the array layout, a SciPy sparse array for the coordinate layout."""
+class Header(NamedTuple):
+    coordinate: bool
+    field: str
+    symmetry: str
+    shape: tuple[int, int]
+    #: The entries, and the numbers in each.
+    count: int  # type: ignore[assignment]
+    width: int
+    #: Where the sizes end in the text, and on which line.
+    end: int
+    line: int
+
+
+def declared(source: Source, text: str) -> Header:
+    """Refuses a matrix beyond the size limit."""
     layout, field, symmetry = _banner(source, text)
     coordinate = layout == "coordinate"
-    sizes, body = _sizes(source, text, 3 if coordinate else 2)
+    sizes, end, line = _sizes(source, text, 3 if coordinate else 2)
     m, n = sizes[:2]
     if symmetry != "general" and m != n:
         raise source.error(f"a {symmetry} matrix must be square, not {m} x {n}; correct the header")
@@ -37,8 +46,16 @@ def read_matrix_market(source: Source, text: str) -> Any:
     else:
         count = {"general": m * n, "skew-symmetric": n * (n - 1) // 2}.get(symmetry, n * (n + 1) // 2)
         source.require_dense((m, n), 16 if field == "complex" else 8)
+    return Header(
+        coordinate, field, symmetry, (m, n), count, _VALUES_PER_ENTRY[field] + 2 * coordinate, end, line
+    )
 
-    entries = body.numbers(count, _VALUES_PER_ENTRY[field] + 2 * coordinate)
+
+def read_matrix_market(source: Source, text: str) -> Any:
+    """A NumPy array for the array layout, a SciPy sparse array for the coordinate layout."""
+    coordinate, field, symmetry, (m, n), count, width, end, line = declared(source, text)
+    body = _Body(source, text[end:], line)
+    entries = body.numbers(count, width)
     values: np.ndarray
     if field == "pattern":
         values = np.ones(count)
@@ -72,7 +89,7 @@ def _banner(source: Source, text: str) -> tuple[str, str, str]:
     return words[1], words[2], words[3]
 
 
-def _sizes(source: Source, text: str, count: int) -> tuple[list[int], "_Body"]:
+def _sizes(source: Source, text: str, count: int) -> tuple[list[int], int, int]:
     match = _CONTENT.search(text)
     if not match:
         raise source.error("ends before the line of sizes; copy the file again")
@@ -80,7 +97,7 @@ def _sizes(source: Source, text: str, count: int) -> tuple[list[int], "_Body"]:
     if len(words) != count or not all(word.isdecimal() and len(word) < 40 for word in words):
         wanted = "rows, columns and entries" if count == 3 else "rows and columns"
         raise source.error(f"expected the numbers of {wanted}, not {quote(match[1])}", line)
-    return [int(word) for word in words], _Body(source, text[match.end() :], line)
+    return [int(word) for word in words], match.end(), line
 
 
 class _Body:

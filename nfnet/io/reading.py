@@ -47,6 +47,7 @@ def read(
         InputError: The file is missing, damaged, ambiguous or too large, or holds NaN or infinity.
     """
     source = Source(Path(path), variable, sheet, delimiter, decimal, encoding, header, skip_rows, max_bytes)
+    source.given |= {} if columns is None else {"columns": columns}
     content = load(source)
     if isinstance(content, Table):
         if columns is None:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from nfnet.errors import InputError
 
@@ -38,6 +38,14 @@ def listing(names: list[str]) -> str:
     return ", ".join(map(quote, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
+def _amount(size: int) -> str:
+    """Rounded up, as `--max-bytes` takes it."""
+    if size < 10**6 or size >= 10**18:
+        return f"{size:,} bytes" if size < 10**6 else "over 1,000,000TB"
+    unit, step = ("MB", 10**6) if size < 10**10 else ("GB", 10**9)
+    return f"{-(-size // step)}{unit}"
+
+
 def _place(line: int | None, column: object) -> str:
     return ("" if line is None else f", line {line}") + ("" if column is None else f", column {column}")
 
@@ -56,9 +64,15 @@ class Source:
     skip_rows: int | None = None
     max_bytes: int = MAX_BYTES
     is_rhs: bool = False
+    #: Whether missing values are read as NaN. None where there is no such option.
+    drop_missing: bool | None = None
+    #: The options that the user has set.
+    given: dict[str, Any] = field(default_factory=dict, init=False)
     notes: list[str] = field(default_factory=list, init=False)
+    _measured: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
+        self.given = {name: value for name, value in vars(self).items() if value is not None}
         if isinstance(self.delimiter, str):
             self.delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.delimiter, self.delimiter)
         usable = (
@@ -83,14 +97,18 @@ class Source:
 
     def remedy(self, name: str, value: object = ...) -> str:
         """Advice to set an option of layout. Those describe the matrix's file, not a right-hand side's."""
-        return "save the right-hand side's numbers alone" if self.is_rhs else f"set {option(name, value)}"
+        if self.is_rhs and name != "drop_missing":
+            return "save the right-hand side's numbers alone"
+        if name in self.given and value in (..., self.given[name]):
+            return "correct the file"
+        return f"set {option(name, value)}"
 
-    def require(self, size: int, what: str) -> None:
-        """Refuse `what` before it is allocated, if its `size` in bytes passes the limit."""
+    def require(self, size: int, what: str, partial: bool = False) -> None:
+        """Refuse `what` before it is allocated, if its bytes, perhaps a `partial` count, pass the limit."""
         if size > self.max_bytes:
             raise self.error(
-                f"{what} needs more than the limit of {self.max_bytes:,} bytes; "
-                f"if you trust the file, raise {option('max_bytes')}"
+                f"{what} needs {'at least ' * partial}{_amount(size)}, more than the limit of "
+                f"{self.max_bytes:,} bytes; if you trust the file, raise {option('max_bytes')}"
             )
 
     def require_dense(self, shape: Sequence[int], itemsize: int) -> None:
@@ -107,7 +125,7 @@ class Source:
         try:
             with warnings.catch_warnings(action="ignore"):
                 yield
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:
             cause = ascii(str(error).strip().partition("\n")[0][:100] or type(error).__name__)
@@ -115,16 +133,25 @@ class Source:
 
     def read(self) -> bytes:
         """The file's bytes, unpacked if they are gzipped."""
+        with self.opened() as file:
+            return b"".join(
+                self._chunks(file, "the unpacked file" if isinstance(file, gzip.GzipFile) else "the file")
+            )
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """The same as a stream. Unless it is a pipe, it is known to be within the limit."""
         try:
             with self.path.open("rb") as file:
                 self.require(os.fstat(file.fileno()).st_size, "the file")
-                if file.peek(2)[:2] != b"\x1f\x8b":
-                    return b"".join(self._chunks(file, "the file"))
-                if file.seekable():  # Measure first, keeping nothing: a bomb then costs no memory.
+                packed = file.peek(2)[:2] == b"\x1f\x8b"
+                if (
+                    packed and file.seekable() and not self._measured
+                ):  # keeping nothing, so a bomb costs no memory
                     for _ in self._chunks(gzip.GzipFile(fileobj=file), "the unpacked file"):
                         pass
-                    file.seek(0)
-                return b"".join(self._chunks(gzip.GzipFile(fileobj=file), "the unpacked file"))
+                    self._measured = file.seek(0) == 0
+                yield gzip.GzipFile(fileobj=file) if packed else file
         except InputError:
             raise
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
@@ -137,5 +164,5 @@ class Source:
         size = 0
         while chunk := file.read(CHUNK):
             size += len(chunk)
-            self.require(size, what)
+            self.require(size, what, partial=True)
             yield chunk

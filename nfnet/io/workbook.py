@@ -6,7 +6,7 @@ from typing import Any
 
 from nfnet.io.cells import Row, is_number
 from nfnet.io.source import Source, listing, quote
-from nfnet.io.table import CELL_BYTES, Table
+from nfnet.io.table import CELL_BYTES, Table, table_of
 
 _LAST_ROW = 2**20
 
@@ -20,7 +20,7 @@ def read_workbook(source: Source, data: bytes) -> Table:
             with closing(_open(data, results=True)) as computed:
                 _fill_in_results(source, values, _values(source, computed[name]))
     rows = [Row(line, [_text(source, value) for value in row]) for line, row in values.items()]
-    return Table(source, [row for row in rows if any(row.cells)])
+    return table_of(source, [row for row in rows if any(row.cells)])
 
 
 def _open(data: bytes, results: bool) -> Any:
@@ -60,7 +60,7 @@ def _values(source: Source, sheet: Any) -> dict[int, list[Any]]:
         if line > _LAST_ROW:
             raise ValueError("a row lies past the end of a sheet")
         cells += len(row)
-        source.require(CELL_BYTES * cells, "a sheet of this many cells")
+        source.require(CELL_BYTES * cells, "a sheet of this many cells", partial=True)
         if row and line > (source.skip_rows or 0):
             rows[line] = list(row)
     return rows

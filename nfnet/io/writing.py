@@ -79,9 +79,13 @@ def _array(x: Any, suffix: str) -> Any:
     return array
 
 
+def spelling(array: np.ndarray) -> Any:
+    """For its numbers. The brackets keep a spreadsheet from taking -1+2j for a formula."""
+    return "({0.real}{0.imag:+}j)".format if array.dtype.kind == "c" else repr
+
+
 def _csv_lines(matrix: np.ndarray, names: Sequence[str] | None) -> Iterator[str]:
-    # The brackets keep a spreadsheet from taking -1+2j for a formula.
-    spell: Any = "({0.real}{0.imag:+}j)".format if matrix.dtype.kind == "c" else repr
+    spell = spelling(matrix)
     if names is not None:
         count = matrix.shape[1]
         # Without a byte-order mark, Excel reads the names in a legacy code page.
@@ -90,11 +94,11 @@ def _csv_lines(matrix: np.ndarray, names: Sequence[str] | None) -> Iterator[str]
             ",".join(["name", *(["value"] if count == 1 else [f"value{j + 1}" for j in range(count)])]) + "\n"
         )
     for i, row in enumerate(matrix):
-        label = [] if names is None else [_as_text(str(names[i]))]
+        label = [] if names is None else [as_text(str(names[i]))]
         yield ",".join([*label, *map(spell, row.tolist())]) + "\n"
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """A cell that a spreadsheet takes for neither a formula nor a number, whichever delimiter it expects."""
     name = "".join(character if character.isprintable() else " " for character in name).strip()
     if not name[:1].isalpha():

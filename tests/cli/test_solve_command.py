@@ -60,7 +60,7 @@ def test_the_summary_names_the_kind_the_unknowns_the_residual_and_what_was_assum
     residual = np.linalg.norm(NUMBERS[:, 2] - NUMBERS[:, :2] @ x)
     for words in ("5 × 2, overdetermined", "converged", "least squares", f"Residual  {residual:.6g}"):
         assert words in out
-    printed = dict(line.split() for line in out.splitlines()[-2:])
+    printed = dict(line.split()[:2] for line in out.splitlines()[-2:])
     assert [float(printed["area"]), float(printed["age"])] == pytest.approx(x, rel=1e-9)
     assert "last column ('price')" in err and "row labels" in err and "target=" not in err
 

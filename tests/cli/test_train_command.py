@@ -26,13 +26,14 @@ def config(text, encoding="utf-8", **overrides):
     return load_config("mine.yaml", overrides)
 
 
-def test_the_script_logs_in_its_own_checkout_from_any_folder_and_keeps_quiet(tmp_path):
+def test_the_script_logs_in_its_own_checkout_from_any_folder_and_prints_a_line_an_epoch(tmp_path):
     script = tmp_path / "checkout/scripts/train.py"
     script.parent.mkdir(parents=True)
     shutil.copy(ROOT / "scripts/train.py", script)
     command = [sys.executable, script, "--config", "example3.yaml", "--training.epochs=2"]
     done = subprocess.run(command, capture_output=True, encoding="utf-8")
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0
+    assert [line.split()[:2] for line in done.stderr.splitlines()] == [["epoch", "1"], ["epoch", "2"]]
     for words in ("underdetermined", "-0.1885, 0.0443", "Residual", "Steps", "logs/example3/version_0"):
         assert words in done.stdout
     assert np.loadtxt("checkout/logs/example3/version_0/solution.csv").shape == (9,)
@@ -142,3 +143,17 @@ def test_the_wheel_lists_every_package_and_the_examples():
     assert set(listed) == {".".join(path.parent.relative_to(ROOT).parts) for path in files} | {
         "nfnet.configs"
     }
+
+
+def test_a_redirected_run_prints_its_epochs_and_resumes_from_its_folder_alone(tmp_path, capsys):
+    small = ["--family.side", "8", "--family.validation_side", "8", "--family.count", "2"]
+    assert main(["train", "--config", "diffusion", *small, "--training.epochs", "1"], tmp_path) == 0
+    assert capsys.readouterr().err.startswith("epoch 1 of 1: loss")
+    assert (
+        main(["train", "--resume", str(tmp_path / "diffusion/version_0"), "--training.epochs", "2"], tmp_path)
+        == 0
+    )
+    out, err = capsys.readouterr()
+    assert "resumed after 1" in out and err.startswith("epoch 2 of 2: loss")
+    keys = (tmp_path / "diffusion/version_1/hparams.yaml").read_text()
+    assert "learning_rate" in keys and not any(word in keys for word in ("eta_c", "None", "timeout"))

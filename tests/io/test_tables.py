@@ -88,7 +88,7 @@ REFUSED = {
     "error cell": (CLEAN.replace("\n2,", "\n#DIV/0!,"), "line 3, column 1"),
     "text column": ("x,kind,y\n1,a,2\n3,b,4\n", r"line 2, column 2 \('kind'\).*columns= \(--columns\)"),
     "category first": ("sex,y\nf,1\nm,2\nf,3\n", "line 2, column 1.*holds text"),
-    "prices first": ("price,y\n$1,1\n$2,2\n", "line 2, column 1"),
+    "two currencies": ("price,y\n$1,1\n€2,2\n", "line 2, column 1.*write them all alike"),
     "thousands or decimals": ("x;y\n1,234;2\n", r"line 2, column 1.*decimal=',' \(--decimal ,\)"),
     "points between semicolons": ("x;y\n1.234;2\n", "line 2, column 1.*--decimal"),
     "both marks": ("x;y\n1,5;2.5\n", "line 2, column 1.*--decimal"),

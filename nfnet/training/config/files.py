@@ -60,7 +60,11 @@ def load_config(name: str, overrides: Mapping[str, str]) -> Config:
         plain = _types().get(key) == str | None and text != "null"
         given[key] = text if plain else yaml_text.parse(text, f"--{key}")
     values |= _checked(dict(_flattened(given)), Path())
-    config = _built(Config, values)
+    parser = schema()
+    resolved = parser.get_defaults()
+    for key, value in values.items():
+        resolved[key] = value
+    config = Config(**vars(parser.instantiate_classes(resolved)))
     config.name = config.name or path.stem
     return config
 
@@ -119,14 +123,3 @@ def _wanted(kind: Any) -> str:
     if origin in (Union, UnionType):
         return " or ".join(_wanted(part) for part in get_args(kind) if part is not NoneType)
     return " or ".join(get_args(kind)) if origin is Literal else _WORDS[origin or kind]
-
-
-def _built(section: Any, values: dict[str, Any], prefix: str = "") -> Any:
-    given = {}
-    for field in fields(section):
-        key = prefix + field.name
-        if is_dataclass(field.type):
-            given[field.name] = _built(field.type, values, f"{key}.")
-        elif key in values:
-            given[field.name] = values[key]
-    return section(**given)

@@ -26,6 +26,9 @@ class SystemConfig:
         target: The column of the matrix's file that is b, by name or number.
         columns: The columns of the matrix's file that make up A.
         intercept: Put a column of ones before them.
+        exclude: Columns to leave out.
+        categorical: Columns that become one for each of their values.
+        drop_missing: Drop the rows that lack a value.
         variable: The array to take from an NPZ, MAT or PyTorch file.
         sheet: The workbook's sheet.
         header: Whether the table has a row of names.
@@ -41,6 +44,9 @@ class SystemConfig:
     target: int | str | None = None
     columns: list[int | str] | None = None
     intercept: bool = False
+    exclude: list[int | str] | None = None
+    categorical: list[int | str] | None = None
+    drop_missing: bool | None = None
     variable: str | None = None
     sheet: str | None = None
     header: bool | None = None

@@ -83,6 +83,8 @@ def _parts(config: SystemConfig) -> tuple[Any, np.ndarray, list[str]]:
         raise InputError("system.rhs is missing; give a list or a file")
     if options.pop("intercept") or "target" in options:
         raise InputError("system.target and system.intercept need A and b in files; drop them, or use files")
+    if unusable := options.keys() & {"exclude", "categorical", "drop_missing"}:
+        raise InputError(f"system.{min(unusable)} needs A and b in files; drop it, or use files")
     if options and isinstance(matrix, list) and isinstance(rhs, list):
         raise InputError(f"system.{next(iter(options))} describes a file, and none is given; drop it")
     A, b = (

@@ -73,7 +73,7 @@ class FamilyWeights(LightningModule):
         self.rates = [group["lr"] for group in self.optimizer.param_groups]
         self.loss = MeanMetric(nan_strategy="disable", sync_on_compute=False)
         self.progress, self.best_rules = Progress(), copy.deepcopy(network.state_dict())
-        self.broke_down = False
+        self.broke_down, self.resumed_after = False, 0
         settings = asdict(config) | dict.fromkeys(("epochs", "patience", "processes", "timeout"))
         problems = [(member.digest(), member.solver) for member in (*training, *validation)]
         self.run = hashlib.sha256(repr((settings, seed, problems, network.describe())).encode()).hexdigest()

@@ -1,17 +1,22 @@
 """Running a Lightning module quietly, with one progress bar."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from torch import Generator
+from torch import Generator, Tensor
 from torch.utils.data import DataLoader
 from tqdm import tqdm
+
+#: Whether to print a line for each epoch, where no progress bar can be shown.
+epoch_lines = ContextVar("epoch_lines", default=False)
 
 
 def progress_bar(description: str, total: int | None = None) -> tqdm:
@@ -25,6 +30,23 @@ class _Progress(Callback):
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.bar.update()
+
+
+class _EpochLines(Callback):
+    """The mean loss of each epoch that has one, for a log."""
+
+    def __init__(self) -> None:
+        self.losses: list[float] = []
+
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
+        self.losses.append(loss.item())
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.losses and trainer.is_global_zero:
+            earlier, loss = getattr(pl_module, "resumed_after", 0), sum(self.losses) / len(self.losses)
+            epoch, epochs = earlier + trainer.current_epoch + 1, earlier + (trainer.max_epochs or 0)
+            print(f"epoch {epoch} of {epochs}: loss {loss:.4g}", file=sys.stderr, flush=True)
+        self.losses.clear()
 
 
 @contextmanager
@@ -60,7 +82,7 @@ def run_module(
             accelerator="cpu",
             max_epochs=epochs,
             logger=logger or False,
-            callbacks=[*callbacks, _Progress(bar)],
+            callbacks=[*callbacks, _Progress(bar), *([_EpochLines()] if epoch_lines.get() else [])],
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,

@@ -1,5 +1,6 @@
 """What a run shows in TensorBoard, which sorts tags and runs by name and opens the first two groups."""
 
+import math
 import re
 import textwrap
 from dataclasses import asdict
@@ -45,10 +46,10 @@ def new_logger(logs: Path, name: str) -> TensorBoardLogger:
 
 
 class TrainingLog(Callback):
-    """The loss of each epoch, and histograms of c, m and σ."""
+    """The loss of the rules that are kept, which are the best so far; and histograms of c, m and σ."""
 
     def __init__(self, logger: TensorBoardLogger) -> None:
-        self.logger = logger
+        self.logger, self.least = logger, math.inf
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         epoch = trainer.current_epoch
@@ -56,7 +57,8 @@ class TrainingLog(Callback):
             log_parameters(self.logger, pl_module.network, epoch)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self.logger.log_metrics({"2 training/loss by epoch": pl_module.loss.compute()}, trainer.current_epoch)
+        self.least = min(self.least, float(pl_module.loss.compute()))
+        self.logger.log_metrics({"2 training/loss by epoch": self.least}, trainer.current_epoch)
 
 
 def log_parameters(logger: TensorBoardLogger, network: NeuroFuzzyNetwork, epoch: int) -> None:
@@ -92,11 +94,20 @@ def log_comparison(logger: TensorBoardLogger, comparison: Comparison, told_apart
                     writer.add_scalar(f"1 convergence/{tag}", np.log10(max(values[step], FLOOR)), step)
 
 
+def _unused_keys(config: Config) -> set[str]:
+    unused = {"eta_c", "eta_m", "eta_sigma"} if config.training.optimizer == "adam" else {"learning_rate"}
+    unused |= set() if config.family.given else {"patience", "caution", "processes"}
+    unused |= set() if config.family.generate else {"count", "side", "validation_side"}
+    return unused | (set() if config.training.processes > 1 else {"timeout"})
+
+
 def log_hyperparameters(logger: TensorBoardLogger, config: Config, results: dict[str, float]) -> None:
     values: dict[str, Any] = {"name": config.name, "seed": config.seed}
-    for section in ("family", "network", "training", "solver"):
+    unused = _unused_keys(config)
+    for section in ("family", "network", "training", "solver")[not config.family.given :]:
         for key, value in asdict(getattr(config, section)).items():
-            values[f"{section}.{key}"] = value if isinstance(value, int | float) else str(value)
+            if value is not None and key not in unused:
+                values[f"{section}.{key}"] = value if isinstance(value, int | float) else str(value)
     logger.log_hyperparams(values, {f"4 result/{name}": value for name, value in results.items()}, 0)
 
 

@@ -7,14 +7,15 @@ from matplotlib.ticker import MaxNLocator
 from nfnet.training.evaluation.comparison import Comparison
 from nfnet.training.modules.metrics import FLOOR
 
-# Colours that stay apart for colour-blind readers, each with its own dashes.
+# The colours that TensorBoard gives the second run on, so that the live chart beside this one agrees. Each
+# has its own dashes too, for colour-blind readers.
 _STYLES = (
-    ("#D55E00", "-"),
-    ("#0072B2", "--"),
-    ("#000000", ":"),
-    ("#CC79A7", "-."),
-    ("#009E73", "--"),
-    ("#E69F00", "-."),
+    ("#12B5CB", "-"),
+    ("#E52592", "--"),
+    ("#F9AB00", ":"),
+    ("#9334E6", "-."),
+    ("#7CB342", "--"),
+    ("#E8710A", "-."),
 )
 
 

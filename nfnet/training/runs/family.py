@@ -65,7 +65,7 @@ def run_family(config: Config, logs: Path) -> RulesReport | None:
     if config.resume is not None:
         source = Path(config.resume)
         module.resume(source / CHECKPOINT if source.is_dir() else source)
-    resumed = module.progress.epochs
+    module.resumed_after = module.progress.epochs
     if not ddp.is_first(config.training):
         with ddp.noticing_losses(config.training):
             train_family(module, (), placement)
@@ -80,7 +80,7 @@ def run_family(config: Config, logs: Path) -> RulesReport | None:
     with ddp.noticing_losses(config.training):
         network = train_family(module, [log], placement)
     network.save(folder / "rules.json")
-    summary, progress = _summary(module, resumed), module.progress
+    summary, progress = _summary(module), module.progress
     log.catch_up(module)
     board.log_rules(logger, network)
     if config.solver.preconditioner == "multilevel":
@@ -117,11 +117,11 @@ def _resolved(config: Config) -> Config:
     )
 
 
-def _summary(module: FamilyWeights, resumed: int) -> str:
+def _summary(module: FamilyWeights) -> str:
     progress = module.progress
     story = f"{progress.epochs} of {module.epochs} epochs"
-    if resumed:
-        story += f", resumed after {resumed}"
+    if module.resumed_after:
+        story += f", resumed after {module.resumed_after}"
     if module.broke_down:
         story += "; the loss then became NaN"
     elif progress.epochs < module.epochs:

@@ -1,0 +1,85 @@
+"""How good the fit of a table is."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+
+from nfnet.cli.result import Result, as_json
+from nfnet.errors import InputError
+from nfnet.io.source import listing
+from nfnet.solver.api import solve
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Figures have an entry for each right-hand side, as in `Solution.statistics`."""
+
+    rows: int
+    #: About b's mean, with each row weighted by its trust.
+    r_squared: Any
+    noise: Any
+    rank: Any
+    degrees_of_freedom: Any
+    determined: np.ndarray
+    #: None within bounds, where they do not hold.
+    errors: np.ndarray | None
+    #: Of 95%, with the ends along the last dimension.
+    intervals: np.ndarray | None
+
+    def to_dict(self) -> dict[str, Any]:
+        names = {"errors": "standard_errors"}
+        figures = {names.get(key, key): value for key, value in vars(self).items() if key != "determined"}
+        return {key: None if value is None else as_json(value) for key, value in figures.items()}
+
+
+def fit_of(result: Result) -> Fit | None:
+    """None if A is no table, has no spare rows or was not solved, or if the figures would cost too much."""
+    system, figures, b = result.system, result.solution.statistics, result.system.b
+    if result.loaded.lines is None or system.A.shape[0] <= system.A.shape[1] or not result.converged:
+        return None
+    bounded, trust = figures is None, np.ones(b.shape) if result.trust is None else result.trust
+    try:
+        if bounded:
+            figures = solve(system.A, b, statistics=True, on_failure="ignore").statistics
+        rank, freedom, noise, determined = (
+            getattr(figures, name).numpy() for name in ("rank", "degrees_of_freedom", "noise", "determined")
+        )
+        errors = None if bounded else figures.standard_errors.numpy()
+    except InputError:
+        return None
+    with np.errstate(all="ignore"):
+        unit = abs(b).max(0)
+        missed = (trust * abs(result.residual / unit) ** 2).sum(0)
+        spread = (trust * abs(b / unit - (trust * b / unit).sum(0) / trust.sum(0)) ** 2).sum(0)
+        r_squared, intervals = np.where(spread > 0, 1 - missed / spread, np.nan), None
+        if errors is None:
+            freedom = trust.sum(0) - np.minimum(rank, (result.x != 0).sum(0))
+            noise = unit * np.sqrt(missed / freedom)
+        elif not np.iscomplexobj(b):
+            intervals = result.x[..., None] + (stdtrit(freedom, 0.975) * errors)[..., None] * [-1, 1]
+    return Fit(len(b), r_squared, noise, rank, freedom, determined, errors, intervals)
+
+
+def remarks(result: Result, fit: Fit) -> Iterator[tuple[str, str]]:
+    """Each is a note or a warning."""
+    loaded, A, options = result.loaded, result.system.A, result.options
+    free = np.flatnonzero(~fit.determined.reshape(A.shape[1], -1).all(1))
+    if len(free):
+        names, remedy = (
+            listing([loaded.names[j] for j in free]),
+            "" if options.exclude or options.columns else " with --exclude",
+        )
+        cause = (
+            "depend on each other, so their coefficients are"
+            if len(free) > 1
+            else "is all zeros, so its coefficient is"
+        )
+        yield "warning", f"{names} {cause} arbitrary; leave {'one' if len(free) > 1 else 'it'} out{remedy}"
+    if loaded.target is not None and not options.intercept and not result.exact:
+        ones = torch.ones(len(A), dtype=torch.float64)
+        if solve(A, ones, on_failure="ignore").residual_norm > 1e-6 * len(A) ** 0.5:
+            yield "note", "there is no intercept, so the fit passes through zero; --intercept adds one"

@@ -1,0 +1,146 @@
+"""The columns of a fit: which are A's and which is b, and a category's as one for each of its values."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from nfnet.io.cells import is_missing, is_plain
+from nfnet.io.columns import Key, Keys, as_matrix, find_column, find_columns
+from nfnet.io.formats import Stored
+from nfnet.io.source import Source, option, quote
+from nfnet.io.table import CELL_BYTES, Table
+
+
+@dataclass(frozen=True)
+class Choice:
+    """As `read_system` takes them."""
+
+    target: Key | None = None
+    columns: Keys | None = None
+    exclude: Keys | None = None
+    categorical: Keys | None = None
+    intercept: bool = False
+
+
+class Design(NamedTuple):
+    """With `Source.drop_missing`, a missing value is NaN."""
+
+    A: Any
+    #: The column that is b, if there is one, and its name.
+    b: Any
+    target: str | None
+    names: list[str]
+
+
+def split(source: Source, content: Table | Stored, choice: Choice, from_column: bool) -> Design:
+    if isinstance(content, Table):
+        names, available = content.names, content.data_columns
+    else:
+        if choice.categorical is not None or source.drop_missing:
+            name = "drop_missing" if source.drop_missing else "categorical"
+            raise source.error(f"is not a table; leave out {option(name)}")
+        matrix = as_matrix(source, content.array)
+        source.require(CELL_BYTES * matrix.shape[1], f"naming {matrix.shape[1]} columns")
+        names, available = [""] * matrix.shape[1], list(range(matrix.shape[1]))
+    names = [name or f"x{j + 1}" for j, name in enumerate(names)]
+    chosen, excluded, categories = (
+        [] if keys is None else find_columns(source, keys, names, len(names), name)
+        for name, keys in (
+            ("columns", choice.columns),
+            ("exclude", choice.exclude),
+            ("categorical", choice.categorical),
+        )
+    )
+    available, last = [j for j in available if j not in excluded], []
+    if choice.target is not None:
+        last = [find_column(source, choice.target, names, len(names), "target")]
+        if last[0] in chosen:
+            source.note(f"left the right-hand side {quote(names[last[0]])} out of the matrix")
+    elif from_column:
+        last = [_last_column(source, content, available, chosen + categories, names)]
+    if both := [j for j in categories if j in excluded + last]:
+        raise source.error(
+            f"{quote(names[both[0]])} cannot be a category as well as b or left out; choose one"
+        )
+    chosen = [j for j in chosen or available if j not in excluded + last]
+    chosen += [j for j in categories if j not in chosen]
+    target = names[last[0]] if last else None
+
+    if isinstance(content, Table):
+        if choice.columns is None and content.label_column not in excluded + last + categories:
+            content.note_labels()
+        if categories:
+            return _with_categories(source, content, chosen, last, categories, names, choice.intercept)
+        matrix = content.take(chosen + last)
+    elif last or chosen != list(range(len(names))):
+        matrix = matrix[:, chosen + last]
+    A, b = (matrix[:, :-1], matrix[:, -1:]) if last else (matrix, None)
+    return Design(A, b, target, [names[j] for j in chosen])
+
+
+def _last_column(
+    source: Source, content: Table | Stored, available: list[int], listed: list[int], names: list[str]
+) -> int:
+    target = option("target")
+    if isinstance(content, Stored) and content.others:
+        raise source.error(
+            f"holds {quote(content.others[0])} but no 'b'; name the right-hand side b, give it in a "
+            f"second file, or set {target}"
+        )
+    if not available or (isinstance(content, Stored) and sparse.issparse(content.array)):
+        raise source.error(f"holds no right-hand side; give one in a second file, or set {target}")
+    last = available[-1]
+    title = quote(names[last]) if isinstance(content, Table) and content.names[last] else last + 1
+    if isinstance(content, Table) and content.is_text(last):
+        message = f"the last column holds text, so it cannot be the right-hand side; name that with {target}"
+        if not source.given.keys() & {"columns", "exclude"}:
+            message += f", and leave the text out with {option('exclude')} or {option('columns')}"
+        raise source.error(message, content.lines[0], content.title(last))
+    if last in listed and not set(available) <= set(listed):
+        raise source.error(
+            f"the last column ({title}) is one of the matrix's; name the right-hand side with {target}"
+        )
+    source.note(f"took the last column ({title}) as the right-hand side; {target} picks another")
+    return last
+
+
+def _with_categories(
+    source: Source,
+    table: Table,
+    chosen: list[int],
+    last: list[int],
+    categories: list[int],
+    names: list[str],
+    constant: bool,
+) -> Design:
+    """Once the model has a constant, a category's first value is its baseline and gets no column."""
+    numeric = [j for j in chosen + last if j not in categories]
+    numbers = table.take(numeric) if numeric else np.empty((len(table.lines), 0))
+    cells = {j: table.texts(j) for j in categories}
+    kept: Any = ~np.isnan(numbers).any(1)
+    for j, column in cells.items():
+        missing = np.array([is_missing(cell) and cell != "None" for cell in column])
+        if missing.any() and not source.drop_missing:
+            message = f"the category is missing; fill it in, or {source.remedy('drop_missing', True)}"
+            raise source.error(message, table.lines[int(missing.argmax())], table.title(j))
+        kept &= ~missing
+    parts, titles = [], []
+    for j in chosen:
+        if j not in categories:
+            parts.append(numbers[:, [numeric.index(j)]])
+            titles.append(names[j])
+            continue
+        values = sorted({cell for cell, keep in zip(cells[j], kept, strict=True) if keep})
+        values = sorted(values, key=float) if all(map(is_plain, values)) else values
+        source.require(8 * len(kept) * len(values), f"a column for each value of {quote(names[j])}")
+        if constant and values:
+            source.note(f"took {quote(values.pop(0))} as the baseline of {quote(names[j])}")
+        places, constant = {value: place for place, value in enumerate(values)}, True
+        codes = np.array([places.get(cell, -1) for cell in cells[j]])
+        parts.append(np.where(kept[:, None], codes[:, None] == np.arange(len(values)), np.nan))
+        titles += [f"{names[j]}={value}" for value in values]
+    return Design(
+        np.hstack(parts), numbers[:, -1:] if last else None, names[last[0]] if last else None, titles
+    )

@@ -1,0 +1,87 @@
+"""Long, clean tables at NumPy's speed. Our own parser finds the layout in the first lines.
+
+Whatever NumPy rejects, or might read otherwise, is left to our parser as a whole.
+"""
+
+import copy
+import io
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from nfnet.errors import InputError
+from nfnet.io.cells import Column, convert, is_plain
+from nfnet.io.delimited import delimited_rows
+from nfnet.io.layout import columns_of, find_layout, may_name_labels
+from nfnet.io.source import CHUNK, Source
+from nfnet.io.table import CELL_BYTES, Table
+from nfnet.io.text import decode
+
+_FIRST_LINES, _MOST_FIRST_BYTES = 110, 2**23
+
+
+def quick_table(source: Source) -> Table | None:
+    with source.opened() as file:
+        head = b"".join(
+            islice(iter(lambda: file.readline(_MOST_FIRST_BYTES // _FIRST_LINES), b""), _FIRST_LINES)
+        )
+        if head.count(b"\n") < _FIRST_LINES or b"\0" in head or head.count(b"\r") != head.count(b"\r\n"):
+            return None
+        trial = copy.copy(source)
+        trial.notes = []
+        try:
+            header, body, width = find_layout(trial, delimited_rows(trial, decode(trial, head)))
+            sample, lines = columns_of(trial, body, width, header), [row.line for row in body]
+            numeric = [
+                j
+                for j, cells in enumerate(sample)
+                if all(map(is_plain, cells)) and not may_name_labels(header, j)
+            ]
+            if not numeric or source.decimal == "," or len(body) < _FIRST_LINES // 2:
+                return None
+            convert(trial, [Column("", sample[j]) for j in numeric], lines)  # which refuses what is ambiguous
+        except InputError:
+            return None
+        file.seek(0)
+        count = _count_lines(file) - (lines[0] - 1)
+        size = count * (8 * len(numeric) + CELL_BYTES * (width - len(numeric)))
+        source.require(size, "a table of this many cells")
+        file.seek(0)
+        columns = _body(trial, file, lines[0] - 1, numeric, width)
+    if columns is None or len(columns[0]) != count:  # blank lines would upset the lines' numbers
+        return None
+    source.delimiter = trial.delimiter
+    source.notes += trial.notes
+    return Table(source, header, range(lines[0], lines[0] + count), columns)
+
+
+def _count_lines(file: Any) -> int:
+    """Up to the last that is not blank."""
+    count = blank = 0
+    while chunk := file.read(CHUNK):
+        ends = int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
+        filled = len(chunk.rstrip())
+        count, blank = count + ends, chunk.count(b"\n", filled) + (0 if filled else blank)
+    return count - blank + 1
+
+
+def _body(source: Source, file: Any, skipped: int, numeric: list[int], width: int) -> Any:
+    """The columns: arrays of numbers, and lists of text. None if NumPy cannot be relied on."""
+    mixed = len(numeric) < width
+    dtype: Any = [(str(j), float if j in numeric else object) for j in range(width)] if mixed else float
+    delimiter = None if source.delimiter == " " else source.delimiter
+    try:
+        with io.TextIOWrapper(file, source.encoding or "utf-8-sig") as text:
+            cells = np.loadtxt(
+                text, dtype, None, delimiter, skiprows=skipped, ndmin=1 if mixed else 2, quotechar='"'
+            )
+    except ValueError:
+        return None
+    if not mixed:
+        return cells.T if cells.shape[1] == width and np.isfinite([cells.min(), cells.max()]).all() else None
+    columns = [
+        cells[str(j)] if j in numeric else [cell.strip() for cell in cells[str(j)]] for j in range(width)
+    ]
+    odd = (cell[:1] in '"#%' for j in range(width) if j not in numeric for cell in columns[j] if cell)
+    return None if any(odd) or not all(np.isfinite(columns[j]).all() for j in numeric) else columns

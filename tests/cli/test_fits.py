@@ -1,0 +1,97 @@
+"""What `nfnet solve` says of a table's fit, against the textbook's formulas."""
+
+import csv
+import json
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+
+from nfnet.cli import main, solve_files
+
+RANDOM = np.random.default_rng(0)
+X, KINDS = RANDOM.normal(size=(40, 2)), RANDOM.choice(["ash", "oak", "pine"], 40)
+Y = 5 + X @ [2, -1] + (KINDS == "oak") + 0.3 * RANDOM.normal(size=40)
+A = np.c_[np.ones(40), X]
+
+
+@pytest.fixture(autouse=True)
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = zip(range(40), *X.T, KINDS, 2 * X[:, 0], Y, strict=True)
+    Path("t.csv").write_text(
+        "site,u,v,kind,twice,y\n" + "".join("=s" + ",".join(map(str, row)) + "\n" for row in rows)
+    )
+
+
+@pytest.fixture
+def fit(capsys):
+    def run(*arguments):
+        assert main(["solve", "t.csv", "--json", *arguments]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
+def test_errors_intervals_and_r_squared(fit, capsys):
+    x, (squares,), *_ = np.linalg.lstsq(A, Y)
+    errors = np.sqrt(squares / 37 * np.linalg.inv(A.T @ A).diagonal())
+    found = fit("--exclude", "kind,twice", "--intercept")["fit"]
+    assert (found["rows"], found["rank"], found["degrees_of_freedom"]) == (40, 3, 37)
+    assert found["standard_errors"] == pytest.approx(errors) and found["noise"] == pytest.approx(
+        (squares / 37) ** 0.5
+    )
+    assert (
+        pytest.approx(np.array(scipy.stats.t.interval(0.95, 37, x, errors))) == np.array(found["intervals"]).T
+    )
+    assert found["r_squared"] == pytest.approx(1 - squares / 40 / Y.var())
+    main(["solve", "t.csv", "--columns", "u,v", "--intercept"])
+    out = capsys.readouterr().out
+    assert f"R² {found['r_squared']:.4f} on 40 rows" in out and f"{errors[2]:.4g}" in out.splitlines()[-1]
+
+
+def test_dependent_columns_are_named_and_a_missing_intercept_is_noted(fit):
+    answer = fit("--exclude", "kind")
+    notes = " ".join(answer["notes"])
+    assert "'u', 'twice' depend on each other" in notes and "--intercept adds" in notes
+    assert [each is None for each in answer["fit"]["standard_errors"]] == [True, False, True]
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_a_category_gets_a_coefficient_for_each_value(fit, intercept):
+    answer = fit("--exclude", "twice", "--categorical", "kind", *["--intercept"] * intercept)
+    values = ["ash", "oak", "pine"][intercept:]
+    design = np.c_[A[:, 1 - intercept :], KINDS[:, None] == values]
+    assert answer["names"][2 + intercept :] == [f"kind={value}" for value in values]
+    assert answer["x"] == pytest.approx(np.linalg.lstsq(design, Y)[0]) and "no intercept" not in " ".join(
+        answer["notes"]
+    )
+
+
+def test_nonnegative_leaves_the_intercept_free(fit):
+    answer = fit("--columns", "u,v", "--intercept", "--nonnegative")
+    assert answer["x"] == pytest.approx(scipy.optimize.lsq_linear(A, Y, ([-np.inf, 0, 0], np.inf), "bvls").x)
+    assert answer["fit"]["standard_errors"] is None and 0 < answer["fit"]["r_squared"] < 1
+
+
+def test_residuals_and_the_plot_follow_the_rows_that_were_kept(fit):
+    Path("t.csv").write_text(Path("t.csv").read_text().replace(str(Y[1]), "NA").replace(str(Y[5]), "99"))
+    options = "--columns u,v --intercept --robust --drop-missing --residuals r.csv --plot p.png"
+    answer, rows = fit(*options.split()), list(csv.DictReader(Path("r.csv").read_text().splitlines()))
+    assert answer["fit"]["rows"] == len(rows) == 39 and "dropped 1 of 40" in " ".join(answer["notes"])
+    assert [rows[4][key] for key in ("row", "line", "label", "observed")] == ["6", "7", "'=s5", "99.0"]
+    assert float(rows[4]["trust"]) < 1e-3 and float(rows[4]["fitted"]) == pytest.approx(A[5] @ answer["x"])
+    assert float(rows[4]["residual"]) == 99 - float(rows[4]["fitted"]) and plt.imread("p.png").shape[1] > 1000
+
+
+@pytest.mark.parametrize(("size", "code"), [("2GB", 0), ("1.5 MiB", 0), ("1kB", 2), ("1e6", 0), ("much", 2)])
+def test_the_size_limit_takes_units(size, code):
+    assert main(["solve", "t.csv", "--columns", "u", "--max-bytes", size]) == code
+
+
+def test_running_out_of_memory_ends_the_command_with_the_cause(monkeypatch, capsys):
+    monkeypatch.setattr(solve_files, "read_system", lambda *_, **__: bytearray(2**60))
+    assert main(["solve", "t.csv"]) == 2 and "out of memory" in capsys.readouterr().err
