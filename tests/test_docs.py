@@ -1,19 +1,16 @@
 """Every code block of the manual runs, and every link leads somewhere."""
 
-import gzip
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-import scipy.io
 import torch
 import yaml
-from systems import differences
 
 from nfnet.cli import main
 
@@ -38,19 +35,9 @@ def pages_with(language):
 
 @pytest.fixture
 def files(tmp_path, monkeypatch):
-    """A working folder with the files that the manual takes for the reader's own."""
+    """A working folder that has only what a fresh checkout has."""
     monkeypatch.chdir(tmp_path)
-    for folder in ("data", "matrices"):
-        Path(folder).mkdir()
-    A, rng = np.array([[4.0, 1], [1, 3], [0, 2]]), np.random.default_rng(0)
-    for name, values in [("A.mtx", A), ("b.mtx", np.ones((3, 1)))]:
-        scipy.io.mmwrite(name, values)
-    Path("data/A.mtx.gz").write_bytes(gzip.compress(Path("A.mtx").read_bytes()))
-    for side in (5, 6, 7):
-        G = differences(side)[:, 1:]
-        scipy.io.mmwrite(f"matrices/{side}.mtx", G.T @ G)
-    np.savetxt("stackloss.csv", rng.standard_normal((21, 4)), delimiter=",", header="a,b,c,y", comments="")
-    Path("mine.yaml").write_text("system: {matrix: A.mtx, rhs: b.mtx}")
+    shutil.copytree(ROOT / "docs/data", "docs/data")
 
 
 @pages_with("python")
@@ -64,23 +51,17 @@ def test_python_blocks(page, files):
 @pages_with("yaml")
 def test_config_blocks(page, files):
     for block in blocks(page, "yaml"):
-        whole = {"system", "family"} & set(yaml.safe_load(block))
-        Path("block.yaml").write_text(block if whole else f"{block}family: {{folder: matrices}}\n")
+        config = yaml.safe_load(block)
+        if "system" not in config:
+            config["family"] = {"generate": "diffusion", "side": 8, "count": 2} | config.get("family", {})
+        Path("block.yaml").write_text(yaml.safe_dump(config))
         assert main(["train", "--config", "block.yaml", *BRIEF]) == 0
-
-
-def train_first(words):
-    """Make the runs whose folders a command names."""
-    for name in re.findall(r"logs/(\w+)/version_0", " ".join(words)):
-        if not Path("logs", name).exists():
-            assert main(["train", "--config", name, *BRIEF, *SMALL_FAMILY * (name == "diffusion")]) == 0
 
 
 @pages_with("sh")
 def test_command_blocks(page, files):
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
-        words = [word for word in shlex.split(line, comments=True) if not word.startswith("NFNET_DATA=")]
-        train_first(words)
+        words = shlex.split(line, comments=True)
         if test := next((test for start, test in ELSEWHERE.items() if line.startswith(start)), None):
             assert Path(words[-1]).name in (ROOT / "tests" / test).read_text(encoding="utf-8")
         elif words == ["scripts/test.sh"]:  # which is what runs this test
@@ -101,9 +82,9 @@ def test_command_blocks(page, files):
             environment = os.environ | {"NFNET_DATA": ""}  # a relative path would not hold in this folder
             assert "lsqr" in subprocess.check_output(command, encoding="utf-8", timeout=200, env=environment)
             assert Path("p.png").exists()
-        elif "--config" in words:  # `nfnet train` by any of its names, in one process
+        elif "--config" in words:  # `nfnet train` by any of its names
             options = words[words.index("--config") :] + BRIEF + SMALL_FAMILY * ("diffusion" in words)
-            assert main(["train", *options, *["--training.processes", "1"] * (words[0] == "torchrun")]) == 0
+            assert main(["train", *options]) == 0
         else:
             assert words[0] == "nfnet" and main(words[1:]) == 0
 

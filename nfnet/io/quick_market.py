@@ -1,26 +1,25 @@
 """Long, clean Matrix Market files at SciPy's speed.
 
 `mmread` stops at the first character that it does not know, and ignores the rest of the line: it takes
-``1.0D+03`` and ``1,5`` for 1. So every line is checked first, by its shape without the digits.
+``1.0D+03`` and ``1,5`` for 1. So every line is checked first, by the order of its marks.
 """
 
-import re
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import scipy.io
 
 from nfnet.errors import InputError
-from nfnet.io.matrix_market import declared
+from nfnet.io.matrix_market import Header, declared
 from nfnet.io.source import CHUNK, Source
 
-_VALUE = rb"[-+]?\.?(?:[eE][-+]?)?"
-_SHAPES = {
-    "pattern": rb"[ \t]*",
-    "integer": rb"[ \t]*-?",
-    "real": rb"[ \t]*" + _VALUE,
-    "complex": rb"(?:  )?" + _VALUE + rb" +" + _VALUE,
-}
+_BLANK, _POINT, _EXPONENT, _END, _OTHER = range(5)
+_MARKS = np.full(256, _OTHER, np.uint8)
+_MARKS[list(b" \t.eE\r\n")] = _BLANK, _BLANK, _POINT, _EXPONENT, _EXPONENT, _END, _END
+_FIELDS = ("pattern", "integer", "real", "complex")
 _FIRST_BYTES = 2**16
 
 
@@ -33,10 +32,7 @@ def quick_market(source: Source) -> Any:
         except InputError:
             return None
         file.seek(header.end)
-        if (
-            header.field not in _SHAPES
-            or _count_words(file, _SHAPES[header.field]) != header.count * header.width
-        ):
+        if header.field not in _FIELDS or _count_words(file, header) != header.count * header.width:
             return None
         file.seek(0)
         plain = not hasattr(file, "fileobj") and source.path.suffix not in (".gz", ".bz2")
@@ -51,17 +47,34 @@ def quick_market(source: Source) -> Any:
     return matrix if np.isfinite(matrix.data if header.coordinate else matrix).all() else None
 
 
-def _count_words(file: Any, shape: bytes) -> int | None:
-    """None unless every line has the shape, and ends."""
-    words, shapes = 0, set()
-    while chunk := file.read(CHUNK // 4) + file.readline(_FIRST_BYTES):
-        if not chunk.endswith(b"\n"):
-            return None
-        shapes.update(chunk.translate(None, b"0123456789").split(b"\n"))
-        codes = np.frombuffer(b"\n" + chunk, np.uint8)
-        blank, letter, sign = codes <= ord(" "), codes > ord("9"), (codes == ord("-")) | (codes == ord("+"))
-        misplaced = (sign[1:] > (blank | letter)[:-1]) | ((sign | letter)[:-1] & blank[1:])
-        if misplaced.any() or len(shapes) > 1000:
-            return None
-        words += int(np.count_nonzero(blank[:-1] > blank[1:]))
-    return words if all(re.fullmatch(rb"(?:" + shape + rb")?\r?", each) for each in shapes) else None
+def _count_words(file: Any, header: Header) -> float:
+    """NaN unless every line ends, and has only plain numbers. Two threads take the chunks in turn."""
+    turn = threading.Lock()
+
+    def next_chunk() -> bytes:
+        with turn:
+            return bytes(file.read(CHUNK // 2) + file.readline(_FIRST_BYTES))
+
+    def count(_: int) -> float:
+        words = 0.0
+        while not math.isnan(words) and (chunk := next_chunk()):
+            words += _words(b"\n" + chunk, header)
+        return words
+
+    with ThreadPoolExecutor(2) as pool:
+        return sum(pool.map(count, range(2)))
+
+
+def _words(lines: bytes, header: Header) -> float:
+    codes = np.frombuffer(lines, np.uint8)
+    blank, letter, sign = codes <= ord(" "), codes > ord("9"), (codes == ord("-")) | (codes == ord("+"))
+    marks = _MARKS.take(codes.compress(((codes < ord("0")) > sign) | letter))  # all but digits and signs
+    inner, ends = (marks == _POINT) | (marks == _EXPONENT), marks == _END
+    # In a number the marks rise. Only a complex entry has a number after one with a mark; an index has none.
+    unordered = inner[:-1] & (marks[1:] <= marks[:-1]) & ((marks[1:] != _BLANK) | (header.field != "complex"))
+    in_index = header.coordinate and ((ends[:-1] & inner[1:]).any() or (ends[:-2] & inner[2:]).any())
+    in_integer = header.field in ("integer", "pattern") and inner.any()
+    if marks.max() > _END or unordered.any() or in_index or in_integer or not lines.endswith(b"\n"):
+        return math.nan
+    misplaced = (sign[1:] > (blank | letter)[:-1]) | ((sign | letter)[:-1] & blank[1:])
+    return math.nan if misplaced.any() else int(np.count_nonzero(blank[:-1] > blank[1:]))
