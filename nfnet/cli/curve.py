@@ -42,7 +42,7 @@ def residual_figure(result: Result, fit: Fit | None, name: str) -> Figure:
 def _draw_fit(axes: Axes, result: Result, fit: Fit) -> None:
     """Of the first right-hand side, and of its real part."""
     b = result.system.b
-    trust = np.ones(b.shape) if result.trust is None else result.trust
+    trust = result.trust_or_ones
     observed, fitted, trust = (
         each.real.reshape(len(b), -1)[:, 0] for each in (b, b - result.residual, trust)
     )

@@ -41,7 +41,7 @@ def fit_of(result: Result) -> Fit | None:
     system, figures, b = result.system, result.solution.statistics, result.system.b
     if result.loaded.lines is None or system.A.shape[0] <= system.A.shape[1] or not result.converged:
         return None
-    bounded, trust = figures is None, np.ones(b.shape) if result.trust is None else result.trust
+    bounded, trust = figures is None, result.trust_or_ones
     try:
         if bounded:
             figures = solve(system.A, b, statistics=True, on_failure="ignore").statistics
@@ -68,17 +68,14 @@ def remarks(result: Result, fit: Fit) -> Iterator[tuple[str, str]]:
     """Each is a note or a warning."""
     loaded, A, options = result.loaded, result.system.A, result.options
     free = np.flatnonzero(~fit.determined.reshape(A.shape[1], -1).all(1))
-    if len(free):
-        names, remedy = (
-            listing([loaded.names[j] for j in free]),
-            "" if options.exclude or options.columns else " with --exclude",
-        )
-        cause = (
-            "depend on each other, so their coefficients are"
-            if len(free) > 1
-            else "is all zeros, so its coefficient is"
-        )
-        yield "warning", f"{names} {cause} arbitrary; leave {'one' if len(free) > 1 else 'it'} out{remedy}"
+    remedy = "" if options.exclude or options.columns else " with --exclude"
+    zero = [j for j in free if not A[:, j].any()]
+    for j in zero:
+        yield "warning", f"{listing([loaded.names[j]])} is all zeros; leave it out{remedy}"
+    if others := [loaded.names[j] for j in free if j not in zero]:
+        cause = "depend on each other, so the data do not fix their coefficients"
+        count = A.shape[1] - int(np.min(fit.rank)) - len(zero)
+        yield "warning", f"{listing(others)} {cause}; leave {count if count > 1 else 'one'} out{remedy}"
     if loaded.target is not None and not options.intercept and not result.exact:
         ones = torch.ones(len(A), dtype=torch.float64)
         if solve(A, ones, on_failure="ignore").residual_norm > 1e-6 * len(A) ** 0.5:

@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from nfnet.cli.result import Result
 from nfnet.io.writing import as_text, replacing, spelling
 
@@ -16,7 +14,7 @@ def write_residuals(path: Path, result: Result) -> None:
         columns["line"] = map(str, loaded.lines)
     if loaded.labels is not None:
         columns["label"] = (label if label.isdecimal() else as_text(label) for label in loaded.labels)
-    trust = np.ones(b.shape) if result.trust is None else result.trust
+    trust = result.trust_or_ones
     for name, values in {
         "observed": b,
         "fitted": result.system.A @ result.x,

@@ -49,6 +49,10 @@ class Result:
         return from_tensor(self.solution.x)
 
     @cached_property
+    def trust_or_ones(self) -> np.ndarray:
+        return np.ones(self.system.b.shape) if self.trust is None else self.trust
+
+    @cached_property
     def trust(self) -> np.ndarray | None:
         return None if self.solution.trust is None else from_tensor(self.solution.trust)
 

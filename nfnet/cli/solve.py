@@ -20,6 +20,14 @@ _EXAMPLES = f"""examples:
 exit codes: 0 converged, {BAD_INPUT} bad input, {NOT_CONVERGED} not converged, {INTERRUPTED} Ctrl-C"""
 
 
+class _Joined(argparse.Action):
+    """The lists of a repeated option add up."""
+
+    def __call__(self, parser: object, namespace: object, values: object, flag: str | None = None) -> None:
+        before = getattr(namespace, self.dest)
+        setattr(namespace, self.dest, values if before is None else f"{before},{values}")
+
+
 def _number(whole: bool) -> Callable[[str], float]:
     def convert(word: str) -> float:
         try:
@@ -65,8 +73,13 @@ def _parser() -> Parser:
     add = parser.add_argument_group("fitting a table").add_argument
     add("--target", metavar="COLUMN", help="the column that is b, by name or by number from 1")
     add("--columns", metavar="A,B,...", help="the columns of A (default: all the others)")
-    add("--exclude", metavar="A,B,...", help="columns to leave out")
-    add("--categorical", metavar="A,B,...", help="columns that get a coefficient for each of their values")
+    add("--exclude", action=_Joined, metavar="A,B,...", help="columns to leave out")
+    add(
+        "--categorical",
+        action=_Joined,
+        metavar="A,B,...",
+        help="columns that get a coefficient for each of their values",
+    )
     add("--drop-missing", action="store_true", help="drop the rows that lack a value")
     add("--nonnegative", action="store_true", help="keep x at 0 or above, but for the intercept")
     add("--intercept", action="store_true", help="add a column of ones")

@@ -204,5 +204,7 @@ def _fault(source: Source, column: Column, cell: str, first: bool) -> str:
         return f"{quote(cell)} is not a number; write it like -1.5{drop}"
     if first and not source.header:
         remedy = source.remedy("header", True)
+        if column.title.endswith(")"):  # the table has a header already
+            return f"{quote(cell)} is not a number; correct it or, if this line holds units, delete it"
         return f"{quote(cell)} is not a number; correct it or, if this line is the header, {remedy}"
     return f"{quote(cell)} is not a number; correct it or delete the row"

@@ -11,7 +11,7 @@ _EXCEL_HINT = re.compile(r'"?sep=([^"])"?\s*')
 # A comment or a Markdown fence. A spreadsheet's #N/A or #REF! is a cell.
 _COMMENT = re.compile(r"\s*(?:%|```|#(?!N/A|[A-Z/0]+[!?]|###))|\s*#+\s*$|\s*#+ ")
 _ONE_OR_TWO = re.compile(r"\s*[-+\u2212]?\d+(?:,(\d+(?:[eE][-+]?\d+)?))?\s*")
-_NUMBERED = re.compile(r"\s*#\d+ *([,;\t| ])")
+_NUMBERED = re.compile(r"\s*#(?:[\da-fA-F]{6}|\d+) *([,;\t| ])")
 _SAMPLE = 30
 
 
@@ -44,7 +44,7 @@ def delimited_rows(source: Source, text: str) -> list[Row]:
 
 
 def _numbered_rows(comments: dict[int, str], lines: list[str]) -> list[int]:
-    """The lines like ``#1,2,4.1`` that are data, since the first cell of the other rows is a name too."""
+    """Lines like ``#1,2,4.1`` or ``#ff0000,2,4.1`` are data if the other rows start with a name too."""
     numbered = {number: match[1] for number, line in comments.items() if (match := _NUMBERED.match(line))}
     if not numbered:
         return []

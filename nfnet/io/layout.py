@@ -39,6 +39,8 @@ def find_layout(source: Source, rows: list[Row]) -> tuple[Row | None, list[Row],
     header = None if at is None else rows[at]
     if source.skip_rows is not None or source.header:
         start = 0 if at is None else at + 1
+        below_header = sample[start].cells if header and start < len(sample) else []
+        start += bool(below_header) and not any(map(is_value, below_header)) and _are_units(below_header)
     else:
         below = range(0 if at is None else at + 1, len(sample))
         start = next((i for i in below if i >= solid or _is_data(sample[i], width, header)), len(sample))

@@ -13,6 +13,7 @@ _NAME = re.compile(r"^[#%] name: (.*)\n", re.MULTILINE)
 _FACT = re.compile(r"^[#%] (\w+): (.*)$", re.MULTILINE)
 _NUMERIC = re.compile(
     r"(global )?(sparse )?(float |bool |u?int\d+ )?(complex )?(diagonal )?(matrix|scalar|bool)"
+    r"|(double_)?range"
 )
 
 
@@ -26,6 +27,8 @@ def read_octave(source: Source, text: str) -> dict[str, Any]:
         if _NUMERIC.fullmatch(facts.get("type", "")):
             with source.parsing("Octave"):
                 variables[name.strip()] = _array(source, facts, re.sub(r"(?m)^[#%].*", "", block))
+        elif "string" not in facts.get("type", ""):
+            source.note(f"skipped {quote(name)}, of the type {quote(facts.get('type', ''))}")
     return variables
 
 
@@ -36,6 +39,11 @@ def _array(source: Source, facts: dict[str, str], body: str) -> Any:
         parts = np.ascontiguousarray(parts).ravel()
         return parts.view(complex) if "complex" in kind else parts
 
+    if "range" in kind:
+        first, last, step = numbers[:3].tolist()
+        count = max(0, int((last - first) / step * (1 + 1e-15) + 1))
+        source.require_dense((count,), 8)
+        return first + step * np.arange(count)
     if "ndims" in facts:
         shape, numbers = np.split(numbers, [int(facts["ndims"])])
         return values(numbers).reshape(shape.astype(int), order="F")

@@ -1,7 +1,7 @@
 """Long, clean Matrix Market files at SciPy's speed.
 
 `mmread` stops at the first character that it does not know, and ignores the rest of the line: it takes
-``1.0D+03`` and ``1,5`` for 1. So every line is checked first, by the order of its marks.
+``1.0D+03`` and ``1,5`` for 1. So the words are counted first, and the order of the marks in each is checked.
 """
 
 import math
@@ -30,6 +30,8 @@ def quick_market(source: Source) -> Any:
         try:
             header = declared(source, head.decode("latin-1"))
         except InputError:
+            return None
+        if not header.coordinate and header.symmetry != "general":  # where SciPy takes what is missing for 0
             return None
         file.seek(header.end)
         if header.field not in _FIELDS or _count_words(file, header) != header.count * header.width:
@@ -77,4 +79,6 @@ def _words(lines: bytes, header: Header) -> float:
     if marks.max() > _END or unordered.any() or in_index or in_integer or not lines.endswith(b"\n"):
         return math.nan
     misplaced = (sign[1:] > (blank | letter)[:-1]) | ((sign | letter)[:-1] & blank[1:])
+    if header.field == "complex":  # whose indices are known by the blanks before them
+        misplaced |= blank[:-1] & blank[1:] & (codes[1:] != ord("\n"))
     return math.nan if misplaced.any() else int(np.count_nonzero(blank[:-1] > blank[1:]))

@@ -5,17 +5,19 @@ Whatever NumPy rejects, or might read otherwise, is left to our parser as a whol
 
 import copy
 import io
+from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from nfnet.errors import InputError
-from nfnet.io.cells import Column, convert, is_plain
+from nfnet.io.cells import Column, Row, convert, is_number, is_plain
+from nfnet.io.columns import find_columns
 from nfnet.io.delimited import delimited_rows
 from nfnet.io.layout import columns_of, find_layout, may_name_labels
 from nfnet.io.source import CHUNK, Source
-from nfnet.io.table import CELL_BYTES, Table
+from nfnet.io.table import CELL_BYTES, Table, names_of
 from nfnet.io.text import decode
 
 _FIRST_LINES, _MOST_FIRST_BYTES = 110, 2**23
@@ -33,14 +35,11 @@ def quick_table(source: Source) -> Table | None:
         try:
             header, body, width = find_layout(trial, delimited_rows(trial, decode(trial, head)))
             sample, lines = columns_of(trial, body, width, header), [row.line for row in body]
-            numeric = [
-                j
-                for j, cells in enumerate(sample)
-                if all(map(is_plain, cells)) and not may_name_labels(header, j)
-            ]
-            if not numeric or source.decimal == "," or len(body) < _FIRST_LINES // 2:
+            numeric = _numeric(trial, header, sample)
+            if not numeric or len(body) < _FIRST_LINES // 2:
                 return None
-            convert(trial, [Column("", sample[j]) for j in numeric], lines)  # which refuses what is ambiguous
+            if not _shows_its_point(trial, [Column("", sample[j]) for j in numeric], lines):
+                return None
         except InputError:
             return None
         file.seek(0)
@@ -54,6 +53,24 @@ def quick_table(source: Source) -> Table | None:
     source.delimiter = trial.delimiter
     source.notes += trial.notes
     return Table(source, header, range(lines[0], lines[0] + count), columns)
+
+
+def _numeric(source: Source, header: Row | None, sample: Sequence[Sequence[str]]) -> list[int]:
+    """The columns that NumPy may parse. Labels and categories keep their spelling."""
+    keys, width = source.given.get("categorical"), len(sample)
+    names = [name or f"x{j + 1}" for j, name in enumerate(names_of(header, width))]
+    kept = [] if keys is None else find_columns(source, keys, names, width)
+    plain = (j for j, cells in enumerate(sample) if all(map(is_plain, cells)))
+    return [j for j in plain if j not in kept and not may_name_labels(header, j)]
+
+
+def _shows_its_point(source: Source, columns: list[Column], lines: list[int]) -> bool:
+    """Whether the first lines settle that a point marks decimals. Raises if they are ambiguous."""
+    if source.decimal is not None:
+        return source.decimal == "."
+    convert(source, columns, lines)
+    doubtful = source.delimiter == ";" or (source.delimiter == "," and len(columns) == 2)
+    return not doubtful or any("." in cell for column in columns for cell in column.cells)
 
 
 def _count_lines(file: Any) -> int:
@@ -83,5 +100,12 @@ def _body(source: Source, file: Any, skipped: int, numeric: list[int], width: in
     columns = [
         cells[str(j)] if j in numeric else [cell.strip() for cell in cells[str(j)]] for j in range(width)
     ]
-    odd = (cell[:1] in '"#%' for j in range(width) if j not in numeric for cell in columns[j] if cell)
+    # A number among the text may change how all the others are read, by its decimal mark.
+    marks = {","} if source.delimiter != ";" else {",", "."}
+    odd = (
+        cell[0] in '"#%' or "\0" in cell or (not marks.isdisjoint(cell) and is_number(cell))
+        for j in range(width)
+        if j not in numeric
+        for cell in filter(None, columns[j])
+    )
     return None if any(odd) or not all(np.isfinite(columns[j]).all() for j in numeric) else columns

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nfnet.io.cells import Column, Row, convert, is_value
+from nfnet.io.cells import Column, Row, convert, is_number, is_value
 from nfnet.io.layout import LABEL_NAMES, are_labels, columns_of, find_layout
 from nfnet.io.source import Source, quote
 
@@ -22,8 +22,7 @@ class Table:
         """Each of the `columns` is cells of text, or an array that has been parsed already."""
         self.source, self.lines, self._cells = source, lines, columns
         names = header.cells if header else [""] * len(columns)
-        # A leading apostrophe is how spreadsheets mark text.
-        self.names = [" ".join(name.removeprefix("'").split()) for name in names]
+        self.names = names_of(header, len(columns))
         self.data_columns = [j for j, name in enumerate(names) if name or self._parsed(j) or any(columns[j])]
         self.label_column: int | None = None
         j = next((j for j in self.data_columns if names[j].lower() in LABEL_NAMES[:3]), self.data_columns[0])
@@ -41,17 +40,20 @@ class Table:
         return isinstance(self._cells[j], np.ndarray)
 
     def _refuse_totals(self) -> None:
+        last = len(self.lines) - 1  # above any footer
+        while last and not any(self._parsed(j) or is_number(c[last]) for j, c in enumerate(self._cells)):
+            last -= 1
         for j, cells in enumerate(self._cells):
             if self._parsed(j) or not (j == self.label_column or self.is_text(j) or j == 0):
                 continue
             totals = [i for i, cell in enumerate(cells) if cell[:1].isalpha() and _TOTAL.fullmatch(cell)]
             if (
-                _SUMMARY.fullmatch(cells[-1])
-                and cells.count(cells[-1]) == 1
+                _SUMMARY.fullmatch(cells[last])
+                and cells.count(cells[last]) == 1
                 and (j in (0, self.label_column) or totals)
             ):
-                message = f"{quote(cells[-1])} sums up other rows; delete or rename it"
-                raise self.source.error(message, self.lines[-1], j + 1)
+                message = f"{quote(cells[last])} sums up other rows; delete or rename it"
+                raise self.source.error(message, self.lines[last], j + 1)
             if totals:
                 message = (
                     f"read {quote(cells[totals[0]])} as a row like any other; delete it if it sums up others"
@@ -63,7 +65,7 @@ class Table:
         return None if self.label_column is None else self.texts(self.label_column)
 
     def texts(self, j: int) -> list[str]:
-        return [f"{value:.15g}" for value in self._cells[j]] if self._parsed(j) else list(self._cells[j])
+        return list(self._cells[j])
 
     def title(self, j: int) -> str:
         return f"{j + 1} ({quote(self.names[j])})" if self.names[j] else str(j + 1)
@@ -99,6 +101,11 @@ class Table:
         lines = [header.line, *self.lines] if header else self.lines
         if (gaps := np.flatnonzero(np.diff(lines) > 1)).size:
             self.source.note("skipped a line with no value", lines[gaps[0]] + 1)
+
+
+def names_of(header: Row | None, width: int) -> list[str]:
+    """A leading apostrophe is how spreadsheets mark text."""
+    return [" ".join(name.removeprefix("'").split()) for name in header.cells] if header else [""] * width
 
 
 def table_of(source: Source, rows: list[Row]) -> Table:

@@ -112,7 +112,7 @@ class Options:
         m, n = shape
         if self.assume == "positive_definite" and m != n:
             raise InputError(
-                f'assume="positive_definite" needs a square A with no regularizer, got {m}×{n} in all: '
+                f'assume="positive_definite" needs a square A, got {m}×{n} (a regularizer adds rows): '
                 'try assume="full_rank"'
             )
 

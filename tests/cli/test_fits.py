@@ -53,6 +53,10 @@ def test_errors_intervals_and_r_squared(fit, capsys):
     assert f"R² {found['r_squared']:.4f} on 40 rows" in out and f"{errors[2]:.4g}" in out.splitlines()[-1]
 
 
+def test_a_repeated_list_adds_up(fit):
+    assert fit("--exclude", "kind", "--exclude", "twice")["names"] == ["u", "v"]
+
+
 def test_dependent_columns_are_named_and_a_missing_intercept_is_noted(fit):
     answer = fit("--exclude", "kind")
     notes = " ".join(answer["notes"])

@@ -157,3 +157,8 @@ def test_a_redirected_run_prints_its_epochs_and_resumes_from_its_folder_alone(tm
     assert "resumed after 1" in out and err.startswith("epoch 2 of 2: loss")
     keys = (tmp_path / "diffusion/version_1/hparams.yaml").read_text()
     assert "learning_rate" in keys and not any(word in keys for word in ("eta_c", "None", "timeout"))
+
+
+def test_a_quoted_column_name_stays_a_name():
+    system = config("system: {matrix: t.csv, columns: ['2019', 2], exclude: ['010']}").system
+    assert (system.columns, system.exclude) == (["2019", 2], ["010"])

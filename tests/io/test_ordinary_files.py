@@ -67,6 +67,10 @@ def with_line(line):
         ("site,x,y,z\n" + "".join(f'"no, {i}",{line}\n' for i, line in enumerate(LINES)), True),
         ("site,x,y,z\n" + "".join(f"s{i},{line}\n" for i, line in enumerate(LINES)) + "# old,1,2,3\n", False),
         (LONG.replace(",", ";").replace(".", ","), False),
+        ("a,b,c\n" + '1.399,"1.234,50",1\n' * 5000, False),
+        ("a;b;c\n" + "1.39;2,5;1.5\n" * 6000, False),
+        ("a;b;c\n" + "12;13;14\n" * 9000 + "1.234;5;6\n", False),
+        ("100,10\n" * 10_000 + "3,05\n", False),
         *(
             (with_line(line), False)
             for line in ("1,2", "1,2,3,4", "1,nan,3", "1,,3", "1D3,2,3", "# note", "", "1_0,2,3")
@@ -115,6 +119,36 @@ def test_what_scipy_would_misread_is_left_to_our_parser(line, save, both_ways):
     )
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "array real symmetric\n200 200\n" + "1234 5678\n" * 10_050,
+        "coordinate complex general\n9 9 8001\n" + "1 2 3.5 4.5\n" * 8000 + "1  1.5 2 3\n",
+    ],
+    ids=["two values a line", "a point in an index"],
+)
+def test_other_lines_that_scipy_would_misread(text, save, both_ways):
+    assert not both_ways(save(f"%%MatrixMarket matrix {text}", "A.mtx"))
+
+
+@pytest.mark.parametrize("key", ["g", 1])
+def test_categories_keep_their_spelling_in_a_long_table(key, save):
+    values = ["02134", "1.1", "1.10", "1234567890123451", "1234567890123452"]
+    text = "g,x,y,z\n" + "".join(f"{values[i % 5]},{line}\n" for i, line in enumerate(LINES))
+    assert set(read_system(save(text), categorical=[key]).names) == {"x", "y", *(f"g={v}" for v in values)}
+
+
+def test_a_total_above_a_footer_is_refused(save):
+    with pytest.raises(InputError, match="line 4.*sums up"):
+        read_system(save("site,x,y\na,1,2\nb,2,5\nTotal,3,7\nSource: lab,,\n"), drop_missing=True)
+
+
+def test_octaves_ranges(save):
+    A = "# name: A\n# type: diagonal matrix\n# rows: 3\n# columns: 3\n1\n2\n3\n\n"
+    b = "# name: b\n# type: double_range\n# base, limit, increment\n0.1 0.3 0.1\n"
+    assert read_system(save(A + b, "system.mat")).b.tolist() == pytest.approx([0.1, 0.2, 0.3])
+
+
 def test_a_refusal_says_how_much_was_needed(save):
     with pytest.raises(InputError, match=r"needs 4MB.*--max-bytes"):
         read(save("1,2,3,4,5\n" * 100_000), max_bytes=2 * 10**6)
@@ -124,6 +158,8 @@ def test_a_refusal_says_how_much_was_needed(save):
     ("text", "options", "A", "b", "note"),
     [
         ("part,len,load\n#1,2,4\n#2,3,6\nA3,4,7\n#4,5,9\n", {}, [2, 3, 4, 5], [4, 6, 7, 9], "row labels"),
+        ("c,len,load\n#ff0000,2,4\n#00ff00,3,6\n", {}, [2, 3], [4, 6], "row labels"),
+        ("t,y\ns,1/s\n2,4\n3,6\n", {"header": True}, [2, 3], [4, 6], "skipped line 2"),
         ("len,load\n2,4\n#3,6\n4,7\n", {}, [2, 4], [4, 7], "skipped the comment"),
         ("time,force\ns,N\n2,4\n3,6\n", {"target": "force"}, [2, 3], [4, 6], "skipped line 2"),
         ("v,p\nkm/h,kPa\n2,4\n3,6\n", {"target": "p"}, [2, 3], [4, 6], "skipped line 2"),

@@ -39,7 +39,7 @@ def test_it_solves_and_its_price_is_an_upper_bound(n, per_row, full_rows, repeat
     analysis, H = Analysis(matrix, order, blocks), H + np.diag(shift)
     assert sorted(order) == list(range(len(H)))
     assert np.count_nonzero(np.linalg.cholesky(H[order][:, order])) <= entries
-    np.testing.assert_allclose(analysis.factor(shift)(b), np.linalg.solve(H, b), atol=1e-12)
+    np.testing.assert_allclose(analysis.factor(shift).solve(b), np.linalg.solve(H, b), atol=1e-12)
     assert analysis.factor(0 * shift) is None
 
 

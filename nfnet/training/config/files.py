@@ -1,5 +1,6 @@
 """Finding a config, applying overrides to it, and saving the resolved one."""
 
+import copy
 import difflib
 import os
 import reprlib
@@ -15,6 +16,7 @@ from nfnet.errors import InputError
 from nfnet.training.config.schema import VERSION, Config
 
 _PACKAGE = Path(__file__).resolve().parents[2]
+_COLUMNS = ("system.columns", "system.exclude", "system.categorical")
 _PATHS = ("system.matrix", "system.rhs", "family.folder", "network.start", "logs", "resume")
 _WORDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false", list: "a list"}
 
@@ -63,8 +65,10 @@ def load_config(name: str, overrides: Mapping[str, str]) -> Config:
     parser = schema()
     resolved = parser.get_defaults()
     for key, value in values.items():
-        resolved[key] = value
-    config = Config(**vars(parser.instantiate_classes(resolved)))
+        resolved[key] = copy.copy(value)
+    config = Config(**vars(parser.instantiate(resolved)))
+    for key in values.keys() & _COLUMNS:  # jsonargparse takes the name "2019" for a number
+        setattr(config.system, key.removeprefix("system."), values[key])
     config.name = config.name or path.stem
     return config
 
@@ -97,7 +101,8 @@ def _flattened(data: dict, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 def _checked(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Values of the right types, with paths made absolute."""
-    types, parser, checked = _types(), schema(), {}
+    types, parser = _types(), schema()
+    checked: dict[str, Any] = {}
     for key, value in values.items():
         if key not in types:
             same = [known for known in types if known.endswith("." + key.rpartition(".")[2])]
@@ -112,7 +117,9 @@ def _checked(values: dict[str, Any], folder: Path) -> dict[str, Any]:
             elif isinstance(value, str) and str in get_args(types[key]):
                 checked[key] = value  # jsonargparse would read it as YAML once more
             else:
-                checked[key] = parser.parse_object({key: value}, defaults=False)[key]
+                checked[key] = parser.parse_object({key: copy.copy(value)}, defaults=False)[key]
+                if key in _COLUMNS:
+                    checked[key] = value
         except ArgumentError:
             raise InputError(f"{key} is {reprlib.repr(value)}; give {_wanted(types[key])}") from None
     return checked

@@ -1,4 +1,4 @@
-"""The keys of a config. These dataclasses are its only schema, and their docstrings its help."""
+"""The keys of a config. These dataclasses give their types and defaults, and the docstrings their help."""
 
 import math
 from dataclasses import dataclass, field
