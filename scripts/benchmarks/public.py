@@ -34,6 +34,7 @@ def run(quick: bool) -> str:
     if (folder := data_folder()) is None:
         return NO_DATA
     references, rows, over_lsqr, over_superlu = np.load(folder / "references.npz"), [], [], []
+    every = []
     names = sorted((key[:-2] for key in references.files if key.endswith(".x")), key=str.lower)
     for name in names[:2] if quick else names:
         A, expected = public_matrix(folder, name), references[f"{name}.x"]
@@ -49,6 +50,7 @@ def run(quick: bool) -> str:
         if "COLAMD" in timed:
             peers.append(min((timed[key] for key in SUPERLU_SETTINGS), key=lambda each: each.seconds))
         ours, cells = timed["nfnet"], []
+        every.append(timed["lsqr"].seconds / ours.seconds)
         for peer, ratios in zip(peers, (over_lsqr, over_superlu), strict=False):
             ratios += [peer.seconds / ours.seconds] if counted else []
             cells += [
@@ -62,7 +64,9 @@ def run(quick: bool) -> str:
     iterative = speedup("public matrices, against lsqr", geometric_mean(over_lsqr))
     direct = speedup("full-rank public matrices, against SuperLU", geometric_mean(over_superlu))
     return (
-        f"{table(header, rows)}\n\nOn the matrices in brackets lsqr needs under 10 ms. Over the other "
+        f"{table(header, rows)}\n\nOver all {len(every)}, the geometric mean against lsqr is "
+        f"{times(geometric_mean(every))}, and lsqr wins {sum(ratio < 1 for ratio in every)}. "
+        "On the matrices in brackets lsqr needs under 10 ms. Over the other "
         f"{len(over_lsqr)}, the geometric mean against lsqr is {iterative} and the least is "
         f"{times(min(over_lsqr))}. Over the {len(over_superlu)} of full rank, it is {direct} against the "
         "fastest of three SuperLU settings."
