@@ -17,3 +17,12 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("NFNET_DATA does not name the folder of public data")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(content, name="table.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save

@@ -1,5 +1,6 @@
 """Test problems, the forms that users give them in, and references from the SVD."""
 
+import re
 import warnings
 
 import numpy as np
@@ -119,3 +120,13 @@ def sparse_shelf():
         "uneven columns": tall @ scipy.sparse.diags_array(10 ** rng.uniform(-1, 1, 150)),
         "dense row": scipy.sparse.vstack([long, rng.standard_normal((1, 1100))]),
     }
+
+
+def nist_regression(data, name):
+    """A, b, and the certified coefficients and their standard deviations."""
+    text = (data / "nist" / f"{name}.dat").read_text()
+    powers, values, deviations = np.array(re.findall(r"^\s+B(\d+)\s+(\S+)\s+(\S+)\s*$", text, re.M), float).T
+    table = np.loadtxt(text.splitlines()[60:])
+    y, x = table[:, 0], table[:, 1:]
+    A = np.c_[np.ones(len(y)), x] if name == "Longley" else x ** powers.astype(int)
+    return A, y, values, deviations

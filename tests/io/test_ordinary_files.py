@@ -19,15 +19,6 @@ LONG = "x,y,z\n" + "\n".join(LINES) + "\n"
 
 
 @pytest.fixture
-def save(tmp_path):
-    def save(text, name="table.csv"):
-        (tmp_path / name).write_bytes(text.encode() if isinstance(text, str) else text)
-        return tmp_path / name
-
-    return save
-
-
-@pytest.fixture
 def both_ways(monkeypatch):
     """What the library's parser and ours alone make of a file; and whether the first took it."""
 

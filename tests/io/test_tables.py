@@ -20,15 +20,6 @@ VALUES = [[1.5, -2.25, 1000], [2, 0.125, 3], [-3.5, 4, 5.75]]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def save(tmp_path):
-    def save(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
-
-
 def labelled(header, labels, delimiter=","):
     rows = [f"{label},{row}" for label, row in zip(labels, BODY.split(), strict=True)]
     return "\n".join([header, *rows]).replace(",", delimiter)

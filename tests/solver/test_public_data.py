@@ -1,13 +1,11 @@
 """SuiteSparse matrices against the SVD, and NIST's regressions against their certified values."""
 
-import re
-
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 import scipy.sparse.linalg
-from systems import by_svd, error
+from systems import by_svd, error, nist_regression
 
 import nfnet
 
@@ -52,11 +50,7 @@ DIGITS = {"Filip": 7, "Longley": 11, "NoInt1": 14, "NoInt2": 14, "Norris": 11, "
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("name", DIGITS)
 def test_certified_regressions(data, name, layout):
-    text = (data / "nist" / f"{name}.dat").read_text()
-    certified = {int(k): float(value) for k, value in re.findall(r"^\s+B(\d+)\s+(\S+)\s+\S+\s*$", text, re.M)}
-    table = np.loadtxt(text.splitlines()[60:])
-    y, x = table[:, 0], table[:, 1:]
-    A = np.c_[np.ones(len(y)), x] if name == "Longley" else x ** np.array(list(certified))
-    solution, expected = nfnet.solve(layout(A), y), np.array(list(certified.values()))
+    A, y, expected, _ = nist_regression(data, name)
+    solution = nfnet.solve(layout(A), y)
     assert solution.converged
     assert np.abs(solution.x.numpy() / expected - 1).max() <= 10.0 ** -DIGITS[name]

@@ -1,14 +1,13 @@
 """`statistics=True`, against pinv, NIST's certified values and simulation."""
 
 import pickle
-import re
 
 import numpy as np
 import pytest
 import scipy.sparse
 import scipy.stats
 import torch
-from systems import LAYOUTS, as_layout, differences, normal, random_sparse, tensor, with_rank
+from systems import LAYOUTS, as_layout, differences, nist_regression, normal, random_sparse, tensor, with_rank
 from torch.testing import assert_close
 
 import nfnet
@@ -57,13 +56,9 @@ def test_every_figure_agrees_with_pinv(layout, dtype, option):
     "name", ["Filip", "Longley", "NoInt1", "NoInt2", "Norris", "Pontius", "Wampler3", "Wampler4", "Wampler5"]
 )
 def test_certified_standard_deviations(data, name, layout):
-    text = (data / "nist" / f"{name}.dat").read_text()
-    certified = {int(k): float(value) for k, value in re.findall(r"^\s+B(\d+)\s+\S+\s+(\S+)\s*$", text, re.M)}
-    table = np.loadtxt(text.splitlines()[60:])
-    y, x = table[:, 0], table[:, 1:]
-    A = np.c_[np.ones(len(y)), x] if name == "Longley" else x ** np.array(list(certified))
+    A, y, _, certified = nist_regression(data, name)
     errors = statistics(layout(A), y).standard_errors.numpy()
-    assert abs(errors / np.array(list(certified.values())) - 1).max() < (1e-7 if name == "Filip" else 1e-9)
+    assert abs(errors / certified - 1).max() < (1e-7 if name == "Filip" else 1e-9)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
