@@ -15,6 +15,7 @@ from pathlib import Path
 from re import findall
 
 import torch
+from pin_features import grid, later_layers, pin_features, system_for
 
 import nfnet
 from nfnet.cli import main
@@ -22,6 +23,14 @@ from nfnet.fuzzy.backpropagation import fuzzy_backpropagation
 from nfnet.fuzzy.plot import membership_figure
 
 FAMILY = ["--family.side", "8", "--family.validation_side", "8", "--family.count", "2"]
+MULTILEVEL = [
+    "--solver.preconditioner",
+    "multilevel",
+    "--family.side",
+    "20",
+    "--family.validation_side",
+    "20",
+]
 RULES = "IF row_sum is small THEN weight is 1.5\nIF row_sum is large THEN weight is 0.9"
 
 
@@ -90,16 +99,36 @@ def interface():
     return {"names": names, "signatures": signatures}
 
 
+def pin_run(folder, flags):
+    """Save the files of one epoch of training. Returns the rules after resuming for a second."""
+    folder.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as logs:
+        run = Path(logs, "diffusion/version_0")
+        main(["train", "--config", "diffusion", "--training.epochs", "1", *FAMILY, *flags], Path(logs))
+        for name in ("config.yaml", "checkpoint.pt", "rules.json"):
+            shutil.copy(run / name, folder)
+        resume = ["--resume", str(run), "--training.epochs", "2"]
+        main(["train", "--config", str(run / "config.yaml"), *resume], Path(logs))
+        return torch.load(run.with_name("version_1") / "checkpoint.pt")["state"]["rules"]
+
+
+def steps_with(rules):
+    """The iterate after two multilevel steps, which depends on what the rules mean."""
+    layer = nfnet.NeuroFuzzySolver(steps=2, network=rules, assume="positive_definite")
+    return layer(*grid())
+
+
 def pin(folder):
+    folder.mkdir(exist_ok=True)
     torch.manual_seed(0)
     A = torch.randn(30, 5, dtype=torch.float64)
     b = A.sum(1) + 0.01 * torch.randn(30, dtype=torch.float64) + 9 * (torch.arange(30) == 4)
     expected = {"A": A, "b": b}
-    for name, layer in layers().items():
+    for name, layer in (layers() | later_layers()).items():
         with torch.no_grad():
             for parameter in layer.parameters():  # as if trained
                 parameter += 0.01 * torch.randn_like(parameter)
-            expected[name] = layer(A, b)
+            expected[name] = layer(*system_for(name, A, b))
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(layer))
         torch.save(layer.state_dict(), folder / f"{name}.pt")
 
@@ -114,15 +143,14 @@ def pin(folder):
         step(), step()
         expected[f"optimizer_{name}"] = x.detach()
 
-    with tempfile.TemporaryDirectory() as logs:
-        run = Path(logs, "diffusion/version_0")
-        main(["train", "--config", "diffusion", "--training.epochs", "1", *FAMILY], Path(logs))
-        for name in ("config.yaml", "checkpoint.pt", "rules.json"):
-            shutil.copy(run / name, folder)
-        resume = ["--resume", str(run), "--training.epochs", "2"]
-        main(["train", "--config", str(run / "config.yaml"), *resume], Path(logs))
-        expected["resumed"] = torch.load(run.with_name("version_1") / "checkpoint.pt")["state"]["rules"]
+    expected["resumed"] = pin_run(folder, [])
     expected["rules"] = nfnet.NeuroFuzzyNetwork.load(folder / "rules.json")(A).detach()
+
+    expected["multilevel_resumed"] = pin_run(folder / "multilevel", MULTILEVEL)
+    rules = nfnet.NeuroFuzzyNetwork.load(folder / "multilevel/rules.json").requires_grad_(False)
+    expected["multilevel_rules"] = steps_with(rules)
+
+    expected |= pin_features(folder, A, b)
     torch.save(expected, folder / "expected.pt")
     (folder / "interface.json").write_text(json.dumps(interface()) + "\n")
 

@@ -24,8 +24,8 @@ def expected(folder):
     return torch.load(folder / "expected.pt")
 
 
-def test_the_first_release_is_pinned():
-    assert "7f06d74" in [folder.name for folder in RELEASES]
+def test_every_release_is_pinned():
+    assert {"7f06d74", "ad62602"} <= {folder.name for folder in RELEASES}
 
 
 @pytest.mark.parametrize("name", layers())
@@ -46,7 +46,7 @@ def test_a_pickled_solution_opens_whole(folder, expected):
     assert solution.preconditioner == fields.pop("preconditioner")
     torch.testing.assert_close({name: getattr(solution, name) for name in fields}, fields)
     assert solution.status.tolist() == [nfnet.Status.CONVERGED] * 2 and "2 of 2" in repr(solution)
-    assert solution.route == ()
+    assert len(solution.route) == (0 if folder.name == "7f06d74" else 1)
 
 
 @pytest.mark.parametrize("name", ["loss", "tall", "wide", "definite"])
