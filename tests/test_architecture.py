@@ -20,7 +20,8 @@ SOLVER = """
 """
 LEVELS = [
     *("cli", "training", *(f"training.{name}" for name in TRAINING.split()), "io", "layer", "optim"),
-    *("solver", *(f"solver.{name}" for name in SOLVER.split()), "operators", "kernels", "fuzzy", "errors"),
+    *("solver", *(f"solver.{name}" for name in SOLVER.split()), "operators", "kernels", "fuzzy"),
+    *("torch_internals", "errors"),
 ]
 
 

@@ -176,3 +176,15 @@ def test_a_traced_solve_refuses_forward_mode():
     traced = torch.jit.trace(lambda b: nfnet.solve(A, b).x, b)
     with pytest.raises((NotImplementedError, RuntimeError), match="no forward mode"):
         torch.func.jvp(traced, (b,), (b,))
+
+
+@pytest.mark.parametrize("name", ["none", "diagonal", "auto"])
+def test_the_first_call_of_a_compiled_complex_solve_is_right(name):
+    """The compiler watches that call from a dispatch mode, beneath which conjugated views are ignored."""
+    A = normal(9, 5, dtype=torch.complex128)
+    b = normal(9, dtype=torch.complex128, seed=1)
+    compiled = torch.compile(
+        lambda A, b: nfnet.solve(A, b, preconditioner=name).x, fullgraph=True, backend="aot_eager"
+    )
+    expected = with_gradients(lambda A, b: torch.linalg.pinv(A) @ b, A, b)
+    torch.testing.assert_close(with_gradients(compiled, A, b), expected)

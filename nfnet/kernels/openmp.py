@@ -12,14 +12,18 @@ from typing import Any
 
 import torch
 
+from nfnet import torch_internals
+
 _REGION = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _PROCESS = os.getpid()
 
 
 @cache
 def _runtime() -> Any:
+    if (path := torch_internals.extension_path()) is None:
+        return None
     try:
-        library = ctypes.CDLL(torch._C.__file__)  # a lookup takes in the libraries that it is linked to
+        library = ctypes.CDLL(path)  # a lookup takes in the libraries that it is linked to
         library.GOMP_parallel_start.argtypes = _REGION, ctypes.c_void_p, ctypes.c_uint
     except (OSError, AttributeError):
         return None

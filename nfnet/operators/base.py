@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nfnet import torch_internals
 from nfnet.operators.lazy import cached_property
 
 _SMALL = 2**15  # entries, below which a torch operation costs more than its arithmetic
@@ -40,12 +41,12 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 
 def capturing() -> bool:
     """Whether a graph is being recorded, so that nothing may depend on a tensor's values."""
-    return torch.compiler.is_compiling() or torch._C._is_tracing()
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
 def in_transform() -> bool:
     """Whether a tensor may carry a derivative or a batch dimension that `requires_grad` does not show."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    return torch_internals.in_func_transform() or torch_internals.in_forward_mode()
 
 
 def transformed() -> bool:

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nfnet import torch_internals
+
 _LARGEST_DENSE_DETOUR = 2**22  # entries
 
 
@@ -22,7 +24,7 @@ def compressed_indices(A: Tensor) -> tuple[Tensor, Tensor]:
 def coordinates(A: Tensor) -> Tensor:
     """The indices of every stored entry in the order of storage, as ``(A.ndim, entries)``."""
     if A.layout == torch.sparse_coo:
-        return A._indices()
+        return torch_internals.coo_indices(A)
     pointers, indices = compressed_indices(A)
     lines = torch.repeat_interleave(pointers.diff().reshape(-1).long())
     *outer, major = torch.unravel_index(lines, (*A.shape[:-2], pointers.shape[-1] - 1))
@@ -37,7 +39,9 @@ def stored_values(A: Tensor) -> Tensor:
     maker: Any = A.grad_fn
     name = type(maker).__name__
     if name.startswith("SparseCompressedTensorBackward") and A.numel() > _LARGEST_DENSE_DETOUR:
-        return maker._saved_values.reshape(-1).to(A.dtype)  # straight from the tensor that A was built on
+        source = torch_internals.saved_values(maker)
+        if source is not None:
+            return source.reshape(-1).to(A.dtype)  # straight from the tensor that A was built on
     if name.startswith(("SparseCompressedTensorBackward", "SparseCooTensor")) and not maker.metadata.get(
         "nfnet"
     ):
@@ -55,7 +59,9 @@ def stored_values(A: Tensor) -> Tensor:
 
 
 def _raw_values(A: Tensor) -> Tensor:
-    return (A.detach()._values() if A.layout == torch.sparse_coo else A.detach().values()).detach()
+    A = A.detach()
+    values = torch_internals.coo_values(A) if A.layout == torch.sparse_coo else A.values()
+    return values.detach()
 
 
 def _keys(A: Tensor) -> Tensor:
@@ -71,7 +77,7 @@ def _with_values(structure: Tensor, values: Tensor) -> Tensor:
         values = values.resolve_conj().reshape(_raw_values(structure).shape).contiguous()
         if structure.layout == torch.sparse_coo:
             return torch.sparse_coo_tensor(
-                structure._indices(), values, structure.shape, is_coalesced=structure.is_coalesced()
+                coordinates(structure), values, structure.shape, is_coalesced=structure.is_coalesced()
             )
         return torch.sparse_compressed_tensor(
             *compressed_indices(structure), values, structure.shape, layout=structure.layout

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from nfnet import torch_internals
 from nfnet.operators.base import Matrix, needs_gradient, transformed
 from nfnet.solver.arithmetic import dot
 from nfnet.solver.lease import Lease, Setup
@@ -190,7 +191,7 @@ class _Solve(torch.autograd.Function):
         _, _, f_wanted, h_wanted, _, damp_wanted, *wanted = ctx.needs_input_grad
         if u_bar is None and x_bar is None:
             return (None,) * len(ctx.needs_input_grad)
-        if any(v is not None and torch._C._functorch.is_legacy_batchedtensor(v) for v in (u_bar, x_bar)):
+        if any(v is not None and torch_internals.is_vectorized(v) for v in (u_bar, x_bar)):
             raise NotImplementedError(
                 "a solve has no rule for vectorize=True or is_grads_batched: use torch.func.jacrev"
             )

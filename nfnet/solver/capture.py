@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from nfnet import torch_internals
 from nfnet.errors import InputError
 from nfnet.solver.arguments import gather
 from nfnet.solver.cache import Cache
@@ -41,7 +42,7 @@ def is_plain(options: tuple[Any, ...]) -> bool:
 
 
 def refuse_trace() -> None:
-    if torch._C._is_tracing():
+    if torch.jit.is_tracing():
         raise InputError(
             "torch.jit.trace would record this solve's answer and not the solve: it needs dense tensors, "
             "no robust, and no network or function of your own"
@@ -84,12 +85,14 @@ def _fresh(tensor: Tensor) -> Tensor:
 
 
 def _solve(*inputs: Any) -> tuple[Tensor, ...]:
-    if torch.autograd.forward_ad._current_level >= 0:  # whose tangents would be dropped
+    if torch_internals.in_forward_mode():  # whose tangents would be dropped
         raise NotImplementedError("a captured solve has no forward mode: use backward, or the solve itself")
-    with torch.no_grad():
+    with torch_internals.ordinary_dispatch(), torch.no_grad():
         solution = _solution(*inputs)
-    report_failures(solution._status, inputs[-2], "the solve", solution)
-    return tuple(map(_fresh, (solution.x, solution.converged, solution.iterations, solution.residual_norm)))
+        report_failures(solution._status, inputs[-2], "the solve", solution)
+        return tuple(
+            map(_fresh, (solution.x, solution.converged, solution.iterations, solution.residual_norm))
+        )
 
 
 def _shapes(
@@ -114,13 +117,7 @@ def _shapes(
 
 
 def _gradients(x_bar: Tensor, wanted: list[int], *inputs: Any) -> list[Tensor]:
-    keys = torch._C.DispatchKey
-    # An operator runs beneath autograd, which the solve's own derivatives need.
-    with (
-        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
-        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
-        torch.enable_grad(),
-    ):
+    with torch_internals.ordinary_dispatch(), torch.enable_grad():
         leaves: list[Any] = [
             each.detach().requires_grad_(place in wanted) if isinstance(each, Tensor) else each
             for place, each in enumerate(inputs)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nfnet import torch_internals
 from nfnet.operators.base import Matrix
 from nfnet.solver.cache import Cache
 from nfnet.solver.forms import is_flipped
@@ -74,6 +75,6 @@ class Lease:
 
     def end(self) -> bool:
         """After a backward pass, let go of an Operator's functions too. False if the graph is retained."""
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not torch_internals.graph_is_retained():
             self.rebuild = None
         return self.rebuild is None

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from nfnet import torch_internals
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.conventions import WEIGHT_TERMS
 
@@ -27,7 +28,7 @@ _SOBOL = [
 def shipped(name: str, device: torch.device) -> NeuroFuzzyNetwork:
     """A file in `rules`, shared by all callers and so not to be changed."""
     # Loaded within a torch.func transform, the rules would belong to it.
-    with torch.inference_mode(False), torch.device("cpu"), torch._C._DisableFuncTorch():
+    with torch.inference_mode(False), torch.device("cpu"), torch_internals.outside_transforms():
         network = NeuroFuzzyNetwork.load(RULES / f"{name}.json").to(device)
     for parameter in network.parameters():
         parameter.requires_grad = False  # a transform would refuse requires_grad_()
