@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any
 
 from nfnet.errors import InputError
+from nfnet.io.names import normalized
 from nfnet.io.source import Source, listing, option, quote
 
 Key = str | int
@@ -13,7 +14,7 @@ Keys = Key | Sequence[Key]
 
 def find_column(source: Source, key: Key, names: Sequence[str], width: int, name: str) -> int:
     """The position of a column, from its name or its number counted from 1, for the option `name`."""
-    text = str(key).strip()
+    text = normalized(str(key))
     if not isinstance(key, Integral) and text:
         matches = [j for j, other in enumerate(names) if other == text]
         matches = matches or [j for j, other in enumerate(names) if other.casefold() == text.casefold()]
@@ -34,7 +35,7 @@ def find_columns(
     source: Source, keys: Keys, names: Sequence[str], width: int, name: str = "columns"
 ) -> list[int]:
     if isinstance(keys, str):
-        keys = [keys] if keys in names else keys.split(",")
+        keys = [keys] if normalized(keys) in names else keys.split(",")
     elif isinstance(keys, int):
         keys = [keys]
     positions = [find_column(source, key, names, width, name) for key in keys]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nfnet.io.cells import is_missing, is_plain
+from nfnet.io.categories import categories_in, note_similar_values, sorted_values
 from nfnet.io.columns import Key, Keys, as_matrix, find_column, find_columns
 from nfnet.io.formats import Stored
 from nfnet.io.source import Source, option, quote
@@ -118,27 +118,23 @@ def _with_categories(
     """Once the model has a constant, a category's first value is its baseline and gets no column."""
     numeric = [j for j in chosen + last if j not in categories]
     numbers = table.take(numeric) if numeric else np.empty((len(table.lines), 0))
-    cells = {j: table.texts(j) for j in categories}
+    cells = {j: categories_in(table, j) for j in categories}
     kept: Any = ~np.isnan(numbers).any(1)
-    for j, column in cells.items():
-        missing = np.array([is_missing(cell) and cell != "None" for cell in column])
-        if missing.any() and not source.drop_missing:
-            message = f"the category is missing; fill it in, or {source.remedy('drop_missing', True)}"
-            raise source.error(message, table.lines[int(missing.argmax())], table.title(j))
-        kept &= ~missing
+    for column in cells.values():
+        kept &= np.array([cell is not None for cell in column])
     parts, titles = [], []
     for j in chosen:
         if j not in categories:
             parts.append(numbers[:, [numeric.index(j)]])
             titles.append(names[j])
             continue
-        values = sorted({cell for cell, keep in zip(cells[j], kept, strict=True) if keep})
-        values = sorted(values, key=float) if all(map(is_plain, values)) else values
+        values = sorted_values(cell for cell, keep in zip(cells[j], kept, strict=True) if cell and keep)
+        note_similar_values(table, j, values)
         source.require(8 * len(kept) * len(values), f"a column for each value of {quote(names[j])}")
         if constant and values:
             source.note(f"took {quote(values.pop(0))} as the baseline of {quote(names[j])}")
         places, constant = {value: place for place, value in enumerate(values)}, True
-        codes = np.array([places.get(cell, -1) for cell in cells[j]])
+        codes = np.array([places.get(cell, -1) if cell else -1 for cell in cells[j]])
         parts.append(np.where(kept[:, None], codes[:, None] == np.arange(len(values)), np.nan))
         titles += [f"{names[j]}={value}" for value in values]
     return Design(

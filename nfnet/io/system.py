@@ -13,6 +13,7 @@ from nfnet.errors import InputError
 from nfnet.io.columns import Key, Keys, as_matrix
 from nfnet.io.design import Choice, split
 from nfnet.io.formats import Stored, load
+from nfnet.io.names import normalized
 from nfnet.io.source import FilePath, Source, option
 from nfnet.io.table import Table
 from nfnet.io.tensors import checked, to_tensor
@@ -109,8 +110,9 @@ def _read_rhs(source: Source, m: int, labels: list[str] | None) -> np.ndarray:
         return _fit_rhs(source, content.array, m)
     content.note_labels()
     b = _fit_rhs(source, content.take(content.data_columns), m)
-    own = content.labels
-    if labels and own and own != labels and sorted(own) == sorted(labels):
+    own = [normalized(label) for label in content.labels or ()]
+    expected = [normalized(label) for label in labels or ()] if own else []
+    if own != expected and sorted(own) == sorted(expected):
         raise source.error("has the matrix's row labels in another order; sort both files alike")
     return b
 

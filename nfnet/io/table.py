@@ -8,6 +8,7 @@ import numpy as np
 
 from nfnet.io.cells import Column, Row, convert, is_number, is_value
 from nfnet.io.layout import LABEL_NAMES, are_labels, columns_of, find_layout
+from nfnet.io.names import normalized
 from nfnet.io.source import Source, quote
 
 CELL_BYTES = 64  # About what Python takes to hold one cell as text.
@@ -105,7 +106,7 @@ class Table:
 
 def names_of(header: Row | None, width: int) -> list[str]:
     """A leading apostrophe is how spreadsheets mark text."""
-    return [" ".join(name.removeprefix("'").split()) for name in header.cells] if header else [""] * width
+    return [normalized(name.removeprefix("'")) for name in header.cells] if header else [""] * width
 
 
 def table_of(source: Source, rows: list[Row]) -> Table:

@@ -5,6 +5,7 @@ from contextlib import closing
 from typing import Any
 
 from nfnet.io.cells import Row, is_number
+from nfnet.io.names import normalized
 from nfnet.io.source import Source, listing, quote
 from nfnet.io.table import CELL_BYTES, Table, table_of
 
@@ -32,6 +33,8 @@ def _open(data: bytes, results: bool) -> Any:
 def _choose(source: Source, sheets: dict[str, Any]) -> tuple[str, dict[int, list[Any]]]:
     wanted = "b" if source.is_rhs and "b" in sheets else source.sheet
     if wanted is not None:
+        if wanted not in sheets:
+            wanted = next((name for name in sheets if normalized(name) == normalized(str(wanted))), wanted)
         if wanted not in sheets:
             message = (
                 f"has no sheet {quote(wanted)}; {source.remedy('sheet')} to one of {listing(list(sheets))}"
