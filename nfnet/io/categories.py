@@ -1,14 +1,17 @@
 """The values of a column of categories."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 
-from nfnet.io.cells import is_missing, is_plain
+from nfnet.io.cells import LETTERED_GAP, is_missing, is_plain
 from nfnet.io.names import normalized
 from nfnet.io.source import quote
 from nfnet.io.table import Table
+
+_SUFFIX = re.compile(r"\.[A-Za-z]\w*")
 
 
 def categories_in(table: Table, j: int) -> list[str | None]:
@@ -16,12 +19,20 @@ def categories_in(table: Table, j: int) -> list[str | None]:
     source = table.source
     cells = table.texts(j)
     names = {cell: normalized(cell) for cell in set(cells)}
-    gaps = {name for name in names.values() if is_missing(name) and name != "None"}
+    gaps = _gaps_among(set(names.values()))
     categories = [None if names[cell] in gaps else names[cell] for cell in cells]
     if None in categories and not source.drop_missing:
         message = f"the category is missing; fill it in, or {source.remedy('drop_missing', True)}"
         raise source.error(message, table.lines[categories.index(None)], table.title(j))
     return categories
+
+
+def _gaps_among(names: set[str]) -> set[str]:
+    """The names that stand for a missing value. Beside .py or alone, .c and .h are the suffixes of files."""
+    gaps = {name for name in names if is_missing(name) and name != "None"}
+    if all(map(_SUFFIX.fullmatch, names - gaps)):
+        return {name for name in gaps if not LETTERED_GAP.fullmatch(name)}
+    return gaps
 
 
 def sorted_values(categories: Iterable[str]) -> list[str]:

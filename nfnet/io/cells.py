@@ -14,7 +14,9 @@ from nfnet.io.text import parse_number, respell
 _REAL = r"(?:\d+(?:[.,'\u2019 \xa0\u202f]\d{3})*(?:\.\d*|,\d+)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _COMPLEX = rf"\(?[-+]?{_REAL}(?: ?[-+] ?{_REAL})?[ij]\)?"
 _NUMBER = re.compile(rf"[-+]?(?:{_REAL}|(?i:nan|inf|infinity))|{_COMPLEX}")
-_MISSING = re.compile(r"NA|[Nn]/[Aa]|NULL|null|None|\?|-|#N/A|#[A-Z/0]+[!?]")
+# Stata and SAS write a point for a missing value, and may add a letter that tells why it is missing.
+LETTERED_GAP = re.compile(r"\.[A-Za-z]")
+_MISSING = re.compile(rf"NA|[Nn]/[Aa]|NULL|null|None|\?|-|#N/A|#[A-Z/0]+[!?]|\.|{LETTERED_GAP.pattern}")
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _DECORATED = re.compile(r"(?!#)[^\w]*\d[\d.,' ]*[^\w]*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -194,6 +196,8 @@ def _fault(source: Source, column: Column, cell: str, first: bool) -> str:
         return f"the cell is empty; fill it in{drop}"
     if not cmath.isfinite(_parse(cell, ".", grouping=False) or 0):
         return f"{quote(cell)} is not finite; replace it{drop}"
+    if is_missing(cell):
+        return f"{quote(cell)} marks a missing value; fill it in{drop}"
     if len(cell) < _LONGEST_NUMBER and bare(cell):
         return f"{quote(cell)} has a mark that other cells of its column lack; write them all alike"
     if is_number(cell) and source.decimal:

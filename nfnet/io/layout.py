@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from nfnet.io.cells import Row, is_number, is_value
+from nfnet.io.cells import LETTERED_GAP, Row, is_number, is_value
 from nfnet.io.source import Source, quote
 
 _SAMPLE = 100
@@ -86,12 +86,19 @@ def _header_position(source: Source, rows: list[Row], solid: int, width: int) ->
         if (len(row.cells) == width or (len(row.cells) > width and source.delimiter != " "))
     ]
     named = [i for i in fitting if not any(map(is_value, rows[i].cells)) or _is_pandas_header(rows[i])]
+    named = named or [i for i in fitting[:1] if _are_dotted_names(rows[i].cells)]
     if not named:
         return (fitting or [0])[0] if source.header else None
     last = rows[named[-1]].cells
     if named[1:] and (_are_units(last) or (width == 1 and _holds_number(last[0]))):
         return named[-2]
     return named[-1]
+
+
+def _are_dotted_names(cells: list[str]) -> bool:
+    """Whether the cells are names like ``.x`` and ``.y``, which further down would be missing values."""
+    distinct = len(set(cells)) == len(cells) > 1
+    return distinct and all(LETTERED_GAP.fullmatch(cell) or not is_value(cell) for cell in cells)
 
 
 def _are_units(cells: list[str]) -> bool:
