@@ -8,23 +8,61 @@ from decimal import Decimal
 
 from nfnet.io.cells import LETTERED_GAP, is_missing, is_plain
 from nfnet.io.names import normalized
-from nfnet.io.source import quote
+from nfnet.io.quoting import Quoted
+from nfnet.io.source import Source, listing, quote
 from nfnet.io.table import Table
 
 _SUFFIX = re.compile(r"\.[A-Za-z]\w*")
 
 
-def categories_in(table: Table, j: int) -> list[str | None]:
-    """The category of each row in column j, or None where it is missing and such rows are to be dropped."""
-    source = table.source
+def read_categories(table: Table, columns: list[int]) -> dict[int, list[str | None]]:
+    """Each row's category in each of these columns, or None where it is missing and the row is to go."""
+    has_quotes = any(isinstance(cell, Quoted) for j in columns for cell in table.texts(j))
+    quotes_mark_text = has_quotes and table.quotes_mark_text(columns)
+    return {j: _read_column(table, j, quotes_mark_text) for j in columns}
+
+
+def _read_column(table: Table, j: int, quotes_mark_text: bool) -> list[str | None]:
     cells = table.texts(j)
     names = {cell: normalized(cell) for cell in set(cells)}
     gaps = _gaps_among(set(names.values()))
-    categories = [None if names[cell] in gaps else names[cell] for cell in cells]
-    if None in categories and not source.drop_missing:
-        message = f"the category is missing; fill it in, or {source.remedy('drop_missing', True)}"
-        raise source.error(message, table.lines[categories.index(None)], table.title(j))
+    categories: list[str | None] = []
+    for cell in cells:
+        is_text = quotes_mark_text and isinstance(cell, Quoted) and names[cell] != ""
+        categories.append(names[cell] if is_text or names[cell] not in gaps else None)
+    if kept := sorted(gaps.intersection(categories)):
+        table.source.note(
+            f"read {listing(kept)} in quotes as a category, not as missing", None, table.title(j)
+        )
+    _report_gaps(table, j, [i for i, category in enumerate(categories) if category is None])
     return categories
+
+
+def _report_gaps(table: Table, j: int, rows: list[int]) -> None:
+    """Refuse these rows unless they are to be dropped, and say how to keep a category like NA."""
+    source = table.source
+    cells = table.texts(j)
+    if rows and not source.drop_missing:
+        cell = cells[rows[0]]
+        remedy = f"fill it in, or {source.remedy('drop_missing', True)}"
+        message = f"the category is missing; {remedy}"
+        if normalized(cell):
+            message = f"{quote(cell)} marks a missing category; {remedy}; {_how_to_keep(source, cell)}"
+        raise source.error(message, table.lines[rows[0]], table.title(j))
+    first_rows: dict[str, int] = {}
+    for i in rows:
+        first_rows.setdefault(cells[i], i)
+    for cell, i in first_rows.items():
+        if normalized(cell):
+            message = f"read {quote(cell)} as missing; {_how_to_keep(source, cell)}"
+            source.note(message, table.lines[i], table.title(j))
+
+
+def _how_to_keep(source: Source, cell: str) -> str:
+    if isinstance(cell, Quoted):
+        return "this file quotes its numbers or its gaps too, so rename it if it is a category"
+    is_workbook = source.delimiter is None
+    return f"if it is a category, {'rename it' if is_workbook else 'put it in double quotes'}"
 
 
 def _gaps_among(names: set[str]) -> set[str]:

@@ -17,6 +17,7 @@ _NUMBER = re.compile(rf"[-+]?(?:{_REAL}|(?i:nan|inf|infinity))|{_COMPLEX}")
 # Stata and SAS write a point for a missing value, and may add a letter that tells why it is missing.
 LETTERED_GAP = re.compile(r"\.[A-Za-z]")
 _MISSING = re.compile(rf"NA|[Nn]/[Aa]|NULL|null|None|\?|-|#N/A|#[A-Z/0]+[!?]|\.|{LETTERED_GAP.pattern}")
+GAP = re.compile(rf"{_MISSING.pattern}|(?i:nan)")
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _DECORATED = re.compile(r"(?!#)[^\w]*\d[\d.,' ]*[^\w]*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -50,7 +51,7 @@ def is_plain(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return not cell or cell.lower() == "nan" or bool(_MISSING.fullmatch(cell))
+    return not cell or bool(GAP.fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:

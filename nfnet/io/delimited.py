@@ -4,6 +4,7 @@ import csv
 import re
 
 from nfnet.io.cells import Row, is_number
+from nfnet.io.quoting import quotes_a_gap, with_tags, without_tags
 from nfnet.io.source import Source, option, quote
 from nfnet.io.table import CELL_BYTES
 
@@ -80,14 +81,18 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _rows(source: Source, lines: list[str], delimiter: str) -> list[Row]:
     lines = [_tidy(line, delimiter) + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    tagged = quotes_a_gap(lines)
+    strip = without_tags if tagged else str.strip
+    reader = csv.reader(
+        map(with_tags, lines) if tagged else lines, delimiter=delimiter, skipinitialspace=True
+    )
     rows, start = [], 0
     try:
         for cells in reader:
             if reader.line_num > start + 1:  # A stray quote would swallow the rows after it.
                 spanned = lines[start : reader.line_num]
                 next(csv.reader(spanned, delimiter=delimiter, skipinitialspace=True, strict=True))
-            if any(cells := list(map(str.strip, cells))):
+            if any(cells := list(map(strip, cells))):
                 rows.append(Row(start + 1, cells))
             start = reader.line_num
     except csv.Error as error:

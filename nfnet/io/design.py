@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nfnet.io.categories import categories_in, note_similar_values, sorted_values
+from nfnet.io.categories import note_similar_values, read_categories, sorted_values
 from nfnet.io.columns import Key, Keys, as_matrix, find_column, find_columns
 from nfnet.io.formats import Stored
 from nfnet.io.source import Source, option, quote
@@ -118,7 +118,7 @@ def _with_categories(
     """Once the model has a constant, a category's first value is its baseline and gets no column."""
     numeric = [j for j in chosen + last if j not in categories]
     numbers = table.take(numeric) if numeric else np.empty((len(table.lines), 0))
-    cells = {j: categories_in(table, j) for j in categories}
+    cells = read_categories(table, categories)
     kept: Any = ~np.isnan(numbers).any(1)
     for column in cells.values():
         kept &= np.array([cell is not None for cell in column])

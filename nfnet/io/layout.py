@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from nfnet.io.cells import LETTERED_GAP, Row, is_number, is_value
+from nfnet.io.cells import LETTERED_GAP, Row, is_missing, is_number, is_value
+from nfnet.io.quoting import Quoted
 from nfnet.io.source import Source, quote
 
 _SAMPLE = 100
@@ -205,4 +206,5 @@ def are_labels(cells: Sequence[str], name: str | None) -> bool:
     units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, cells)}
     if len(units) == 1 and None not in units:  # measurements, such as 1 kg and 2 kg
         return False
-    return all(cells) and not any(map(is_value, cells)) and len(set(cells)) == len(cells)
+    unclear = (cell for cell in cells if not (isinstance(cell, Quoted) and is_missing(cell)))
+    return all(cells) and not any(map(is_value, unclear)) and len(set(cells)) == len(cells)

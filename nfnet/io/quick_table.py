@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from nfnet.errors import InputError
-from nfnet.io.cells import Column, Row, convert, is_number, is_plain
+from nfnet.io.cells import Column, Row, convert, is_missing, is_number, is_plain
 from nfnet.io.columns import find_columns
 from nfnet.io.delimited import delimited_rows
 from nfnet.io.layout import columns_of, find_layout, may_name_labels
+from nfnet.io.quoting import quotes_a_gap
 from nfnet.io.source import CHUNK, Source
 from nfnet.io.table import CELL_BYTES, Table, names_of
 from nfnet.io.text import decode
@@ -50,6 +51,8 @@ def quick_table(source: Source) -> Table | None:
         columns = _body(trial, file, lines[0] - 1, numeric, width)
     if columns is None or len(columns[0]) != count:  # blank lines would upset the lines' numbers
         return None
+    if _lost_quotes(source, header, columns, numeric):
+        return None
     source.delimiter = trial.delimiter
     source.notes += trial.notes
     return Table(source, header, range(lines[0], lines[0] + count), columns)
@@ -57,11 +60,26 @@ def quick_table(source: Source) -> Table | None:
 
 def _numeric(source: Source, header: Row | None, sample: Sequence[Sequence[str]]) -> list[int]:
     """The columns that NumPy may parse. Labels and categories keep their spelling."""
-    keys, width = source.given.get("categorical"), len(sample)
-    names = [name or f"x{j + 1}" for j, name in enumerate(names_of(header, width))]
-    kept = [] if keys is None else find_columns(source, keys, names, width)
+    kept = _categorical(source, header, len(sample))
     plain = (j for j, cells in enumerate(sample) if all(map(is_plain, cells)))
     return [j for j in plain if j not in kept and not may_name_labels(header, j)]
+
+
+def _categorical(source: Source, header: Row | None, width: int) -> list[int]:
+    keys = source.given.get("categorical")
+    names = [name or f"x{j + 1}" for j, name in enumerate(names_of(header, width))]
+    return [] if keys is None else find_columns(source, keys, names, width)
+
+
+def _lost_quotes(
+    source: Source, header: Row | None, columns: Sequence[Sequence[str]], numeric: list[int]
+) -> bool:
+    """Whether NumPy may have dropped the quotes that make "NA" a category or a row's label."""
+    texts = {0, *_categorical(source, header, len(columns))}.difference(numeric)
+    if not any(cell and is_missing(cell) for j in texts for cell in set(columns[j])):
+        return False
+    with source.opened() as file, io.TextIOWrapper(file, source.encoding or "utf-8-sig") as lines:
+        return quotes_a_gap(lines)
 
 
 def _shows_its_point(source: Source, columns: list[Column], lines: list[int]) -> bool:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from nfnet.io.cells import Column, Row, convert, is_number, is_value
+from nfnet.io.cells import Column, Row, convert, is_missing, is_number, is_value
 from nfnet.io.layout import LABEL_NAMES, are_labels, columns_of, find_layout
 from nfnet.io.names import normalized
+from nfnet.io.quoting import Quoted
 from nfnet.io.source import Source, quote
 
 CELL_BYTES = 64  # About what Python takes to hold one cell as text.
@@ -82,6 +83,19 @@ class Table:
 
     def is_text(self, j: int) -> bool:
         return not self._parsed(j) and any(self._cells[j]) and not any(map(is_value, self._cells[j]))
+
+    def quotes_mark_text(self, categories: Sequence[int]) -> bool:
+        """Whether the table's quotes tell text from gaps, so that "NA" in them is a category.
+
+        They do not if every cell has them, nor if a gap has them in a column of numbers.
+        """
+        columns = {j: cells for j, cells in enumerate(self._cells) if not self._parsed(j)}
+        for j, cells in columns.items():
+            has_quoted_gap = any(isinstance(cell, Quoted) and cell and is_missing(cell) for cell in cells)
+            has_bare_number = any(not isinstance(cell, Quoted) and is_number(cell) for cell in cells)
+            if j not in categories and has_quoted_gap and has_bare_number:
+                return False
+        return any(cell and not isinstance(cell, Quoted) for cells in columns.values() for cell in cells)
 
     def note_labels(self) -> None:
         if self.label_column is not None:
