@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 from nfnet.io.archive import open_archive
 from nfnet.io.arrays import read_npy, read_npz, read_torch
 from nfnet.io.delimited import delimited_rows
+from nfnet.io.harwell_boeing import HARWELL_BOEING, refuse_harwell_boeing
 from nfnet.io.matlab import read_matlab
 from nfnet.io.matrix_market import BANNER, read_matrix_market
 from nfnet.io.octave import OCTAVE, read_octave
+from nfnet.io.packed import packing, refuse_packed_harwell_boeing
 from nfnet.io.quick_market import quick_market
 from nfnet.io.quick_table import quick_table
 from nfnet.io.source import Source, listing, option, quote
@@ -60,7 +62,9 @@ def _quickly(source: Source) -> Any:
     if start.startswith(b"%%MatrixMarket"):
         return quick_market(source)
     text = start.decode("utf-8-sig", "replace").replace("\r", "")
-    other = BANNER.match(text) or OCTAVE.match(text) or _suffix(source) == ".mtx"
+    other = (
+        BANNER.match(text) or OCTAVE.match(text) or HARWELL_BOEING.match(text) or _suffix(source) == ".mtx"
+    )
     return None if other else quick_table(source)
 
 
@@ -75,6 +79,9 @@ def _parse(source: Source, data: bytes) -> Any:
         return read_npy(source, data)
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _parse_archive(source, data)
+    if program := packing(data):
+        refuse_packed_harwell_boeing(source, data, program)
+        raise source.error(f"was packed by {program}; unpack it, and give the file that it holds")
     # MATLAB's `save -ascii` and Octave's plain `save` write text under the same suffix.
     if (data.startswith(b"MATLAB") or suffix == ".mat") and b"\0" in data[:128]:
         return read_matlab(source, data)
@@ -82,6 +89,7 @@ def _parse(source: Source, data: bytes) -> Any:
         if data.startswith(start):
             raise source.error(message)
     text = decode(source, data)
+    refuse_harwell_boeing(source, text, packed=source.gzipped)
     if BANNER.match(text) or suffix == ".mtx":
         return read_matrix_market(source, text)
     if OCTAVE.match(text):
@@ -98,6 +106,7 @@ def _parse_archive(source: Source, data: bytes) -> Any:
         return read_torch(source, data, archive)
     if any(name.endswith(".npy") for name in names):
         return read_npz(source, data, archive)
+    refuse_packed_harwell_boeing(source, data, "zip")
     raise source.error("is a zip archive but not NPZ, xlsx or PyTorch; unpack it, or save it as CSV")
 
 

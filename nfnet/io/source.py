@@ -69,6 +69,8 @@ class Source:
     #: The options that the user has set.
     given: dict[str, Any] = field(default_factory=dict, init=False)
     notes: list[str] = field(default_factory=list, init=False)
+    #: Whether the file is gzipped, which is known once it has been opened.
+    gzipped: bool = field(default=False, init=False)
     _measured: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
@@ -144,14 +146,13 @@ class Source:
         try:
             with self.path.open("rb") as file:
                 self.require(os.fstat(file.fileno()).st_size, "the file")
-                packed = file.peek(2)[:2] == b"\x1f\x8b"
-                if (
-                    packed and file.seekable() and not self._measured
-                ):  # keeping nothing, so a bomb costs no memory
+                self.gzipped = file.peek(2)[:2] == b"\x1f\x8b"
+                if self.gzipped and file.seekable() and not self._measured:
+                    # Nothing is kept, so a bomb costs no memory.
                     for _ in self._chunks(gzip.GzipFile(fileobj=file), "the unpacked file"):
                         pass
                     self._measured = file.seek(0) == 0
-                yield gzip.GzipFile(fileobj=file) if packed else file
+                yield gzip.GzipFile(fileobj=file) if self.gzipped else file
         except InputError:
             raise
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
