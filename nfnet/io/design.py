@@ -25,13 +25,15 @@ class Choice:
 
 
 class Design(NamedTuple):
-    """With `Source.drop_missing`, a missing value is NaN."""
+    """With `Source.drop_missing`, a missing number is NaN."""
 
     A: Any
     #: The column that is b, if there is one, and its name.
     b: Any
     target: str | None
     names: list[str]
+    #: Which rows lack nothing, if there are categories. A category may have no column to hold a NaN.
+    complete: np.ndarray | None = None
 
 
 def split(source: Source, content: Table | Stored, choice: Choice, from_column: bool) -> Design:
@@ -135,8 +137,8 @@ def _with_categories(
             source.note(f"took {quote(values.pop(0))} as the baseline of {quote(names[j])}")
         places, constant = {value: place for place, value in enumerate(values)}, True
         codes = np.array([places.get(cell, -1) if cell else -1 for cell in cells[j]])
-        parts.append(np.where(kept[:, None], codes[:, None] == np.arange(len(values)), np.nan))
+        parts.append((codes[:, None] == np.arange(len(values))).astype(float))
         titles += [f"{names[j]}={value}" for value in values]
-    return Design(
-        np.hstack(parts), numbers[:, -1:] if last else None, names[last[0]] if last else None, titles
-    )
+    b = numbers[:, -1:] if last else None
+    target = names[last[0]] if last else None
+    return Design(np.hstack(parts), b, target, titles, kept)

@@ -64,7 +64,7 @@ def read_system(
     table = content if isinstance(content, Table) else None
     stored_rhs = content.rhs if isinstance(content, Stored) and target is None else None
     from_column = rhs_path is None and stored_rhs is None
-    A, b, target_name, names = split(source, content, choice, from_column)
+    A, b, target_name, names, complete = split(source, content, choice, from_column)
     b = None if b is None else _fit_rhs(source, b, A.shape[0])
     if rhs_path is not None:
         shared = {
@@ -78,7 +78,7 @@ def read_system(
         b = _fit_rhs(source, checked(source, stored_rhs), A.shape[0])
     labels, lines = (table.labels, table.lines) if table else (None, None)
     rows: np.ndarray | None = None
-    if table and drop_missing and (rows := _complete_rows(source, table, A, b)) is not None:
+    if table and drop_missing and (rows := _complete_rows(source, table, A, b, complete)) is not None:
         A, b, lines = A[rows], b[rows], [table.lines[i] for i in rows]
         labels = labels and [labels[i] for i in rows]
     if intercept:
@@ -94,9 +94,13 @@ def read_system(
     return LoadedSystem(A, b, names, any(table.names), labels, lines, source.notes, target_name, rows)
 
 
-def _complete_rows(source: Source, table: Table, A: np.ndarray, b: np.ndarray) -> np.ndarray | None:
-    """None if all are."""
+def _complete_rows(
+    source: Source, table: Table, A: np.ndarray, b: np.ndarray, complete: np.ndarray | None
+) -> np.ndarray | None:
+    """The rows that hold no NaN and that the design found `complete`. None if those are all rows."""
     missing = np.isnan(A).any(1) | np.isnan(b.reshape(len(b), -1)).any(1)
+    if complete is not None:
+        missing |= ~complete
     if missing.all():
         raise source.error("every row lacks a value; leave out the columns that have the most gaps")
     first = f" (the first is on line {table.lines[missing.argmax()]})" if missing.any() else ""

@@ -100,3 +100,10 @@ def test_a_mark_in_quotes_may_label_a_row(save, rows):
     path = save('"","x","y"\n' + "".join(f'"c{i}",1.5,2\n' for i in range(rows)) + '"NA",3,4\n')
     with pytest.warns(UserWarning, match="row labels"):
         assert read(path)[-1].tolist() == [3, 4]
+
+
+def test_a_category_that_gets_no_column_still_drops_its_gaps(save):
+    options = {"categorical": "g", "intercept": True, "drop_missing": True}
+    assert read_system(save("g,x,y\na,1,2\n,2,3\na,3,5\n"), **options).b.tolist() == [2, 5]
+    with pytest.raises(InputError, match="every row lacks a value"):
+        read_system(save("g,x,y\n,1,2\n,2,3\n,3,5\n"), **options)
