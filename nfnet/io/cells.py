@@ -20,6 +20,7 @@ _MISSING = re.compile(rf"NA|[Nn]/[Aa]|NULL|null|None|\?|-|#N/A|#[A-Z/0]+[!?]|\.|
 GAP = re.compile(rf"{_MISSING.pattern}|(?i:nan)")
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _DECORATED = re.compile(r"(?!#)[^\w]*\d[\d.,' ]*[^\w]*")
+_DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d{4}|\d\d\.\d\d\.\d\d|\d{4}\.\d\d\.\d\d")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"([-+]?[1-9]\d{0,2}(?:[,'\u2019 \xa0\u202f]\d{3})+)(\.\d*)?"),
@@ -56,7 +57,7 @@ def is_missing(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether the cell is meant as a number, even if it is missing or spelled like ``$5`` or ``1.2.3``."""
-    if len(cell) >= _LONGEST_NUMBER:
+    if len(cell) >= _LONGEST_NUMBER or _DOTTED_DATE.fullmatch(cell):
         return False
     return is_number(cell) or bool(_MISSING.fullmatch(cell) or _DECORATED.fullmatch(cell))
 

@@ -63,6 +63,7 @@ NOTED = {
     "rownames": (labelled("rownames,x,z,y", "479"), "row labels"),
     "text labels": (labelled("site,x,z,y", ["Room 1", "Room 2", "Room 3"]), "row labels"),
     "dates": (labelled("day,x,z,y", ["2024-01-01", "2024-01-02", "2024-01-03"]), "row labels"),
+    "dotted dates": (labelled("day,x,z,y", ["05.01.2024", "6.1.2024", "07.01.24"]), "row labels"),
     "pandas": (labelled(",0,1,2", "012"), "row labels"),
     "R": (labelled('"x","z","y"', ['"1"', '"2"', '"3"'], " "), "row labels"),
 }
