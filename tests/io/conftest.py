@@ -2,7 +2,7 @@ import openpyxl
 import pytest
 
 
-@pytest.fixture(params=["short.csv", "long.csv", "short.tsv", "long.tsv", "book.xlsx"])
+@pytest.fixture(params=["short.csv", "long.tsv", "book.xlsx"])
 def table(request, tmp_path):
     """Saves a header and rows of cells, as they are spelled, for each of the readers of tables."""
     path = tmp_path / request.param

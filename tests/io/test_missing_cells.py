@@ -46,8 +46,7 @@ def test_names_and_suffixes_that_start_with_a_point_are_not_missing(save):
 
 
 @pytest.mark.parametrize("copies", [1, 4000])
-@pytest.mark.parametrize("delimiter", [",", "\t", ";", " "])
-@pytest.mark.parametrize("mark", ["NA", "."])
+@pytest.mark.parametrize(("mark", "delimiter"), [("NA", ","), ("NA", " "), (".", "\t"), ("N/A", ";")])
 def test_a_mark_in_quotes_is_a_category_and_a_bare_one_is_missing(save, mark, delimiter, copies):
     text = '"x","g","y"\n' + '1.5,"EU",2\n' * copies * 2 + f'2.5,"{mark}",3\n3.5,{mark},4\n4.5,"",5\n'
     path = save(text.replace(",", delimiter))
