@@ -92,6 +92,6 @@ class Pattern:
     def short_rows(self, products: int) -> Tensor:
         """A mask of the shortest rows, as many as bring at most this many products to AᴴA."""
         lengths = self.lengths
-        counts = torch.bincount(lengths, minlength=1)
-        work = (counts.double() * torch.arange(len(counts), device=counts.device).square()).cumsum(0)
-        return lengths < (work <= products).sum()
+        counts = torch.bincount(lengths.cpu(), minlength=1)  # A device may lack the float64 for these sums.
+        work = (counts.double() * torch.arange(len(counts), device="cpu").square()).cumsum(0)
+        return lengths < int((work <= products).sum())

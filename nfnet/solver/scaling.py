@@ -21,8 +21,19 @@ _EVEN_COLUMNS = 4.0  # columns within this ratio gain less from scaling than the
 
 
 def power_of_two(size: Tensor) -> Tensor:
-    """A power of two between size / 2 and size, and 1 for zero. Scaling by it is exact."""
-    return torch.where(size > 0, size / (2 * torch.frexp(size).mantissa), 1.0)
+    """A power of two between size / 2 and size, and 1 for zero. Scaling by it is exact.
+
+    It is not finite where `size` is not. `frexp` would be shorter, but ONNX and Apple's GPUs lack it.
+    """
+    size = torch.where(size == 0, 1.0, size.detach())
+    exponent = size.log2().floor()
+    rounded_up = exponent.exp2() > size  # as the logarithm of a size just below a power of two is
+    return torch.where(rounded_up, exponent - 1, exponent).exp2()
+
+
+def column_units(block: Tensor) -> Tensor:
+    """A power of two near the largest entry of each column, as ``(members, 1, k)``."""
+    return power_of_two(block.detach().abs().amax(1, keepdim=True))
 
 
 def moderate(dtype: torch.dtype) -> float:
