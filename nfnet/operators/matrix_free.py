@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
+from nfnet.operators.adjoint import derived_adjoint
 from nfnet.operators.base import Matrix, column_squares, needs_gradient, seeded_normal, squared
 from nfnet.operators.lazy import cached_property
 from nfnet.operators.operator import Operator, Product, array_call, checked_call
 from nfnet.operators.sensitivity import Linear, Sensitivity
 
-_NO_ADJOINT = "autograd cannot follow matvec to derive its adjoint: give the Operator an rmatvec"
 _PROBES = 32  # estimate a squared column norm to about 25%, which is enough for scaling
 _FEWEST_PROBES = 8
 _LARGEST_NOISE = 1e3  # the factor by which so few may miss one norm of a million
@@ -105,22 +105,9 @@ class MatrixFree(Matrix):
         return products.reshape(members, k, math.prod(result)).mT.contiguous()
 
     def _derived(self, y: Tensor) -> Tensor:
-        keep = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():
-            shape = self.operator.shapes[1] if self.operator.shapes else self.operator.shape[1:]
-            x = y.new_zeros((len(y), *shape) if self.operator.batched else shape, requires_grad=True)
-            try:
-                product = self.operator.matvec(x)
-            except RuntimeError as error:
-                raise InputError(_NO_ADJOINT) from error
-            inner = None
-            if isinstance(product, Tensor) and product.requires_grad:
-                (inner,) = torch.autograd.grad(
-                    product, x, y.clone(), retain_graph=True, create_graph=keep, allow_unused=True
-                )
-        if inner is None:
-            raise InputError(_NO_ADJOINT)
-        return inner
+        operator = self.operator
+        shape = operator.shapes[1] if operator.shapes else operator.shape[1:]
+        return derived_adjoint(operator.matvec, y, (len(y), *shape) if operator.batched else shape)
 
     def _product(self, block: Tensor, adjoint: bool) -> Tensor:
         first, last = (self.rows, self.columns) if adjoint else (self.columns, self.rows)
@@ -198,6 +185,10 @@ class MatrixFree(Matrix):
         if self.probes == _PROBES:
             return sum(parts)  # type: ignore[return-value]
         return _shrunk(sum(islice(parts, self.probes // 2)), sum(parts))
+
+    def weighted_column_squares(self, weights: Tensor) -> Tensor:
+        probes = self._probes(self.shape[0], self.probes).expand(self.members, -1, -1)
+        return (self.rmatvec(probes).conj() * self.rmatvec(weights * probes)).real.sum(-1, keepdim=True)
 
     def diagonal(self) -> Tensor:
         if self.shape[0] <= _PROBES:
