@@ -120,7 +120,7 @@ class RuleBase(nn.Module):
         """The output before the link, in x's dtype. It fades to 0 outside the range given to `observe`."""
         x = self._checked(x)
         rows = widen(x).reshape(-1, len(self.inputs))
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
             scores = self._score_rows(rows)
         else:
             block = max(1, (CPU_BLOCK if x.is_cpu else DEVICE_BLOCK) // self.m.numel())

@@ -1,6 +1,7 @@
 """What the solver asks of a matrix."""
 
 import math
+import sys
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -24,7 +25,7 @@ def squared(values: Tensor) -> Tensor:
 
 def column_squares(vectors: Tensor) -> Tensor:
     """‖v‖² for each column of a ``(members, n, k)`` block, as ``(members, 1, k)``."""
-    if vectors.numel() > _SMALL and _plain(vectors):
+    if not capturing() and vectors.numel() > _SMALL and _plain(vectors):
         array = as_array(vectors)  # einsum needs no temporary, whose fresh pages would cost more than the sum
         return torch.from_numpy(np.einsum("bik,bik->bk", array, array)[:, None])
     return squared(vectors).sum(-2, keepdim=True)
@@ -42,6 +43,13 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 def capturing() -> bool:
     """Whether a graph is being recorded, so that nothing may depend on a tensor's values."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def exporting_to_onnx() -> bool:
+    """Whether a graph is being recorded that may hold only what ONNX has."""
+    if torch.compiler.is_dynamo_compiling() or not capturing():
+        return False
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
 def in_transform() -> bool:
@@ -139,6 +147,10 @@ class Matrix:
     def squared_column_norms(self, rows: Tensor | None = None) -> Tensor:
         """Of A, or of diag(rows) A, as ``(members, n, 1)``."""
 
+    def weighted_column_squares(self, weights: Tensor) -> Tensor:
+        """Σ_i weights_i |a_ij|² as ``(members, n, 1)``, in a form that is linear in the weights."""
+        raise NotImplementedError
+
     @cached_property
     def row_sizes(self) -> Tensor:
         """About the size of each row's largest entry, as ``(members, m, 1)``."""
@@ -228,7 +240,7 @@ class Stored(Matrix):
         self.members = values.shape[0]
         self.dtype = values.dtype
         self.device = values.device
-        self.in_numpy = self.members == 1 and values.is_cpu
+        self.in_numpy = values.is_cpu and not capturing() and self.members == 1
 
     def copied(self) -> "Stored":
         """A copy through which gradients flow."""
@@ -257,6 +269,12 @@ class Stored(Matrix):
             return torch.maximum(most, -least).reshape(1, 1, 1)
         return torch.maximum(values.amax(within), -values.amin(within)).reshape(-1, 1, 1)
 
+    def weighted_column_squares(self, weights: Tensor) -> Tensor:
+        return self.with_values(squared(self.values)).rmatvec(weights)
+
+    @abstractmethod
+    def adjoint(self) -> "Stored": ...
+
     @abstractmethod
     def scaled(self, rows: Tensor | None, columns: Tensor | None = None) -> "Stored": ...
 
@@ -265,8 +283,8 @@ class Stored(Matrix):
         """The strict lower triangle."""
 
     @abstractmethod
-    def gram_lower(self, reach: int = 2) -> tuple["Stored", bool]:
-        """The strict lower triangle of AᴴA, and whether every row of A went into it.
+    def gram_lower(self, reach: int = 2, weights: Tensor | None = None) -> tuple["Stored", bool]:
+        """The strict lower triangle of AᴴA or AᴴWA, and whether every row of A went into it.
 
         A large sparse A spends at most `reach` products on it for each of its own entries.
         """

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import column_squares, needs_gradient, transformed
+from nfnet.operators.base import capturing, column_squares, in_transform, needs_gradient
 
 _LONG = 2**15
 _DTYPES = {torch.float32: "f4", torch.float64: "f8", torch.complex64: "c8", torch.complex128: "c16"}
@@ -21,9 +21,9 @@ _DTYPES = {torch.float32: "f4", torch.float64: "f8", torch.complex64: "c8", torc
 def output(shape: Sequence[int], *operands: Tensor) -> Tensor | None:
     """What to pass as `out` for a result of the first operand's dtype. None leaves it to torch."""
     first = operands[0]
-    if math.prod(shape) < _LONG or not first.is_cpu or first.dtype not in _DTYPES:
+    if capturing() or math.prod(shape) < _LONG or not first.is_cpu or first.dtype not in _DTYPES:
         return None
-    if needs_gradient(*operands) or transformed():
+    if needs_gradient(*operands) or in_transform():
         return None
     return torch.from_numpy(np.empty(shape, _DTYPES[first.dtype]))
 

@@ -7,9 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Stored, as_array, needs_gradient, squared, transformed
+from nfnet.operators.base import (
+    Stored,
+    as_array,
+    capturing,
+    exporting_to_onnx,
+    needs_gradient,
+    squared,
+    transformed,
+)
 from nfnet.operators.buffers import output
 from nfnet.operators.finite import require_finite
+from nfnet.operators.lazy import cached_property
 
 _SHORT = 64  # entries, of which torch takes longer to find the largest than the sizes
 _HEAVY = 2**29  # multiplications
@@ -28,13 +37,14 @@ class Dense(Stored):
     def matvec(self, x: Tensor) -> Tensor:
         if self._is_heavy(x.shape[-1], x):
             return torch.from_numpy(as_array(self.values)[0] @ as_array(x))
-        out = output((len(x), self.shape[0], x.shape[-1]), x, self.values) if len(x) == self.members else None
+        shape = self.members, self.shape[0], x.shape[-1]
+        out = output(shape, x, self.values) if x.shape[0] == self.members else None
         return torch.matmul(self.values, x, out=out)
 
     def _is_heavy(self, columns: int, *others: Tensor) -> bool:
         """Whether a product is worth NumPy's BLAS. That has a symmetric product, is as fast on any processor
         and gets huge pages, but its threads spin on afterwards in the way of torch's."""
-        large = self.in_numpy and not self.dtype.is_complex and not transformed()
+        large = not transformed() and self.in_numpy and not self.dtype.is_complex
         return large and self.values.numel() * columns >= _HEAVY and not needs_gradient(self.values, *others)
 
     def rmatvec(self, y: Tensor) -> Tensor:
@@ -59,6 +69,9 @@ class Dense(Stored):
 
     def _slices(self, *long: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """Runs of rows, of the matrix and of the `long` blocks, that keep temporaries small."""
+        if capturing():  # The number of runs would tie the graph to one size.
+            yield self.values, *long
+            return
         count = max(1, 2**20 // max(1, self.members * self.shape[1]))
         for part, *others in zip(*(t.split(count, dim=-2) for t in (self.values, *long)), strict=True):
             yield part.to(self.dtype), *others
@@ -69,6 +82,8 @@ class Dense(Stored):
         return sum(sums[1:], sums[0]).unsqueeze(-1)
 
     def _row_sizes(self) -> Tensor:
+        if transformed():
+            return self.values.abs().amax(2, keepdim=True)
         if self.in_numpy and self.values.numel() < 2**15:
             return torch.from_numpy(abs(as_array(self.values)).max(-1, keepdims=True))
         if self.dtype.is_complex or self.shape[1] < _SHORT:
@@ -77,6 +92,8 @@ class Dense(Stored):
         return torch.cat([torch.maximum(most, -least) for most, least in ends], -2)
 
     def largest(self) -> Tensor:
+        if capturing() and 0 not in self.shape:  # A graph must not branch on sizes.
+            return self.values.abs().amax((1, 2), keepdim=True)
         # Of one large matrix the rows' sizes are needed too, and one pass serves both.
         shared = self.members == 1 and self.values.numel() > 2**15 and not needs_gradient(self.values)
         if self.members > 1 and 0 < self.values.numel() <= 2**20:
@@ -107,12 +124,30 @@ class Dense(Stored):
     def lower(self) -> "Dense":
         return Dense(self.values.tril(-1))
 
-    def gram_lower(self, reach: int = 2) -> tuple["Dense", bool]:
-        return Dense((self.values.mH @ self.values).tril(-1)), True
+    def gram_lower(self, reach: int = 2, weights: Tensor | None = None) -> tuple["Dense", bool]:
+        weighted = self.values if weights is None else self.values * weights
+        return Dense((weighted.mH @ self.values).tril(-1)), True
 
     def solve_lower(self, v: Tensor, adjoint: bool = False) -> Tensor:
+        if exporting_to_onnx():
+            return (self._inverse_of_lower.mH if adjoint else self._inverse_of_lower) @ v
         triangle = self.values.mH if adjoint else self.values
         return torch.linalg.solve_triangular(triangle, v, upper=adjoint, unitriangular=True)
+
+    @cached_property
+    def _inverse_of_lower(self) -> Tensor:
+        """(I + L)⁻¹ by products alone, since ONNX has no triangular solve.
+
+        Each round joins the inverses of two neighbouring blocks on the diagonal into that of their union.
+        """
+        n = int(self.shape[0])
+        places = torch.arange(n, device=self.device)
+        inverse = torch.eye(n, dtype=self.dtype, device=self.device)
+        for level in range((n - 1).bit_length()):
+            block = places // 2**level
+            joining = (block[:, None] == block + 1) & (block % 2 == 0)
+            inverse = inverse - inverse @ (self.values * joining) @ inverse
+        return inverse
 
 
 class Widened(Dense):

@@ -274,19 +274,20 @@ class Sparse(Stored):
         keep = (self.pattern.indices < self.pattern.along_rows(rows[None])[0]).nonzero()[:, 0]
         return Sparse(self.values.index_select(1, keep), self.pattern.select(keep))
 
-    def gram_lower(self, reach: int = 2) -> tuple["Sparse", bool]:
+    def gram_lower(self, reach: int = 2, weights: Tensor | None = None) -> tuple["Sparse", bool]:
         # Long rows are left out: one dense row would make the triangle dense.
         n = self.shape[1]
         short = self.pattern.short_rows(max(2**22, reach * self.pattern.size) if n > 2**10 else 2**26)
         complete = bool(short.all())
-        if self._plain():
+        if self._plain() and weights is None:
             rows = self.csr if complete else self.csr[short.numpy()]
             gram = rows.T.tocsr().conj(copy=False) @ rows
             gram.sort_indices()
             return Sparse.from_scipy(gram).lower(), complete
         later, earlier = self.pattern.pairs_in_rows(short)
         pattern, places = Pattern.merging(self.pattern.columns[later], self.pattern.columns[earlier], (n, n))
-        products = self.values[:, later].conj() * self.values[:, earlier]
+        weighted = self if weights is None else self.scaled(weights)
+        products = weighted.values[:, later].conj() * self.values[:, earlier]
         return Sparse(
             products.new_zeros(self.members, pattern.size).index_add(1, places, products), pattern
         ), complete

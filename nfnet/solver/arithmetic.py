@@ -68,7 +68,7 @@ def moved(v: Vector, length: Scalar, along: Vector) -> Vector:
 def zeros(like: Vector, size: int) -> Vector:
     if type(like) is np.ndarray:
         return np.zeros(size, like.dtype)
-    return like.new_zeros(len(like), size, like.shape[-1])
+    return like.new_zeros(like.shape[0], size, like.shape[-1])
 
 
 def larger(a: Scalar, b: Scalar) -> Scalar:

@@ -1,5 +1,6 @@
 """Between the user's batch shapes and the solver's ``(members, n, k)`` blocks."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,18 +16,23 @@ Shape = tuple[int, ...]
 
 def broadcast(**shapes: Shape) -> Shape:
     """The common batch shape of the named arguments."""
-    given = {shape for shape in shapes.values() if shape}
-    if len(given) < 2:
-        return given.pop() if given else ()
-    rank = max(map(len, given))
-    sizes = [
-        set(column) - {1}
-        for column in zip(*((1,) * (rank - len(shape)) + shape for shape in given), strict=True)
-    ]
-    if any(len(size) > 1 for size in sizes):
-        described = " and ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
-        raise InputError(f"batch shapes do not broadcast: {described}")
-    return tuple(size.pop() if size else 1 for size in sizes)
+    common: Shape = ()
+    for shape in shapes.values():
+        if not (common and shape):
+            common = common or shape
+            continue
+        # Sizes are only compared, since in a graph they are symbols or tensors, which no set can hold.
+        rank = max(len(common), len(shape))
+        pairs = list(zip(_padded(common, rank), _padded(shape, rank), strict=True))
+        if any(first != second and first != 1 and second != 1 for first, second in pairs):
+            described = " and ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+            raise InputError(f"batch shapes do not broadcast: {described}")
+        common = tuple(second if first == 1 else first for first, second in pairs)
+    return common
+
+
+def _padded(shape: Shape, rank: int) -> Shape:
+    return (1,) * (rank - len(shape)) + shape
 
 
 def is_vector(b: Shape, rows: int, matrix_batch: Shape, own_batch: Shape) -> bool:
@@ -72,10 +78,20 @@ class Layout:
         self.columns = 1 if columns is None else columns
         self.members, rank = math.prod(own), len(batch)
         self.simple = own == batch
-        padded = (1,) * (rank - len(own)) + own
+        padded = _padded(own, rank)
         shared = [dim for dim in range(rank) if padded[dim] != batch[dim]]
         self.order = [*(dim for dim in range(rank) if dim not in shared), rank, *shared, rank + 1]
         self.width = self.columns * math.prod([batch[dim] for dim in shared])
+
+    def separated(self) -> "Layout":
+        """The layout of blocks after `as_members`."""
+        other = copy.copy(self)
+        rows = len(self.batch)
+        other.order = [*(dim for dim in self.order if dim != rows), rows]
+        other.members = self.members * self.width
+        other.width = 1
+        other.simple = False
+        return other
 
     def shape(self, size: int) -> Shape:
         return (*self.batch, size) if self.vector else (*self.batch, size, self.columns)
@@ -124,6 +140,8 @@ class Arguments:
     penalties: int = 0
     #: Lower and upper, as ``(members, n, k)``.
     bounds: tuple[Tensor, Tensor] | None = None
+    #: Whether each of the user's complex equations has become two real ones; see `real_unknowns`.
+    split: bool = False
 
     def widened(self) -> "Arguments":
         """In double precision."""
@@ -134,3 +152,27 @@ class Arguments:
         tensors = {name: wide(getattr(self, name)) for name in ("b", "damp", "weights", "guess")}
         bounds = self.bounds and (wide(self.bounds[0]), wide(self.bounds[1]))
         return replace(self, matrix=self.matrix.to(tensors["b"].dtype), bounds=bounds, **tensors)
+
+
+def as_members(block: Tensor) -> Tensor:
+    """From ``(members, size, k)`` to ``(members k, size, 1)``."""
+    return block.mT.flatten(0, 1).unsqueeze(2)
+
+
+def columns_as_members(arguments: Arguments) -> Arguments:
+    """One right-hand side for each member, so that each may have weights of its own."""
+    k = arguments.b.shape[2]
+    if k == 1:
+        return arguments
+    first, *rest = arguments.matrix.parameters
+    damp, weights, guess = arguments.damp, arguments.weights, arguments.guess
+    return replace(
+        arguments,
+        matrix=arguments.matrix.with_parameters([first.repeat_interleave(k, 0), *rest]),
+        batch=(*arguments.batch, k),
+        b=as_members(arguments.b),
+        damp=None if damp is None else damp.repeat_interleave(k, 0),
+        weights=None if weights is None else weights.repeat_interleave(k, 0),
+        guess=None if guess is None else as_members(guess),
+        bounds=arguments.bounds and (as_members(arguments.bounds[0]), as_members(arguments.bounds[1])),
+    )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nfnet import torch_internals
-from nfnet.operators.base import capturing, in_transform
+from nfnet.operators.base import capturing, exporting_to_onnx, in_transform, needs_gradient
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,6 +35,13 @@ def must_stay_in_graph() -> bool:
     if torch.compiler.is_dynamo_compiling():
         return torch_internals.compiling_one_graph() and not in_transform()
     return capturing() and not in_transform()
+
+
+def may_be_differentiated(*tensors: Tensor | None) -> bool:
+    """Whether a derivative in one of these may be asked for, now or when a saved graph runs."""
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        return not exporting_to_onnx()
+    return in_transform() or needs_gradient(*tensors)
 
 
 @cache

@@ -13,7 +13,7 @@ from nfnet.operators.composed import as_sparse
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.autograd import Outputs
 from nfnet.solver.bounded.solve import solve_within
-from nfnet.solver.layout import Arguments
+from nfnet.solver.layout import Arguments, columns_as_members
 from nfnet.solver.options import Options
 from nfnet.solver.robust.breakdown import checked_trust, is_unjudged, warn_of_no_spares
 from nfnet.solver.robust.consensus import informed_start
@@ -54,6 +54,11 @@ def as_trust(robust: bool | NeuroFuzzyNetwork | Trust) -> Trust | None:
 def solve_robust(arguments: Arguments, options: Options, given: Trust) -> tuple[Outputs, list[Stage], Tensor]:
     """The solve, its route, and the trust as a ``(members, m, k)`` block."""
     assert given.network is not None
+    if arguments.split:
+        raise InputError(
+            "robust does not work with a real x and complex data: let the Operator return the real and "
+            "imaginary parts as rows, and tie each pair by Trust(groups=...)"
+        )
     matrix, k, known = arguments.matrix, arguments.b.shape[2], knowledge_of(given, arguments)
     (m, n), network = matrix.shape, _on_device(given.network, matrix.device)
     if m <= n or n == 0 or arguments.b.numel() == 0:
@@ -119,29 +124,6 @@ def _is_sparse(matrix: Stored) -> bool:
     if isinstance(matrix, Sparse):
         return values.shape[1] <= m * n / (2 if m <= _FEW_SPARE * n else 4)
     return m <= _FEW_SPARE * n and bool((values != 0).any(0).sum() <= m * n / 8)
-
-
-def columns_as_members(arguments: Arguments) -> Arguments:
-    """One right-hand side for each member, since each has a trust, and so a weighted matrix, of its own."""
-    k = arguments.b.shape[2]
-    if k == 1:
-        return arguments
-    first, *rest = arguments.matrix.parameters
-    damp, weights, guess = arguments.damp, arguments.weights, arguments.guess
-    return replace(
-        arguments,
-        matrix=arguments.matrix.with_parameters([first.repeat_interleave(k, 0), *rest]),
-        batch=(*arguments.batch, k),
-        b=as_members(arguments.b),
-        damp=None if damp is None else damp.repeat_interleave(k, 0),
-        weights=None if weights is None else weights.repeat_interleave(k, 0),
-        guess=None if guess is None else as_members(guess),
-        bounds=arguments.bounds and (as_members(arguments.bounds[0]), as_members(arguments.bounds[1])),
-    )
-
-
-def as_members(block: Tensor) -> Tensor:
-    return block.mT.flatten(0, 1).unsqueeze(2)
 
 
 def _as_columns(block: Tensor, k: int) -> Tensor:

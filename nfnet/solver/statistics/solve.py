@@ -10,10 +10,9 @@ from nfnet.operators.base import Matrix, Stored, in_transform
 from nfnet.operators.dense import Dense
 from nfnet.solver.autograd import Outputs
 from nfnet.solver.cache import Cache
-from nfnet.solver.layout import Arguments
+from nfnet.solver.layout import Arguments, as_members, columns_as_members
 from nfnet.solver.options import Options
 from nfnet.solver.robust.evidence import with_trust
-from nfnet.solver.robust.solve import as_members, columns_as_members
 from nfnet.solver.row_weights import apply_weights, set_up
 from nfnet.solver.runner import Solver
 from nfnet.solver.scaling import power_of_two
