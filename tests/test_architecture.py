@@ -12,8 +12,9 @@ ROOT = Path(nfnet.__file__).parent
 # From the top down. A module has the level of the longest name that it starts with.
 TRAINING = "runs reporting evaluation modules data config"
 SOLVER = """
-    api capture early_stopping unrolled statistics robust bounded row_weights autograd lease
-    runner setup cache selection solution arguments box regularizer tensors warning
+    api capture early_stopping unrolled finished_steps dropped_rows
+    statistics robust bounded row_weights autograd lease
+    runner setup cache selection solution arguments missing box regularizer tensors warning
     sharded_checks options selection.preconditioners wrappers krylov preconditioners direct factor stopping
     cycle method route rank forms scaling stopping.criterion layout history arithmetic status shipped_rules
     torch_modes

@@ -45,6 +45,10 @@ class Products:
     def long_norm(self, r: Vector) -> Scalar:
         return norm(r)
 
+    def long_squares(self, r: Vector) -> Scalar:
+        """‖r‖², for a matrix whose rows are all in this process."""
+        return dot(r, r)
+
     def moved(self, b: Vector, r: Vector, z: Vector, change: Vector) -> tuple[Vector, Vector, Vector]:
         """After z has moved by `change`: the updated residual r, the recomputed b - B z, and Bᴴ r."""
         first, r = r is b and z is change, self.missed(r, change)
@@ -235,11 +239,22 @@ class Form(BlockForm):
         if not isinstance(self.matrix, Stored):
             raise TypeError("only a stored matrix has a triangle")
         lower, complete = (
-            (self.matrix.lower(), True)
-            if self.hermitian
-            else self.matrix.gram_lower(32 if self.learned else 2)
+            (self.matrix.lower(), True) if self.hermitian else self.matrix.gram_lower(self.reach)
         )
         return lower.scaled(1 / self.scale, 1 / self.scale), complete
+
+    @property
+    def reach(self) -> int:
+        """The products that `triangle` may spend for each entry of a large sparse B."""
+        return 32 if self.learned else 2
+
+    def sweep_triangles(self) -> tuple[Stored, Stored]:
+        """The scaled N's strict lower triangle, and the adjoint of its upper one. Here they are the same."""
+        return self.triangle[0], self.triangle[0]
+
+    def paired(self, g: Tensor) -> Tensor:
+        """g as it enters an inner product with another vector of the short side."""
+        return g
 
     def product(self, p: Tensor) -> tuple[Tensor, Tensor]:
         """N p and the curvature pᴴN p."""

@@ -18,12 +18,17 @@ from nfnet.solver.scaling import WILD
 from nfnet.solver.torch_modes import concrete
 
 
+def roots_of(weights: Tensor) -> Tensor:
+    """√w, with a gradient of zero at w = 0, where the true one is infinite."""
+    return torch.where(weights > 0, weights, 1.0).sqrt() * (weights > 0)
+
+
 def apply_weights(arguments: Arguments) -> tuple[Matrix, Tensor]:
     """√w A and √w b. A weight of zero gets no gradient from these."""
     weights = arguments.weights
     if weights is None:
         return arguments.matrix, arguments.b
-    root = torch.where(weights > 0, weights, 1.0).sqrt() * (weights > 0)
+    root = roots_of(weights)
     return arguments.matrix.scaled(root), arguments.b * root
 
 

@@ -49,15 +49,16 @@ def _any(mask: Scalar) -> bool:
 
 
 def _not(mask: Scalar) -> Scalar:
-    return mask ^ True
+    return ~mask if isinstance(mask, Tensor) else not mask
 
 
 def cgls(form: Products, b: Vector, start: Vector | None, weigh: Weigh | None, stops: Stops) -> Stopped:
     """Within the loop, all sizes are squared."""
-    damping, given = form.damping, _value(dot(b, b))
+    damping, given = form.damping, _value(form.long_squares(b))
 
     def objective(r: Vector, x: Vector) -> Scalar:
-        return dot(r, r) if damping is None else dot(r, r) + damping * dot(x, x)
+        squares = form.long_squares(r)
+        return squares if damping is None else squares + damping * dot(x, x)
 
     x, r = (zeros(b, form.shape[1]), b) if start is None else (start, b - form.forward(start))
     size, true = _value(objective(r, x)), r
@@ -89,7 +90,9 @@ def cgls(form: Products, b: Vector, start: Vector | None, weigh: Weigh | None, s
             size = _value(objective(r, x))
             met = met | (due & (size <= target))
         history.append(size)
-    spent = spent | (size <= noise * given)
+    # Where the last of a fixed number of steps finishes, none has stood still. There `met` means b = 0.
+    spent = spent | (met if stops.fixed else size <= noise * given)
     if true is None:
         true = r if stops.fixed else b - form.forward(x)
-    return Stopped(x, steps, met, spent, _value(dot(true, true)) ** 0.5, [each**0.5 for each in history])
+    residual = _value(form.long_squares(true)) ** 0.5
+    return Stopped(x, steps, met, spent, residual, [each**0.5 for each in history])

@@ -50,6 +50,6 @@ def next_direction(descent: Tensor, weighted: Tensor, last: Direction | None) ->
 
 def step(form: Form, preconditioner: Preconditioner, descent: Tensor, last: Direction | None) -> Step:
     """The next direction on N z = g, with the exact line search along it."""
-    direction = next_direction(descent, preconditioner.apply(descent), last)
+    direction = next_direction(form.paired(descent), preconditioner.apply(descent), last)
     product, curvature = form.product(direction.p)
-    return Step(direction, ratio(dot(direction.p, descent), curvature), product, curvature)
+    return Step(direction, ratio(dot(direction.p, direction.descent), curvature), product, curvature)

@@ -33,13 +33,19 @@ class SSOR(Preconditioner):
         return cls(form, step_weights(form, rules), rules is not None)
 
     @cached_property
-    def lower(self) -> Stored:
-        """L̃. If it lacks B's long rows M is still positive definite, and the compiled sweep restores them."""
+    def _triangles(self) -> tuple[Stored, Stored]:
+        """L̃ for the forward sweep and for the backward one; see `Form.sweep_triangles`.
+
+        If it lacks B's long rows M is still positive definite, and the compiled sweep restores them.
+        """
         root = self.weights.sqrt()
-        return self.form.triangle[0].scaled(root, root)
+        forward, backward = self.form.sweep_triangles()
+        weighted = forward.scaled(root, root)
+        return weighted, weighted if backward is forward else backward.scaled(root, root)
 
     def apply(self, g: Tensor) -> Tensor:
-        return self.scale * self.lower.solve_lower(self.lower.solve_lower(self.scale * g), adjoint=True)
+        forward, backward = self._triangles
+        return self.scale * backward.solve_lower(forward.solve_lower(self.scale * g), adjoint=True)
 
     def on(self, form: Form) -> Preconditioner:
         return SSOR(form, self.weights, self.weighted)
@@ -48,7 +54,7 @@ class SSOR(Preconditioner):
     def _arrays(self) -> Any:
         from nfnet.solver.preconditioners.compiled_ssor import SSORArrays
 
-        return SSORArrays(self.form, self.scale, self.weights, lambda: self.lower)
+        return SSORArrays(self.form, self.scale, self.weights, lambda: self._triangles[0])
 
     def compiled(self, metric: Tensor) -> Stepper | None:
         if not compilable(self.form):
