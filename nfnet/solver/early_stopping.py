@@ -13,10 +13,11 @@ from torch import Tensor
 
 from nfnet.operators.base import Matrix, Stored, capturing, needs_gradient, transformed
 from nfnet.operators.matrix_free import MatrixFree
-from nfnet.operators.product import product
 from nfnet.solver import history
-from nfnet.solver.arithmetic import as_block, as_lone, norm
+from nfnet.solver.arithmetic import as_block, as_lone
 from nfnet.solver.autograd import Outputs
+from nfnet.solver.dropped_rows import has_dropped_rows, with_dropped_rows
+from nfnet.solver.finished_steps import with_solutions_derivative
 from nfnet.solver.forms import Form, LoneForm, Products, on_arrays
 from nfnet.solver.krylov.cgls import Stopped, Stops, Weigh, cgls
 from nfnet.solver.layout import Arguments
@@ -25,10 +26,10 @@ from nfnet.solver.preconditioners.features import require_device
 from nfnet.solver.preconditioners.iterate_weights import iterate_weights
 from nfnet.solver.route import Stage
 from nfnet.solver.row_weights import apply_weights, solve_weighted
-from nfnet.solver.scaling import NEAR_ONE, overall_scale, power_of_two
+from nfnet.solver.scaling import NEAR_ONE, column_units, overall_scale, power_of_two
 from nfnet.solver.selection.build_steps import chosen
 from nfnet.solver.status import Status
-from nfnet.solver.torch_modes import concrete
+from nfnet.solver.torch_modes import concrete, may_be_differentiated
 from nfnet.solver.unrolled import form_of
 
 
@@ -65,24 +66,31 @@ def _scaled(matrix: Matrix, damp: Tensor | None, batch: tuple[int, ...]) -> tupl
     return (matrix, 1.0) if alpha is None else (matrix.scaled(1 / alpha), alpha)
 
 
-def _learning(arguments: Arguments, options: Options) -> bool:
+def _inputs(arguments: Arguments, options: Options) -> tuple[Tensor | None, ...]:
+    """The tensors that an iterate depends on."""
     rules = options.network.parameters() if options.network else ()
-    given = arguments.b, arguments.damp, arguments.weights, arguments.guess, *arguments.matrix.parameters
-    return transformed() or needs_gradient(*given, *rules)
+    given = arguments.b, arguments.damp, arguments.weights, arguments.guess
+    return *given, *arguments.matrix.parameters, *rules
 
 
 def take_steps(arguments: Arguments, options: Options, fixed: int | None = None) -> tuple[Stopped, str, bool]:
     """Blocks, with the history as one tensor; and the last two of `_weighing`."""
     matrix, b = apply_weights(arguments)
     options = options.for_system(matrix.source is None, arguments.weights is not None)
-    (m, n), damp, learning = matrix.shape, arguments.damp, _learning(arguments, options)
+    m, n = matrix.shape
+    damp = arguments.damp
+    learning = transformed() or needs_gradient(*_inputs(arguments, options))
     limit = options.max_iter if fixed is None else fixed
     matrix, alpha = _scaled(matrix.for_steps(limit), damp, arguments.batch)
     name = options.preconditioner
     named = name if isinstance(name, str) and name != "auto" else "none"
     form = form_of(matrix, None if damp is None else damp / alpha, named, False, "cgls")
-    size = power_of_two(b.detach().abs().amax(-2, keepdim=True))
-    b, start = b / size, None if arguments.guess is None else arguments.guess * (alpha / size)
+    size = column_units(b)
+    if has_dropped_rows(arguments.weights):
+        form, b = with_dropped_rows(form, arguments, alpha, size, named)
+    else:
+        b = b / size
+    start = None if arguments.guess is None else arguments.guess * (alpha / size)
     limit = max(2000, 100 * min(m, n)) if limit is None else limit
     stops = Stops(limit, options.tol, 8 * torch.finfo(b.dtype).eps, fixed is not None)
     with torch.set_grad_enabled(learning and torch.is_grad_enabled()):
@@ -107,7 +115,13 @@ def take_steps(arguments: Arguments, options: Options, fixed: int | None = None)
 
 def in_fixed_steps(arguments: Arguments, options: Options, steps: int) -> Tensor:
     stopped = take_steps(arguments, options, steps)[0]
-    return stopped.x if capturing() else _as_solution(stopped.x, stopped.spent, arguments, options)
+    return _as_solution(stopped.x, stopped.spent, arguments, options)
+
+
+def _as_solution(x: Tensor, finished: Tensor, arguments: Arguments, options: Options) -> Tensor:
+    if not may_be_differentiated(*_inputs(arguments, options)):
+        return x
+    return with_solutions_derivative(x, finished, arguments, options)
 
 
 def solve_cgls(arguments: Arguments, options: Options) -> tuple[Outputs, list[Stage]]:
@@ -149,18 +163,3 @@ def _finished(solved: Outputs, spent: Tensor, arguments: Arguments, options: Opt
         residual=torch.where(spent, more.residual, solved.residual),
         history=solved.history if transformed() else history.join(solved.history[0], curves),
     )
-
-
-def _as_solution(x: Tensor, solved: Tensor, arguments: Arguments, options: Options) -> Tensor:
-    """The same x, with the derivative of the solution nearest to x0 where it is that solution."""
-    if not (_learning(arguments, options) and concrete(solved).any()):
-        return x
-    start, b = arguments.guess if arguments.damp is None else None, arguments.b
-    b = b if start is None else b - product(arguments.matrix, start)
-    ordinary = Options(on_failure=options.on_failure, max_memory=options.max_memory)
-    exact = solve_weighted(replace(arguments, b=b * solved, guess=None), ordinary)[0].x
-    exact = exact if start is None else exact + start
-    # Weights may have moved it along a null space.
-    same = solved & (norm((exact - x).detach()) <= torch.finfo(x.dtype).eps ** 0.25 * norm(x.detach()))
-    moving = torch.where(same, exact, x)
-    return x.detach() + (moving - moving.detach())

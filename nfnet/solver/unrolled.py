@@ -11,14 +11,17 @@ from nfnet.operators.base import Matrix, Stored, capturing, column_squares, need
 from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.cache import Cache
+from nfnet.solver.dropped_rows import has_dropped_rows, with_dropped_rows
+from nfnet.solver.finished_steps import with_solutions_derivative
 from nfnet.solver.forms import Form, is_flipped
 from nfnet.solver.krylov.recurrence import Direction, step
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.row_weights import apply_weights
-from nfnet.solver.scaling import power_of_two
+from nfnet.solver.scaling import column_units, power_of_two
 from nfnet.solver.selection.preconditioners import NAMED
+from nfnet.solver.torch_modes import may_be_differentiated
 
 
 def form_of(
@@ -37,52 +40,79 @@ def form_of(
     return Form(matrix.adjoint() if flipped else matrix, damping, flipped=flipped, learned=True)
 
 
+class Unrolled(NamedTuple):
+    #: z_0 to z_steps.
+    iterates: list[Tensor]
+    #: The vectors that had reached rounding level before the last step, and so stood still.
+    finished: Tensor
+
+
 def unroll(
     form: Form, preconditioner: Preconditioner, g: Tensor, steps: int, start: Tensor | None = None
-) -> list[Tensor]:
-    """The iterates z_0 to z_steps for N z = g."""
+) -> Unrolled:
+    """Take this many steps on N z = g."""
     z = torch.zeros_like(g) if start is None else start
     if start is not None:
         g = g - form.product(start)[0]
+    metric = 1 / form.scale.detach()
+
+    def size_of(g: Tensor) -> Tensor:
+        return column_squares(form.paired(g).detach() * metric).sqrt()
+
     # Steps are linear in g, so each may work on a g of moderate size, where no gradient overflows.
-    last: Direction | None = None
-    iterates, metric = [z], 1 / form.scale.detach()
-    first = column_squares(g.detach() * metric).sqrt()
+    first = size_of(g)
     unit = power_of_two(first)
-    g, noise = g / unit, 8 * torch.finfo(g.dtype).eps * first
+    g = g / unit
+    noise = 8 * torch.finfo(g.dtype).eps * first
+    last: Direction | None = None
+    iterates = [z]
+    finished = first < 0
     for _ in range(steps):
-        size = column_squares(g.detach() * metric).sqrt()
-        moving = size * unit > noise  # past convergence a step would only amplify rounding
-        shrink = torch.where(moving, power_of_two(size), 1.0)
-        g, unit = g * moving / shrink, unit * shrink
+        size = size_of(g)
+        finished = size * unit <= noise  # past convergence a step would only amplify rounding
+        shrink = torch.where(finished, 1.0, power_of_two(size))
+        g = g * ~finished / shrink
+        unit = unit * shrink
         if last is not None:
             last = Direction(last.p / shrink, last.descent / shrink, last.gamma / shrink.square())
         last, alpha, product, _ = step(form, preconditioner, g, last)
-        z, g = z + unit * alpha * last.p, g - alpha * product
+        z = z + unit * alpha * last.p
+        g = g - alpha * product
         iterates.append(z)
-    return iterates
+    return Unrolled(iterates, finished)
 
 
 class _Prepared(NamedTuple):
     form: Form
-    preconditioner: Preconditioner
     alpha: Tensor  # A was divided by this
+    preconditioner: Preconditioner
 
 
-def _prepare(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple[int, ...]) -> _Prepared:
+def _scaled_form(
+    matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple[int, ...]
+) -> tuple[Form, Tensor]:
+    """The form of A / α, whose entries are of moderate size, and α."""
     if not transformed():
         with torch.no_grad():
             matrix.check(batch)
     size = matrix.largest().detach()
     alpha = power_of_two(size if damp is None else torch.maximum(size, damp.detach()))
-    name, definite = str(options.preconditioner), options.assume == "positive_definite"
     form = form_of(
         matrix.for_steps(options.max_iter).scaled(1 / alpha),
         None if damp is None else damp / alpha,
-        name,
-        definite,
+        str(options.preconditioner),
+        options.assume == "positive_definite",
     )
-    return _Prepared(form, NAMED[name].build(form, options.network, options.auto_network), alpha)
+    return form, alpha
+
+
+def _preconditioner(form: Form, options: Options) -> Preconditioner:
+    return NAMED[str(options.preconditioner)].build(form, options.network, options.auto_network)
+
+
+def _prepare(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple[int, ...]) -> _Prepared:
+    form, alpha = _scaled_form(matrix, damp, options, batch)
+    return _Prepared(form, alpha, _preconditioner(form, options))
 
 
 def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Cache[_Prepared]) -> Tensor:
@@ -96,10 +126,21 @@ def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Ca
     given = matrix, arguments.damp, replace(options, max_iter=steps), arguments.batch
     rules = options.network.parameters() if options.network else ()
     learning = transformed() or needs_gradient(arguments.damp, *matrix.parameters, *rules)
-    form, preconditioner, alpha = _prepare(*given) if learning else cache.fetch(_prepare, *given)
     if b.numel() == 0:
+        _scaled_form(*given)  # which checks A
         return b.new_zeros(len(b), matrix.shape[1], b.shape[-1])
-    size = power_of_two(b.detach().abs().amax(-2, keepdim=True))
-    start = None if arguments.guess is None or form.flipped else arguments.guess.detach() * (alpha / size)
-    z = unroll(form, preconditioner, form.descent(b / size), steps, start)[-1]
-    return form.solution(z) * (size / alpha)
+    size = column_units(b)
+    if has_dropped_rows(arguments.weights):
+        form, alpha = _scaled_form(*given)
+        form, b = with_dropped_rows(form, arguments, alpha, size, options.preconditioner)
+        preconditioner = _preconditioner(form, options)
+    else:
+        form, alpha, preconditioner = _prepare(*given) if learning else cache.fetch(_prepare, *given)
+        b = b / size
+    guess = None if arguments.guess is None or form.flipped else arguments.guess.detach()
+    start = None if guess is None else guess * (alpha / size)
+    iterates, finished = unroll(form, preconditioner, form.descent(b), steps, start)
+    x = form.solution(iterates[-1]) * (size / alpha)
+    if not may_be_differentiated(arguments.b, arguments.damp, *matrix.parameters):
+        return x
+    return with_solutions_derivative(x, finished, replace(arguments, guess=guess), options)

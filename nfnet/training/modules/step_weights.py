@@ -46,7 +46,7 @@ class StepWeights(LightningModule):
 
     def training_step(self, sample: Sample) -> Tensor:
         form, g = sample
-        z = unroll(form, NAMED[self.preconditioner].build(form, self.network), g, self.steps)[-1]
+        z = unroll(form, NAMED[self.preconditioner].build(form, self.network), g, self.steps).iterates[-1]
         loss = self.loss((g - form.product(z)[0]) / form.scale, g / form.scale)
         # Steps that all find g = 0 leave no path to the rules, and backward needs one.
         return loss + 0 * self.network.c.sum()

@@ -1,0 +1,90 @@
+"""The derivative of steps that have come to the solution early.
+
+Steps stand still once only rounding is left, so autograd sees too few of them. An orthonormal A takes one
+step and b = 0 takes none, although every nearby system takes more. Such an x gets the derivative of the
+solution itself.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import capturing
+from nfnet.operators.product import product
+from nfnet.solver.arithmetic import norm
+from nfnet.solver.layout import Arguments
+from nfnet.solver.options import Options
+from nfnet.solver.row_weights import roots_of, solve_weighted
+from nfnet.solver.scaling import power_of_two
+from nfnet.solver.torch_modes import concrete
+
+_ROUNDINGS = 64  # Singular values within this many roundings of the largest count as zero.
+
+
+def with_solutions_derivative(x: Tensor, finished: Tensor, arguments: Arguments, options: Options) -> Tensor:
+    """The same x, with the derivative of the solution nearest to x0 wherever it is that solution.
+
+    `finished` marks the vectors whose steps ended at rounding level, as ``(members, 1, k)``.
+    """
+    if not (capturing() or concrete(finished).any()):
+        return x
+    start = arguments.guess if arguments.damp is None else None
+    b = arguments.b if start is None else arguments.b - product(arguments.matrix, start)
+    rest = replace(arguments, b=b * finished, guess=None)
+    if capturing():
+        exact = _solve_finished_members(rest, finished)
+    else:
+        ordinary = Options(on_failure=options.on_failure, max_memory=options.max_memory)
+        exact = solve_weighted(rest, ordinary)[0].x
+    if start is not None:
+        exact = exact + start
+    # Step weights may have moved x along a null space, and then it is another solution.
+    unit = x.detach().abs().amax(1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+    gap = norm((exact - x).detach() / unit)
+    same = finished & (gap <= torch.finfo(x.dtype).eps ** 0.25 * norm(x.detach() / unit))
+    moving = torch.where(same, exact, x)
+    return x.detach() + (moving - moving.detach())
+
+
+def _solve_finished_members(arguments: Arguments, finished: Tensor) -> Tensor:
+    """The solution in ATen operators, so that a saved graph needs no nfnet.
+
+    Only members with a finished vector are solved, so that the others cost nothing. Their x is left at zero.
+    """
+    members = finished.any(2)[:, 0].nonzero()[:, 0]
+
+    def chosen(block: Tensor | None) -> Any:
+        return None if block is None else block.index_select(0, members)
+
+    A = arguments.matrix.dense().nan_to_num(0.0, 0.0, 0.0)  # An SVD would raise for NaN.
+    alpha = power_of_two(arguments.matrix.largest())
+    damp = None if arguments.damp is None else arguments.damp / alpha
+    x = _by_svd(chosen(A / alpha), chosen(arguments.b), chosen(damp), chosen(arguments.weights))
+    return x.new_zeros(A.shape[0], A.shape[2], x.shape[2]).index_add(0, members, x) / alpha
+
+
+def _by_svd(A: Tensor, b: Tensor, damp: Tensor | None, weights: Tensor | None) -> Tensor:
+    """The solution of least norm, with its first and second derivatives.
+
+    An SVD has no derivative where singular values repeat, so it is held fixed and serves in iterative
+    refinement. The first round gives x, and each further one makes one more order of derivatives right.
+    """
+    m, n = A.shape[1:]
+    stack = A if weights is None else A * roots_of(weights)
+    if damp is not None:
+        stack = torch.cat([stack, damp * torch.eye(n, dtype=A.dtype, device=A.device)], 1)
+    elif weights is not None and m < n:
+        weights = weights * (weights > 0)  # A new equation would move x by a jump, which has no derivative.
+    left, values, right = torch.linalg.svd(stack.detach(), full_matrices=False)
+    kept = values > _ROUNDINGS * torch.finfo(values.dtype).eps * values[:, :1]
+    gains = torch.where(kept, values, torch.inf).pow(-3).unsqueeze(2)
+
+    # x stays a combination of the rows, which keeps its norm least as they move.
+    x = b.new_zeros(b.shape[0], n, b.shape[2])
+    for _ in range(3):
+        residual = b - A @ x if weights is None else weights * (b - A @ x)
+        descent = A.mH @ residual if damp is None else A.mH @ residual - damp.square() * x
+        x = x + stack.mH @ (left @ (gains * (right @ descent)))
+    return x
