@@ -22,7 +22,8 @@ class Operator:
         shape: ``(m, n)``. Either may be a shape, such as an image's. b and x then end in those dimensions.
         matvec: maps a vector of shape ``(n,)`` to ``A x``, of shape ``(m,)``. It must be linear.
         rmatvec: maps a vector of shape ``(m,)`` to ``Aᴴ y``. If omitted, autograd derives it from `matvec`.
-        dtype: of the vectors. The default is that of the first parameter, or else of ``b``.
+        dtype: of x. The default is that of the first parameter, or else of ``b``. If you give a real one and
+            A x and b are complex, x is the real vector that fits best.
         parameters: the tensors that `matvec` reads and that should receive gradients.
         batched: the functions take any number of vectors at once, along a first dimension.
     """
@@ -30,6 +31,8 @@ class Operator:
     batched = False
     #: The shapes of b and of x, if they are not vectors.
     shapes: tuple[tuple[int, ...], ...] | None = None
+    #: Whether `dtype` was stated. Only then does a real one with a complex A x mean that x is real.
+    _has_own_dtype = False
 
     def __init__(
         self,
@@ -64,6 +67,7 @@ class Operator:
         self.shapes, self.batched = shapes if shaped else None, batched
         self.matvec = matvec
         self.rmatvec = rmatvec
+        self._has_own_dtype = dtype is not None
         self.dtype = dtype or next((p.dtype for p in self.parameters), None)
 
 
@@ -77,17 +81,23 @@ class OnArrays:
         return np.asarray(self.method(as_array(v))).reshape(-1)
 
 
-def checked_call(name: str, product: Product, vector: Tensor, expected: tuple[int, ...]) -> Tensor:
-    """Call a user's function on a copy, and check and copy what it returns."""
+def checked_call(
+    name: str, product: Product, vector: Tensor, expected: tuple[int, ...], dtype: torch.dtype | None = None
+) -> Tensor:
+    """Call a user's function on a copy, and check and copy what it returns, in `dtype` or the vector's."""
+    dtype = dtype or vector.dtype
     result = product(vector.clone(memory_format=torch.contiguous_format))
     if copied := isinstance(result, np.ndarray):
         result = torch.from_numpy(np.array(result, order="C")).to(vector.device)
     if not isinstance(result, Tensor) or result.shape != expected:
         got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
         raise InputError(f"{name} must return a tensor of shape {expected}, got {got}")
-    if result.is_complex() and not vector.is_complex():
-        raise InputError(f"{name} returned {result.dtype} for a {vector.dtype} vector: give a complex dtype")
-    return result.to(vector.dtype, copy=not copied)
+    if result.is_complex() and not dtype.is_complex:
+        raise InputError(
+            f"{name} returned {result.dtype} for a {vector.dtype} vector: give a complex dtype, or for the "
+            "real x that fits best give the Operator a real dtype and make b complex"
+        )
+    return result.to(dtype, copy=not copied)
 
 
 def array_call(

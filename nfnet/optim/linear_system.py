@@ -15,6 +15,7 @@ from nfnet.solver.method import RightSide, State, Stop
 from nfnet.solver.options import Options, require_choice
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.rank.estimates import stiffness_bound
+from nfnet.solver.row_weights import apply_weights
 from nfnet.solver.scaling import power_of_two
 from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.stopping.criterion import Criterion
@@ -34,13 +35,15 @@ class ScaledSystem:
     def __init__(self, A: Any, b: Any, options: Options) -> None:
         arguments = gather(A, b, 0.0, None, None)
         options.check_shape(arguments.matrix.shape)
-        matrix, b = arguments.matrix.snapshot(), arguments.b.detach()
+        matrix, b = apply_weights(arguments)  # which only a masked array brings
+        matrix, b = matrix.snapshot(), b.detach()
         if 0 in matrix.shape or b.numel() == 0:
             raise InputError("the system is empty; give at least one equation and one unknown")
         matrix.check(arguments.batch)
         alpha, self.b_unit = power_of_two(matrix.largest()), power_of_two(b.abs().amax(-2, keepdim=True))
         self.matrix, self.b, self.x_unit = matrix.scaled(1 / alpha), b / self.b_unit, self.b_unit / alpha
-        self.layout, self.assume = arguments.layout, options.assume
+        self.layout = arguments.layout
+        self.assume = options.assume if arguments.weights is None else None
         self.criterion = Criterion(matrix.dtype, matrix.dtype, matrix.longest, options.tol)
 
     def form(self, preconditioner: str) -> Form:

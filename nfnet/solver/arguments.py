@@ -9,18 +9,23 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, needs_gradient
+from nfnet.operators.base import Matrix, Stored, capturing, needs_gradient
 from nfnet.operators.convert import as_matrix, as_tensor
-from nfnet.operators.operator import Operator
+from nfnet.operators.foreign import image_shapes
+from nfnet.operators.matrix_free import MatrixFree
+from nfnet.operators.real_unknowns import has_complex_image, real_rows, with_real_rows
 from nfnet.operators.sharded import Sharded
 from nfnet.solver.box import as_bounds
 from nfnet.solver.layout import Arguments, Layout, Shape, broadcast, expanded, is_vector, with_members
+from nfnet.solver.missing import clean_b, clean_matrix, unmasked, without_hidden_b
 from nfnet.solver.regularizer import regularized, warn_of_damp_for_each_unknown
 from nfnet.solver.sharded_checks import gather_sharded
 from nfnet.solver.tensors import checked
 from nfnet.solver.torch_modes import autocasting
 
 NO_B = object()  # stands for b where only the set-up is wanted
+# torch.compile cannot follow `dtype.to_real()`.
+_REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
 
 def _is_inexact(dtype: torch.dtype) -> bool:
@@ -68,93 +73,128 @@ def gather(
                 "the regularizer's rows, with zeros in b"
             )
         return gather_sharded(A, lambda rows: gather(rows, b, damp, weights, x0, vectors=vectors))
-    if isinstance(A, Operator) and A.shapes:
-        b = b if b is NO_B else _flattened("b", b, A.shapes[0])
-        weights, x0 = _flattened("weights", weights, A.shapes[0]), _flattened("x0", x0, A.shapes[1])
-        arguments = _gather(A, b, damp, weights, x0, regularizer, vectors=True)
-        arguments.layout.shapes = A.shapes
-    else:
-        arguments = _gather(A, b, damp, weights, x0, regularizer, vectors)
+    A, hidden_in_A = unmasked(A)
+    b, hidden_in_b = unmasked(b)
+    weights, _ = unmasked(weights)
+    arguments = _gather(A, b, damp, weights, x0, regularizer, vectors, hidden_in_A)
     if bounds is not None:
         arguments.bounds = as_bounds(bounds, arguments)
+    if hidden_in_b is not None:
+        arguments = without_hidden_b(arguments, hidden_in_b)
+    if arguments.weights is not None:
+        arguments.matrix, arguments.weights = clean_matrix(arguments.matrix, arguments.weights)
+    if torch.is_grad_enabled() and not capturing():
+        _copy_what_is_lent(arguments, A, {"b": b, "damp": damp, "weights": weights}, rules)
+    return arguments
+
+
+def _copy_what_is_lent(arguments: Arguments, A: Any, given: dict[str, Any], rules: Sequence[Any]) -> None:
+    """Autograd notices a change in place only in a dense tensor, so the backward pass needs copies."""
     own = isinstance(A, Tensor) and A.layout == torch.strided
     lent = [
         name
-        for name, given in (("b", b), ("damp", damp), ("weights", weights))
-        if not isinstance(given, Tensor) and getattr(arguments, name) is not None
+        for name, value in given.items()
+        if not isinstance(value, Tensor) and getattr(arguments, name) is not None
     ]
-    if (own and not lent) or not torch.is_grad_enabled():
-        return arguments
+    if own and not lent:
+        return
     learned = (p for network in rules if network is not None for p in network.parameters())
     if needs_gradient(arguments.b, arguments.damp, arguments.weights, *arguments.matrix.parameters, *learned):
-        # Autograd notices a change in place only in a dense tensor, so the backward pass needs copies.
         if isinstance(arguments.matrix, Stored) and not own:
             arguments.matrix = arguments.matrix.copied()
         for name in lent:
             setattr(arguments, name, getattr(arguments, name).clone())
-    return arguments
 
 
-def _gather(A: Any, b: Any, damp: Any, weights: Any, x0: Any, regularizer: Any, vectors: bool) -> Arguments:
-    right = as_tensor("b", b) if (b_given := b is not NO_B) else None
-    matrix, matrix_batch = as_matrix(A, right)
+def _gather(
+    A: Any, b: Any, damp: Any, weights: Any, x0: Any, regularizer: Any, vectors: bool, hidden: Tensor | None
+) -> Arguments:
+    """`hidden` marks the entries of A that were masked."""
+    right = None if b is NO_B else as_tensor("b", b)
+    matrix, given_batch = as_matrix(A, right)
     (m, n), device = matrix.shape, matrix.device
+    shapes = None if isinstance(A, Tensor) else _image_shapes(A, right, weights, vectors)
+    if shapes is not None:
+        right = _flattened("b", right, shapes[0])
+        weights = _flattened("weights", weights, shapes[0])
+        x0 = _flattened("x0", x0, shapes[1])
     if right is None:
-        b = right = torch.zeros(m, dtype=torch.bool, device=device)
-    dtype, result = _dtypes(matrix, right)
-    right = checked("b", right, dtype, device if isinstance(b, Tensor) else right.device).to(device)
+        right = torch.zeros(m, dtype=torch.bool, device=device)
 
-    matrix, given_batch = matrix.to(dtype), matrix_batch
+    split = False
+    if isinstance(matrix, MatrixFree) and (b is NO_B or right.is_complex()) and has_complex_image(matrix):
+        matrix = with_real_rows(matrix)
+        split = True
+    equations = matrix.shape[0]
+    dtype, result = _dtypes(matrix, right.real if split else right)
+    real = _REAL.get(dtype, dtype)
+    matrix = matrix.to(dtype)
+    matrix_batch = given_batch
     if regularizer is not None:
-        image = A.shapes[1] if isinstance(A, Operator) and A.shapes else None
+        image = None if shapes is None else shapes[1]
         matrix, matrix_batch = regularized(matrix, matrix_batch, regularizer, image)
 
-    own = weights_batch = damp_batch = ()  # type: Shape
     if weights is not None:
-        weights = checked("weights", weights, right.real.dtype, device, signed=False)
-        if weights.shape[-1:] != (m,):
-            raise InputError(
-                f"weights must have shape (..., {m}), one for each equation, got {tuple(weights.shape)}"
-            )
-        weights_batch = tuple(weights.shape[:-1])
-    if isinstance(damp, float | int) and damp == 0:
-        damp = None
-    else:
-        damp = checked("damp", damp, right.real.dtype, device, signed=False)
-        damp_batch = tuple(damp.shape)
+        weights = _checked_weights(weights, m, real, device)
+    if hidden is not None:
+        shown = (~hidden.any(-1)).to(real)
+        weights = shown if weights is None else weights * shown
+    is_undamped = isinstance(damp, (float, int)) and damp == 0
+    damp = None if is_undamped else checked("damp", damp, real, device, signed=False)
+    weights_batch = () if weights is None else tuple(weights.shape[:-1])
+    damp_batch = () if damp is None else tuple(damp.shape)
     own = broadcast(A=matrix_batch, weights=weights_batch, damp=damp_batch)
 
     shape = tuple(right.shape)
     if vectors and shape[-1:] != (m,):
         raise InputError(f"b must have shape (..., {m}) to match A's {m} rows, got {shape}")
-    vector = vectors or is_vector(shape, m, given_batch, own)
-    batch = broadcast(A=matrix_batch, weights=weights_batch, damp=damp_batch, b=shape[: -1 if vector else -2])
+    vector = vectors or shapes is not None or is_vector(shape, m, given_batch, own)
+    b_batch = shape[:-1] if vector else shape[:-2]
+    batch = broadcast(A=matrix_batch, weights=weights_batch, damp=damp_batch, b=b_batch)
     layout = Layout(own, batch, None if vector else shape[-1])
-    if (
-        n > 1
-        and damp_batch == (n,)
-        and not (matrix_batch or weights_batch or shape[: -1 if vector else -2])
-        and b_given
-    ):
+    layout.shapes = shapes
+    if not (matrix_batch or weights_batch or b_batch or b is NO_B) and damp_batch == (n,) and n > 1:
         warn_of_damp_for_each_unknown(n)
 
-    guess = None
-    if x0 is not None:
-        guess, wanted = checked("x0", x0, dtype, device), layout.shape(n)
-        inner = 1 if vector else 2
-        if (
-            guess.shape[-inner:] != wanted[-inner:]
-            or broadcast(x=batch, x0=tuple(guess.shape[:-inner])) != batch
-        ):
-            raise InputError(f"x0 must have the solution's shape {wanted}, got {tuple(guess.shape)}")
-        guess = layout.fold(guess, n)
-
-    matrix, right = with_members(matrix, matrix_batch, own), layout.fold(right, m)
-    if weights is not None:
-        weights = expanded(weights.reshape(math.prod(weights_batch), m, 1), weights_batch, own)
+    matrix = with_members(matrix, matrix_batch, own)
     if damp is not None:
         damp = expanded(damp.reshape(-1, 1, 1), damp_batch, own)
-    if penalties := matrix.shape[0] - m:
+    if weights is not None:
+        weights = expanded(weights.reshape(math.prod(weights_batch), m, 1), weights_batch, own)
+        right, weights = clean_b(right, weights, layout)
+    b_dtype = torch.promote_types(dtype, torch.complex64) if split else dtype
+    right = checked("b", right, b_dtype, device if isinstance(b, Tensor) else right.device).to(device)
+    right = layout.fold(right, m)
+    if split:
+        right = real_rows(right)
+        weights = None if weights is None else weights.repeat(1, 2, 1)
+    if penalties := matrix.shape[0] - equations:
         right = pad(right, (0, 0, 0, penalties))
         weights = None if weights is None else pad(weights, (0, 0, 0, penalties), value=1.0)
-    return Arguments(matrix, own, layout, right, damp, weights, guess, result, penalties)
+    guess = None if x0 is None else _folded_guess(checked("x0", x0, dtype, device), layout, n)
+    return Arguments(matrix, own, layout, right, damp, weights, guess, result, penalties, split=split)
+
+
+def _image_shapes(A: Any, b: Tensor | None, weights: Any, vectors: bool) -> tuple[Shape, ...] | None:
+    """Where only the set-up is wanted, the weights show whether the data are images."""
+    if b is None and weights is not None:
+        return image_shapes(A, tuple(as_tensor("weights", weights).shape), vectors=True)
+    return image_shapes(A, () if b is None else tuple(b.shape), vectors)
+
+
+def _checked_weights(weights: Any, m: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    weights = checked("weights", weights, dtype, device, signed=False)
+    if weights.shape[-1:] != (m,):
+        raise InputError(
+            f"weights must have shape (..., {m}), one for each equation, got {tuple(weights.shape)}"
+        )
+    return weights
+
+
+def _folded_guess(guess: Tensor, layout: Layout, n: int) -> Tensor:
+    wanted = layout.shape(n)
+    inner = 1 if layout.vector else 2
+    guess_batch = tuple(guess.shape[:-inner])
+    if guess.shape[-inner:] != wanted[-inner:] or broadcast(x=layout.batch, x0=guess_batch) != layout.batch:
+        raise InputError(f"x0 must have the solution's shape {wanted}, got {tuple(guess.shape)}")
+    return layout.fold(guess, n)
