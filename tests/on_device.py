@@ -10,6 +10,7 @@ from systems import by_svd, differences, error, normal, with_rank
 import nfnet
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.sparse import Sparse
+from nfnet.solver.torch_modes import has_double
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 GRID = differences(30).T @ differences(30) + 0.01 * scipy.sparse.eye_array(900)
@@ -32,11 +33,14 @@ def sparse(A):
     return Sparse(values[None], Pattern(*indices, A.shape))
 
 
-def test_the_device_refuses_float64_and_other_devices_and_counts_waits(device):
+def test_the_device_refuses_float64_other_devices_and_some_operators_and_counts_waits(device):
     with pytest.raises(TypeError, match="float64"):
         there(normal(3)).double()
     with pytest.raises(RuntimeError, match="two devices"):
         there(normal(3)) + torch.ones(3)
+    for lacking in (torch.frexp, torch.linalg.svd, torch.linalg.eigh):
+        with pytest.raises(NotImplementedError, match="no kernel"):
+            lacking(there(normal(3, 3)))
     assert device.waits == 0 and there(torch.ones(3)).sum().item() == 3 and device.waits == 1
 
 
@@ -48,7 +52,53 @@ def test_single_precision_gives_the_least_norm_answer(m, n, rank, name):
     assert x.device == DEVICE and error(x.cpu(), by_svd(A, b, rank)) < 1e-3
 
 
-@pytest.mark.parametrize("options", [{}, {"robust": True}, {"steps": 3}])
+@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize(("shape", "damp"), [((1500, 40), 0.0), ((40, 1500), 0.0), ((300, 40), 1e-6)])
+def test_an_ill_conditioned_matrix_is_solved_as_well_as_on_the_cpu(shape, damp, double, device):
+    device.double = double
+    has_double.cache_clear()
+    left, _, right = torch.linalg.svd(normal(*shape), full_matrices=False)
+    A = (left * torch.logspace(0, -5, 40) @ right).float()
+    b = (A.double() @ normal(shape[1])).float()
+    given = there(b).requires_grad_()
+    x = nfnet.solve(there(A), given, damp).x
+    x.sum().backward()
+    has_double.cache_clear()
+    assert x.device == DEVICE and error(x.cpu(), by_svd(A.double(), b.double(), damp=damp)) < 1e-6
+    inverse = by_svd(A.double(), torch.eye(shape[0], dtype=torch.float64), damp=damp)
+    assert error(given.grad.cpu(), inverse.sum(0)) < 1e-5
+
+
+def test_a_square_matrix_is_solved_by_its_lu_factor_in_both_passes():
+    A, b = normal(9, 9, dtype=torch.complex128), normal(9, dtype=torch.complex128)
+    given = there(b).requires_grad_()
+    solution = nfnet.solve(there(A), given)
+    solution.x.real.sum().backward()
+    assert [stage.method for stage in solution.route] == ["dense LU"]
+    assert error(given.grad.cpu(), A.mH.inverse().sum(1)) < 1e-4
+
+
+def test_a_tall_sparse_matrix_takes_fixed_steps():
+    A, b = differences(12), normal(264)
+    layer = nfnet.NeuroFuzzySolver(0.1, steps=3, preconditioner="diagonal")
+    expected = layer(A.astype(np.float32), b.float())
+    assert error(layer.to(DEVICE)(sparse(A), there(b)).cpu(), expected.detach()) < 1e-4
+
+
+@pytest.mark.parametrize("rank", [4, 6])
+def test_statistics_are_those_of_the_cpu(rank):
+    A, b = with_rank(30, 6, rank), normal(30)
+    found = nfnet.solve(there(A), there(b), statistics=True).statistics
+    assert found.rank == rank
+    assert (
+        error(found.standard_errors.cpu(), nfnet.solve(A, b, statistics=True).statistics.standard_errors)
+        < 1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"robust": True}, {"steps": 2}, {"steps": 5}, {"bounds": (0, None)}], ids=str
+)
 def test_a_layer_moves_there_and_gives_the_cpus_answer_and_gradient(options):
     layer, found = nfnet.NeuroFuzzySolver(damp=0.05, **options), []
     for place in ("cpu", DEVICE):

@@ -1,9 +1,14 @@
 """A second device. Its tensors hold real numbers, mix with no others, and count the host's waits.
 
-Importing this changes torch for the whole process, so only a subprocess does.
+It has only the operators that torch lists for Apple's GPUs. Importing this changes torch for the whole
+process, so only a subprocess does.
 """
 
+from collections import defaultdict
+from importlib.resources import files
+
 import torch
+import yaml
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
@@ -14,6 +19,20 @@ aten = torch.ops.aten
 # Their results' values or shapes must reach the host.
 _WAITING = {"_local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero", "masked_select", "bincount"}
 _WAITING |= {"_unique2", "unique_consecutive", "_linalg_check_errors"}
+
+
+def lacking_on_mps():
+    """The names of the operators that have a kernel for the CPU and none for MPS."""
+    table = files("torchgen") / "packaged/ATen/native/native_functions.yaml"
+    backends = defaultdict(set)
+    for entry in yaml.load(table.read_text(encoding="utf-8"), yaml.CSafeLoader):
+        name = entry["func"].split("(")[0].split(".")[0].rstrip("_")
+        for keys in entry.get("dispatch", ()):
+            backends[name].update(key.strip() for key in keys.split(","))
+    return {name for name, keys in backends.items() if "CPU" in keys and "MPS" not in keys}
+
+
+_LACKING = lacking_on_mps()
 
 
 class OnDevice(torch.Tensor):
@@ -52,6 +71,8 @@ class Simulation(TorchDispatchMode):
         ours, target = [each for each in tensors if isinstance(each, OnDevice)], keywords.get("device")
         if not ours and target not in (DEVICE, torch.device(DEVICE.type)):
             return function(*arguments, **keywords)
+        if name.rstrip("_") in _LACKING:
+            raise NotImplementedError(f"{function} has no kernel for this device")
         indexing, copying = name.startswith(("index", "_index_put")), name in ("_to_copy", "copy_")
         strangers = [each for each in tensors if not isinstance(each, OnDevice) and each.ndim]
         if strangers and not (

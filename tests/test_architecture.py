@@ -17,7 +17,7 @@ SOLVER = """
     runner setup cache selection solution arguments missing box regularizer tensors warning
     sharded_checks options selection.preconditioners wrappers krylov preconditioners direct factor stopping
     cycle method route rank forms scaling stopping.criterion layout history arithmetic status shipped_rules
-    torch_modes
+    portable torch_modes
 """
 LEVELS = [
     *("cli", "training", *(f"training.{name}" for name in TRAINING.split()), "io", "layer", "optim"),

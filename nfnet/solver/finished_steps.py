@@ -13,6 +13,7 @@ from torch import Tensor
 
 from nfnet.operators.base import capturing
 from nfnet.operators.product import product
+from nfnet.solver import portable
 from nfnet.solver.arithmetic import norm
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
@@ -77,7 +78,7 @@ def _by_svd(A: Tensor, b: Tensor, damp: Tensor | None, weights: Tensor | None) -
         stack = torch.cat([stack, damp * torch.eye(n, dtype=A.dtype, device=A.device)], 1)
     elif weights is not None and m < n:
         weights = weights * (weights > 0)  # A new equation would move x by a jump, which has no derivative.
-    left, values, right = torch.linalg.svd(stack.detach(), full_matrices=False)
+    left, values, right = portable.svd(stack.detach())
     kept = values > _ROUNDINGS * torch.finfo(values.dtype).eps * values[:, :1]
     gains = torch.where(kept, values, torch.inf).pow(-3).unsqueeze(2)
 

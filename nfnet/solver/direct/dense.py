@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nfnet.operators.base import as_array, squared
 from nfnet.operators.dense import Dense
+from nfnet.solver import portable
 from nfnet.solver.arithmetic import Vector
 from nfnet.solver.factor import Factor
 from nfnet.solver.forms import LARGE, Form
@@ -157,7 +158,7 @@ class DenseFactors:
         root[doubtful], condition[doubtful] = inverted(triangle)
         singular = doubtful & (condition > thresholds.clear_condition(criterion, n))
         if form.damping is None and singular.any():
-            left, values, right = torch.linalg.svd(triangle[singular[doubtful]])
+            left, values, right = portable.svd(triangle[singular[doubtful]])
             vectors, null, unclear = (
                 torch.zeros_like(root),
                 torch.zeros_like(form.live[..., 0]),

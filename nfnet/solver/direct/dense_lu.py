@@ -1,8 +1,8 @@
 """An LU factor of a dense square matrix."""
 
-import torch
 from torch import Tensor
 
+from nfnet.solver import portable
 from nfnet.solver.factor import Factor
 from nfnet.solver.forms import SquareForm
 from nfnet.solver.rank.estimates import is_invertible, random_vectors
@@ -15,10 +15,7 @@ class DenseLU(Factor):
     def __init__(self, form: SquareForm) -> None:
         self.form = form
         equilibrated = form.matrix.scaled(form.row_scale, form.columns).dense()
-        self.factor, self.pivots, _ = torch.linalg.lu_factor_ex(equilibrated)
-
-    def solve_equilibrated(self, v: Tensor, adjoint: bool) -> Tensor:
-        return torch.linalg.lu_solve(self.factor, self.pivots, v, adjoint=adjoint)
+        self.solve_equilibrated = portable.lu_solver(equilibrated)
 
     def solve(self, g: Tensor) -> Tensor:
         return self.form.columns * self.solve_equilibrated(self.form.row_scale * g, False)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import column_squares
+from nfnet.solver import portable
 from nfnet.solver.arithmetic import anywhere, norm
 from nfnet.solver.forms import Form
 from nfnet.solver.rank import thresholds
@@ -60,7 +61,8 @@ def find_rank(form: Form, relax: Relax, widest: int, criterion: Criterion, partl
 def _least_null(form: Form, vectors: Tensor) -> Tensor:
     """The mix of these vectors that B shrinks least, which a random mix would hide among the others."""
     images = form.forward(vectors) * (form.row_scale if form.square else 1.0)
-    return vectors @ torch.linalg.eigh(form.matrix.total(images.mH @ images)).eigenvectors[..., -1:]
+    _, mixes = portable.eigh(form.matrix.total(images.mH @ images))
+    return vectors @ mixes[..., -1:]
 
 
 def _with_basis(form: Form, relax: Relax, count: int, most: int, criterion: Criterion) -> Rank:
@@ -72,7 +74,7 @@ def _with_basis(form: Form, relax: Relax, count: int, most: int, criterion: Crit
             left = relax(vectors, criterion.for_probe())
             if left is None:
                 return Rank(unheld=True)
-            directions, lengths, _ = torch.linalg.svd(form.scale * left, full_matrices=False)
+            directions, lengths, _ = portable.svd(form.scale * left)
             null = lengths > shortest
             found = int(null.sum(-1).max())
             if found == 0 or count < min(form.size, found + 2):

@@ -14,8 +14,10 @@ from nfnet.solver.selection.assembly import affordable
 from nfnet.solver.selection.costs import FactorCost, dense_bytes
 from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.selection.traits import Traits
+from nfnet.solver.torch_modes import has_double
 from nfnet.solver.wrappers.equilibrated import Equilibrated
 from nfnet.solver.wrappers.members import EachMember
+from nfnet.solver.wrappers.moved import OnCPU
 from nfnet.solver.wrappers.negated import Negated
 
 _LARGEST_FALLBACK = 4000  # unknowns of a sparse matrix that is made dense as the last resort
@@ -69,6 +71,19 @@ def widened(traits: Traits) -> Method | None:
     if not (isinstance(A, Dense) and traits.could_widen):
         return None
     return None if NAMED.get(traits.name, Identity).needs_entries else traits.derived(Widened(A.values))
+
+
+def factored_in_double(traits: Traits) -> Method | None:
+    """Factors in double precision, for a dense matrix on a device where Cholesky in single is not safe.
+
+    On the CPU such a matrix is factored in double precision from the start.
+    """
+    A = traits.A
+    if A.device.type == "cpu" or traits.criterion.eps < 1e-10 or not isinstance(A, Dense):
+        return None
+    if has_double(A.device):
+        return traits.derived(A.to(torch.promote_types(A.dtype, torch.float64)), preconditioner="factor")
+    return OnCPU(traits.derived(Dense(A.values.cpu()), preconditioner="factor"))
 
 
 class EvenRows:

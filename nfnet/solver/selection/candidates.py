@@ -100,7 +100,7 @@ def select(traits: Traits) -> list[Candidate]:
         add("tall-skinny QR", partial(build_dense.sharded, traits, sharded))
         found.append(equilibrated)
 
-    # Sparse on another device, which has no sparse factor.
+    # Sparse on another device, or without Numba, where there is no sparse factor.
     elif isinstance(A, Sparse) and not compilable(normal) and traits.name == "auto":
         if traits.hermitian:
             add_steps(traits.hermitian)
@@ -122,6 +122,7 @@ def select(traits: Traits) -> list[Candidate]:
             dense = build_dense.DenseBuilders(traits)
             add("dense LU", dense.lu)
             add("dense Cholesky", dense.cholesky)
+            add("in double precision", partial(build_derived.factored_in_double, traits))
             add(EVEN_ROWS, even_rows.if_light_rows_matter, partial=True)
             add("dense QR", dense.qr)
             found.append(equilibrated)

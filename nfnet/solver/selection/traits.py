@@ -279,4 +279,5 @@ class Traits:
     def derived(self, matrix: Matrix, **changes: Any) -> Method:
         """A solver for a matrix that is made from the scaled A."""
         options = replace(self.options, precision=self.data, shortcut=False, **changes)
-        return self.solver_for(matrix, self.scaled_damp, options, self.batch, nested=True)
+        damp = None if self.scaled_damp is None else self.scaled_damp.to(matrix.device)
+        return self.solver_for(matrix, damp, options, self.batch, nested=True)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nfnet.kernels.level_constants import NULL
+from nfnet.solver import portable
 
 
 def definite(N: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
@@ -15,7 +16,7 @@ def definite(N: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     scale = torch.where(mass > 0, mass, 1.0).rsqrt()
     scaled = N * scale[:, None] * scale
     scaled = (scaled + scaled.mH) / 2
-    values, vectors = torch.linalg.eigh(scaled.detach().nan_to_num())
+    values, vectors = portable.eigh(scaled.detach().nan_to_num())
     floor = max(NULL, 64 * torch.finfo(values.dtype).eps) if values.dtype == torch.float32 else NULL
     ordinary = torch.where(values[-1] > floor, values[-1], 1.0)
     lift = torch.where(values > floor, 0.0, ordinary - values)
