@@ -90,6 +90,7 @@ def solve(
 
 @uncompiled
 def _solve(given: tuple[Any, ...], options: tuple[Any, ...], robust: Any) -> Solution:
+    refuse_trace()
     checked, trust = Options(*options), as_trust(robust)
     return run(gather(*given, rules=(trust and trust.network,)), checked, trust, None)
 

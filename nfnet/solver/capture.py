@@ -24,7 +24,12 @@ _SCHEMA = (
     "str preconditioner, str? network, str? assume, str on_failure, int max_memory"
 )
 _DTYPES = torch.float32, torch.float64, torch.complex64, torch.complex128
+_NEEDS = (
+    "a graph needs dense tensors, and no robust, bounds, statistics, prepare or function of your own; "
+    "a regularizer, method or network of your own needs a layer with steps"
+)
 _DIFFERENTIABLE = 4  # of the first arguments
+_TAGS = (torch.Tag.cudagraph_unsafe,)  # A solve waits for the host, which a CUDA graph cannot record.
 
 
 def is_dense(A: Any, b: Any, damp: Any, *others: Any) -> bool:
@@ -42,11 +47,11 @@ def is_plain(options: tuple[Any, ...]) -> bool:
 
 
 def refuse_trace() -> None:
+    """Name what a graph needs, for a solve that has reached the eager code while one is being recorded."""
     if torch.jit.is_tracing():
-        raise InputError(
-            "torch.jit.trace would record this solve's answer and not the solve: it needs dense tensors, "
-            "no robust, and no network or function of your own"
-        )
+        raise InputError(f"torch.jit.trace would record this solve's answer and not the solve: {_NEEDS}")
+    if torch.compiler.is_exporting():
+        raise InputError(f"torch.export cannot record this solve: {_NEEDS}")
 
 
 class Captured(NamedTuple):
@@ -140,7 +145,11 @@ def _backward(ctx: Any, x_bar: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
 
 
 _operator = torch.library.custom_op(
-    "nfnet::solve", _solve, mutates_args=(), schema=f"({_SCHEMA}) -> (Tensor, Tensor, Tensor, Tensor)"
+    "nfnet::solve",
+    _solve,
+    mutates_args=(),
+    schema=f"({_SCHEMA}) -> (Tensor, Tensor, Tensor, Tensor)",
+    tags=_TAGS,
 )
 _operator.register_fake(_shapes)
 _operator.register_autograd(_backward, setup_context=_save)
@@ -149,4 +158,5 @@ torch.library.custom_op(
     _gradients,
     mutates_args=(),
     schema=f"(Tensor x_bar, int[] wanted, {_SCHEMA}) -> Tensor[]",
+    tags=_TAGS,
 ).register_fake(lambda _, wanted, *inputs: [inputs[place].new_empty(inputs[place].shape) for place in wanted])
