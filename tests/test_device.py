@@ -1,5 +1,6 @@
-"""The torch path on a device that is not the CPU."""
+"""The torch path on a device that is not the CPU, and on a CPU without Numba's compiler."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,10 +12,18 @@ from systems import by_svd, error, normal, sparse_shelf
 import nfnet
 
 
-def test_on_a_simulated_device():
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", Path(__file__).with_name("on_device.py")]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+def run_apart(name, **variables):
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", Path(__file__).with_name(name)]
+    done = subprocess.run(command, capture_output=True, text=True, check=False, env=os.environ | variables)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_on_a_simulated_device():
+    run_apart("on_device.py")
+
+
+def test_without_numbas_compiler():
+    run_apart("without_jit.py", NUMBA_DISABLE_JIT="1")
 
 
 @pytest.mark.parametrize("name", ["auto", "sweep", "multilevel"])

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.base import Stored, as_array, needs_gradient, probe_array, squared, transformed
 from nfnet.operators.finite import not_finite
 from nfnet.operators.pattern import Pattern, is_scattered
@@ -80,9 +81,13 @@ class Sparse(Stored):
         """Such a matrix is made dense to be solved, and so never waits for a compile."""
         return self.shape[0] * self.shape[1] <= _TINY
 
+    @property
+    def _worth_a_kernel(self) -> bool:
+        return not self.tiny and jit_is_on()
+
     def product(self, v: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """A v or Aᴴ v for the first member, on arrays."""
-        if v.size != len(v) or v.dtype != self.arrays[2].dtype or self.tiny:
+        if v.size != len(v) or v.dtype != self.arrays[2].dtype or not self._worth_a_kernel:
             return (self._transposed @ v.conj()).conj() if adjoint else self.csr @ v
         product = _kernels().product(
             self.arrays, adjoint, v.ravel(), self.shape[adjoint], torch.get_num_threads()
@@ -100,7 +105,7 @@ class Sparse(Stored):
         """The same for the set-up of a solve, whose kernels are compiled for double precision only."""
         fitting = all(f is None or (len(f) == 1 and f.dtype == torch.float64) for f in factors)
         double = self.dtype.to_real() == torch.float64
-        return fitting and double and self._plain(*factors) and not (self.tiny or transformed())
+        return fitting and double and self._plain(*factors) and not transformed() and self._worth_a_kernel
 
     def _gather_and_add(self, values: Tensor, x: Tensor, source: Tensor, target: Tensor, size: int) -> Tensor:
         if len(values) == len(x) == x.shape[2] == 1:  # torch is ten times as fast in one dimension
@@ -124,7 +129,7 @@ class Sparse(Stored):
     def adjoint(self) -> "Sparse":
         if self._plain() and self._adjoint is not None:
             return self._adjoint
-        if self._plain() and not self.tiny:
+        if self._plain() and self._worth_a_kernel:
             _, indices, values = self.arrays
             parts = np.zeros(self.shape[1] + 2, indices.dtype), np.empty_like(indices), np.empty_like(values)
             _kernels().conjugate_transpose(self.arrays, parts)

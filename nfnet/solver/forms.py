@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.base import Matrix, Stored, as_array, capturing, column_squares
 from nfnet.operators.buffers import output
 from nfnet.operators.dense import Dense
@@ -128,7 +129,7 @@ class BlockForm(Products):
             return LoneForm(self.shape, B.dot, lambda r: r.conj().dot(B).conj(), *rest)
         if B.size < _THREADED:
             return LoneForm(self.shape, B.dot, B.T.dot, *rest)
-        if B.size < LARGE or not B.flags.c_contiguous:
+        if B.size < LARGE or not B.flags.c_contiguous or not jit_is_on():
             return LoneForm(self.shape, on_arrays(self.forward), on_arrays(self.backward), *rest)
         from nfnet.kernels.dense import step
 

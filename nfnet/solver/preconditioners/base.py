@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.cycle import Stepper
 from nfnet.solver.factor import Factor
@@ -94,4 +95,4 @@ class Identity(Preconditioner):
 
 
 def compilable(form: Form) -> bool:
-    return isinstance(form.matrix, Sparse) and form.matrix.in_numpy
+    return isinstance(form.matrix, Sparse) and form.matrix.in_numpy and jit_is_on()

@@ -8,6 +8,7 @@ dominant row, or a row of B with one entry.
 import numpy as np
 import torch
 
+from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.arithmetic import as_lone
 from nfnet.solver.forms import Form
@@ -19,7 +20,7 @@ from nfnet.solver.stopping.criterion import Criterion
 def rank_by_structure(form: Form, criterion: Criterion) -> tuple[Rank, bool]:
     """Null vectors that are constant on a connected part, and whether there can be no others."""
     matrix, cut = form.matrix, thresholds.cut(criterion)
-    if not (isinstance(matrix, Sparse) and matrix.in_numpy):
+    if not (isinstance(matrix, Sparse) and matrix.in_numpy and jit_is_on()):
         return FULL_RANK, False
     from nfnet.kernels.entries import join_parts
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
+from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.base import Matrix, Stored, as_array, seeded_normal
 from nfnet.operators.dense import Dense, Widened
 from nfnet.operators.lazy import cached_property
@@ -75,7 +76,9 @@ class Traits:
         parts = 2 if given.members > 1 and given.dtype.is_complex else 1  # see `SmallBatch`
         n, m = parts * min(given.shape), parts * max(given.shape)
         many = given.members >= (_FEW_MEMBERS if given.members * m * n >= _MANY_ENTRIES else _MANY_MEMBERS)
-        return m * n <= small.LARGEST and (given.members == 1 or ((many or options.compiled) and n <= 64))
+        if m * n > small.LARGEST:
+            return False
+        return given.members == 1 or ((many or options.compiled) and n <= 64 and jit_is_on())
 
     def check(self) -> None:
         if not self.nested:

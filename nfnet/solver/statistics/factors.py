@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.base import Matrix
 from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
@@ -20,7 +21,7 @@ def inverse_of(traits: Traits) -> Inverse | None:
     A, damping = traits.A, traits.normal.damping
     if isinstance(A, Dense) and not traits.flipped and damping is None:
         return ByDenseFactor(traits.dense_factors, None)
-    if not (isinstance(A, Sparse) and A.values.is_cpu):
+    if not (isinstance(A, Sparse) and A.values.is_cpu and jit_is_on()):
         return _dense(traits, A, damping)
     found = [
         _sparse(traits, A.member(i), None if damping is None else damping[i : i + 1])

@@ -1,0 +1,49 @@
+"""Checks with Numba's compiler turned off. `test_device.py` runs them in a process of their own."""
+
+import numba
+import pytest
+import torch
+from systems import by_svd, error, normal, sparse_shelf
+
+import nfnet
+
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
+SHELF = sparse_shelf()
+
+
+def test_the_compiler_is_off():
+    assert numba.config.DISABLE_JIT
+
+
+@pytest.mark.parametrize(
+    ("name", "preconditioner"),
+    [
+        *((name, "auto") for name in ("tall", "complex wide", "square", "semidefinite", "indefinite")),
+        *(("positive definite", name) for name in ("none", "diagonal", "sweep", "multilevel", "factor")),
+        ("gradient", "sweep"),
+        ("gradient", "multilevel"),
+    ],
+)
+def test_a_sparse_solve_and_its_gradient(name, preconditioner):
+    A = SHELF[name]
+    b = normal(A.shape[0]).requires_grad_()
+    x = nfnet.solve(A, b, preconditioner=preconditioner).x
+    x.real.sum().backward()
+    assert error(x, by_svd(A, b.detach())) < 1e-8
+    assert error(b.grad, by_svd(A.T, torch.ones(A.shape[1])).real) < 1e-8
+
+
+@pytest.mark.parametrize("shape", [(64, 6, 7), (1, 22_000, 100)], ids=["batch", "large"])
+def test_a_dense_solve(shape):
+    A, b = normal(*shape), normal(*shape[:2], seed=1)
+    assert error(nfnet.solve(A, b).x, (torch.linalg.pinv(A) @ b[..., None])[..., 0]) < 1e-10
+
+
+@pytest.mark.parametrize("options", [{"bounds": (0, None)}, {"robust": True}, {"statistics": True}], ids=str)
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_fit_to_clean_data(options, sparse):
+    A = SHELF["tall"] if sparse else normal(400, 5).numpy()
+    truth = normal(A.shape[1]).abs() + 1
+    solution = nfnet.solve(A, A @ truth.numpy() + 1e-6 * normal(400).numpy(), **options)
+    assert error(solution.x, truth) < 1e-5
+    assert "statistics" not in options or solution.statistics.rank == A.shape[1]
