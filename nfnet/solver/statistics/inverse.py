@@ -41,26 +41,39 @@ class Inverse(ABC):
         """As ``(members, len(indices), len(indices))``."""
 
 
+def _refined(root: Tensor, matrix: Dense, rank: Tensor) -> Tensor:
+    """Remove from T the error that grows with the square of A's condition.
+
+    But for that error, G = (A T)ᴴ A T is a projector of A's rank, and N⁺ = T G⁺ Tᴴ holds in spite of it.
+    G's null space need not lie along the axes: an SVD mixes empty columns with others of equal singular value.
+    """
+    gram = Dense(matrix.matvec(root)).gram()
+    size = gram.shape[-1]
+    if (rank == size).all():
+        return root @ inverted(torch.linalg.cholesky_ex(gram, upper=True).L)[0]
+    rising, vectors = torch.linalg.eigh(gram)
+    kept = torch.arange(size, device=root.device) >= size - rank
+    return root @ (vectors * torch.where(kept, rising[:, None].rsqrt(), 0.0))
+
+
 class ByDenseFactor(Inverse):
     """N⁺ = T Tᴴ. `factors` are those of the undamped A."""
 
     def __init__(self, factors: DenseFactors, damping: Tensor | None) -> None:
         form, criterion, factor = factors.form, factors.criterion, factors.best()
-        self.matrix, root = factors.matrix, factor.root
-        if form.balance is not None and (
+        self.matrix = factors.matrix
+        stiff = form.balance is not None and (
             anywhere(form.balance.spread > _STIFF) or anywhere(factor.rank.too_uneven)
-        ):
-            root = (factor := StiffFactor(form, criterion)).root
-        else:  # A T is orthonormal but for the square of the condition, which a second factor removes
-            gram = Dense(self.matrix.matvec(root)).gram()
-            diagonal = gram.diagonal(dim1=-2, dim2=-1)
-            diagonal += diagonal.real < 0.5
-            root = root @ inverted(torch.linalg.cholesky_ex(gram, upper=True).L)[0]
+        )
+        if stiff:
+            factor = StiffFactor(form, criterion)
         self.rank, self.determined = form.live.sum(-2, keepdim=True), form.live
+        if factor.rank.scaled is not None:
+            self.rank = self.rank - factor.rank.scaled[0].any(-2, keepdim=True).sum(-1, keepdim=True)
+        root = factor.root if stiff else _refined(factor.root, self.matrix, self.rank)
         if factor.rank.scaled is not None:
             null = factor.rank.scaled[0]
             noise = thresholds.cut(criterion) * norm((root * form.scale).flatten(1)[..., None]).clamp_min(1.0)
-            self.rank = self.rank - null.any(-2, keepdim=True).sum(-1, keepdim=True)
             self.determined = form.live & (norm(null.mT).mT <= noise.clamp_max(_LARGEST_NOISE))
         if damping is not None:
             identity = torch.eye(form.size, dtype=root.dtype, device=root.device).expand_as(root)
