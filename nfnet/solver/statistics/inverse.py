@@ -18,6 +18,7 @@ from nfnet.solver.stopping.criterion import Criterion
 
 _STIFF = 1e8  # the spread of the rows' sizes from which QR loses half of the digits
 _LARGEST_NOISE = 1e-3  # in a null vector
+_SVD_ERROR = 256  # in eps; LAPACK's iteration drops entries of up to 50 eps, however small the matrix
 _LARGEST_TRACE = 1e10  # of the scaled inverse, up to which a Cholesky factor of N gives six digits
 _SHIFT = 1e-11
 
@@ -73,7 +74,9 @@ class ByDenseFactor(Inverse):
         root = factor.root if stiff else _refined(factor.root, self.matrix, self.rank)
         if factor.rank.scaled is not None:
             null = factor.rank.scaled[0]
-            noise = thresholds.cut(criterion) * norm((root * form.scale).flatten(1)[..., None]).clamp_min(1.0)
+            # A change E in A moves a null vector by up to ‖E‖ ‖A⁺‖.
+            change = max(thresholds.cut(criterion), _SVD_ERROR * criterion.eps)
+            noise = change * norm((root * form.scale).flatten(1)[..., None]).clamp_min(1.0)
             self.determined = form.live & (norm(null.mT).mT <= noise.clamp_max(_LARGEST_NOISE))
         if damping is not None:
             identity = torch.eye(form.size, dtype=root.dtype, device=root.device).expand_as(root)
@@ -103,8 +106,8 @@ class BySparseFactor(Inverse):
         determined, diagonal = live, None if inverse is None else inverse.scaled_diagonal()
         limit = min(_LARGEST_TRACE, thresholds.clear_condition(criterion, 1) ** 2)
         self.regular = diagonal is not None and bool(diagonal.min() > 0 and diagonal.sum() < limit)
+        shift = max(_SHIFT, 100 * thresholds.cut(criterion) ** 2)
         if not self.regular:
-            shift = max(_SHIFT, 100 * thresholds.cut(criterion) ** 2)
             inverses: list[Any] = [shifted_inverse(formed, shift * k) for k in (1, 2, 4)]
             first, second, third = (each.scaled_diagonal() for each in inverses)
             # They fit share / δ + rest - slope δ.
@@ -115,8 +118,11 @@ class BySparseFactor(Inverse):
                 round(nullity) == 0
             ) != bool((determined == live).all())
         if damped is not None:
-            inverse, formed = shifted_inverse(damped, floor), damped
+            # Faint damping does not keep the pivots of a singular N above their rounding, so the shift stays.
+            inverse, formed = shifted_inverse(damped, floor if self.regular else shift), damped
             diagonal = inverse.scaled_diagonal()
+            if not self.regular:
+                diagonal = 2 * diagonal - shifted_inverse(damped, 2 * shift).scaled_diagonal()
         assert inverse is not None and diagonal is not None
         self.inverse, self.form = inverse, formed.form
         self.rank = torch.tensor([[[int(live.sum()) - round(nullity)]]])
