@@ -23,6 +23,7 @@ from nfnet.solver.row_weights import set_up
 from nfnet.solver.runner import Solver
 from nfnet.solver.sharded_checks import agree_on_options
 from nfnet.solver.solution import Solution, report_failures
+from nfnet.solver.statistics.finish import solve_for_statistics, tightened
 from nfnet.solver.statistics.solve import check_statistics, statistics_of
 from nfnet.solver.status import Status
 from nfnet.solver.torch_modes import full_precision, must_stay_in_graph, uncompiled
@@ -75,6 +76,7 @@ def solve(
         regularizer: L, of any kind that A can be, with n columns. A vector ``(n,)`` is a diagonal.
         bounds: ``(lower, upper)`` on a real x. Each is a number, a tensor or None.
         statistics: fills `Solution.statistics` with the rank, the noise and the standard errors.
+            The solve then goes on past `tol` to the least-squares solution, which these describe.
     """
     given, options = (
         (A, b, damp, weights, x0),
@@ -113,6 +115,8 @@ def run(
     with full_precision(arguments.matrix.device):
         if options.method == "cgls":
             solved, route = solve_cgls(arguments, options)
+        elif options.statistics:
+            solved, route, trust, options = solve_for_statistics(arguments, options, robust, cache)
         elif robust is None:
             solved, route = solve_within(arguments, options, cache)
         else:
@@ -164,6 +168,7 @@ class System:
             options.check_shape(arguments.matrix.shape)
             if robust is None and bounds is None and options.method == "auto":
                 with full_precision(arguments.matrix.device):
+                    options = tightened(options, arguments.matrix)
                     arguments, setup, _ = set_up(arguments, options, self._cache)
                     setup.solver(arguments.damp, setup.matrix.parameters)
 

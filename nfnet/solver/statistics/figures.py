@@ -15,6 +15,8 @@ from nfnet.solver.statistics.factors import MOST_FORMED, inverse_of
 from nfnet.solver.statistics.inverse import Inverse
 from nfnet.solver.warning import warn_user
 
+_LARGEST_SHORTFALL = 0.5  # standard errors; a 95% interval that is off by this much still covers 92%
+
 
 class Fit(NamedTuple):
     """Of the weighted system, as ``(members, 1, k)`` blocks."""
@@ -29,6 +31,8 @@ class Fit(NamedTuple):
     inflation: Tensor | float = 1.0
     #: The columns of b that have become members, each with its own trust.
     separated: int = 1
+    #: How far the x that the user was given lies from the least-squares solution, in the norm of N.
+    shortfall: Tensor | float = 0.0
 
 
 class Statistics:
@@ -108,9 +112,20 @@ class Statistics:
     def _noise(self) -> Tensor:
         return torch.where(self._freedom > 0, self._fit.residual / self._freedom.sqrt(), torch.nan)
 
-    @property
+    def _warn_of_shortfall(self) -> None:
+        distance = self._fit.shortfall / self._noise
+        far = distance > _LARGEST_SHORTFALL
+        if far.any():
+            warn_user(
+                f"the solve stopped early, so x lies up to {float(distance[far].max()):.2g} standard errors "
+                "from the least-squares solution that they describe: leave out max_iter and preconditioner",
+                UserWarning,
+            )
+
+    @cached_property
     def _unit(self) -> Tensor:
         """What turns the root of N⁺ into a standard error."""
+        self._warn_of_shortfall()
         alpha = self._solver.traits.alpha
         return (
             self._noise.to(self._solver.traits.A.dtype.to_real())

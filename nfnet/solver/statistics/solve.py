@@ -1,4 +1,4 @@
-"""From a finished solve to its `Statistics`."""
+"""From a solve to its `Statistics`."""
 
 from dataclasses import replace
 
@@ -16,8 +16,11 @@ from nfnet.solver.robust.evidence import with_trust
 from nfnet.solver.row_weights import apply_weights, set_up
 from nfnet.solver.runner import Solver
 from nfnet.solver.scaling import power_of_two
+from nfnet.solver.solution import report_failures
 from nfnet.solver.statistics.factors import may_be_formed
 from nfnet.solver.statistics.figures import Fit, Statistics
+from nfnet.solver.statistics.finish import energy_norm, finish, may_be_unfinished, without_limits
+from nfnet.solver.status import Status
 
 _NO_TRUST = 1e-6  # below which an equation is left out, so that it cannot seem to fix an unknown
 _FAR_OUT = 3.4  # standard deviations
@@ -37,18 +40,31 @@ def statistics_of(
     arguments: Arguments, options: Options, solved: Outputs, trust: Tensor | None, cache: Cache[Solver] | None
 ) -> Statistics:
     """`cache` holds the solve's set-up, unless there is `trust`."""
-    layout, (m, n), penalties = arguments.layout, arguments.matrix.shape, arguments.penalties
+    layout = arguments.layout
+    separated = 1
+    if trust is not None:
+        separated = trust.shape[2]
+        arguments, trust = columns_as_members(arguments), as_members(trust)
+        solved = solved._replace(x=as_members(solved.x), status=as_members(solved.status))
+        options, cache = replace(options, preconditioner="auto", network=None), None
+
+    shortfall: Tensor | float = 0.0
+    if may_be_unfinished(solved, options, arguments.matrix):
+        weighted = arguments if trust is None else with_trust(arguments, trust)
+        options = without_limits(options)
+        cache = Cache() if trust is None else None
+        finished = finish(weighted, options, solved.x.detach(), cache)
+        unreported = finished.status * (solved.status == Status.CONVERGED.value)
+        report_failures(unreported, options.on_failure, "the solve for the noise")
+        shortfall = energy_norm(weighted, finished.x - solved.x)
+        solved = finished
+
     if trust is None:
-        present = (
-            torch.ones_like(arguments.b[..., :1].real) if arguments.weights is None else arguments.weights > 0
-        )
-        count = present[:, : m - penalties].sum(1, keepdim=True).to(solved.residual.dtype)
-        independent = m >= n and bool(torch.as_tensor(solved.full_rank).all() or options.assume)
-        fit = Fit(solved.residual.clone(), count, penalties, independent)
+        fit = _plain_fit(arguments, options, solved)
     else:
         fit = _robust_fit(arguments, solved.x.detach(), trust)
-        trust = as_members(trust * (trust > _NO_TRUST))
-        arguments, cache = with_trust(columns_as_members(arguments), trust), None
+        arguments = with_trust(arguments, trust * (trust > _NO_TRUST))
+    fit = fit._replace(separated=separated, shortfall=shortfall)
     if not isinstance(arguments.matrix, Stored) and may_be_formed(arguments.matrix, options.max_memory):
         # An Operator cannot be copied, and may have changed by the time that a figure is read.
         arguments, cache = replace(arguments, matrix=Dense(arguments.matrix.dense())), None
@@ -56,6 +72,15 @@ def statistics_of(
         options, cache = replace(options, preconditioner="auto", network=None), Cache()
     arguments, setup, _ = set_up(arguments, options, cache)
     return Statistics(setup.solver(arguments.damp, setup.matrix.parameters), fit, layout)
+
+
+def _plain_fit(arguments: Arguments, options: Options, solved: Outputs) -> Fit:
+    m, n = arguments.matrix.shape
+    weights = arguments.weights
+    present = torch.ones_like(arguments.b[..., :1].real) if weights is None else weights > 0
+    count = present[:, : m - arguments.penalties].sum(1, keepdim=True).to(solved.residual.dtype)
+    independent = m >= n and bool(torch.as_tensor(solved.full_rank).all() or options.assume)
+    return Fit(solved.residual.clone(), count, arguments.penalties, independent)
 
 
 def _robust_fit(arguments: Arguments, x: Tensor, trust: Tensor) -> Fit:
@@ -79,6 +104,5 @@ def _robust_fit(arguments: Arguments, x: Tensor, trust: Tensor) -> Fit:
     counted = ((trust > 0.5) | ((trust > _NO_TRUST) & near)).to(size.dtype)
     variance = total(counted * squares) / total(counted)
     inflation = total(trust.square() * squares) / trimmed * (total(trust) * variance / trimmed)
-    blocks = unit * total(counted * squares).sqrt(), counted.sum(1, keepdim=True), inflation.clamp_min(1.0)
-    residual, count, inflation = map(as_members, blocks)
-    return Fit(residual, count, arguments.penalties, False, inflation, trust.shape[2])
+    residual = unit * total(counted * squares).sqrt()
+    return Fit(residual, counted.sum(1, keepdim=True), arguments.penalties, False, inflation.clamp_min(1.0))
