@@ -123,7 +123,9 @@ def run(
             solved, route, trust = solve_robust(arguments, options, robust)
         if arguments.penalties:
             solved = solved._replace(residual=own_residual(arguments, solved.x, trust))
-        statistics = statistics_of(arguments, options, solved, trust, cache) if options.statistics else None
+        statistics = None
+        if options.statistics:
+            statistics = statistics_of(arguments, options, solved, robust, trust, cache)
     trust = None if trust is None else layout.like_b(trust[:, : trust.shape[1] - arguments.penalties])
     x = layout.like_x(solved.x)
     solution = Solution(

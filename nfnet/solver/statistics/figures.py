@@ -11,6 +11,7 @@ from nfnet.solver.layout import Layout
 from nfnet.solver.method import RightSide
 from nfnet.solver.runner import Solver
 from nfnet.solver.solution import report_failures
+from nfnet.solver.statistics.distrust import Sample, may_agree_by_chance, readmitted
 from nfnet.solver.statistics.factors import MOST_FORMED, inverse_of
 from nfnet.solver.statistics.inverse import Inverse
 from nfnet.solver.warning import warn_user
@@ -33,6 +34,10 @@ class Fit(NamedTuple):
     separated: int = 1
     #: How far the x that the user was given lies from the least-squares solution, in the norm of N.
     shortfall: Tensor | float = 0.0
+    #: After a robust fit, the sizes of the residuals that `residual` leaves out, and infinity for the others.
+    distrusted: Tensor | None = None
+    #: Whether trust was judged by a noise that the user gave, which chance cannot shrink.
+    noise_was_given: bool = False
 
 
 class Statistics:
@@ -100,17 +105,46 @@ class Statistics:
         return self._required("the rank").rank
 
     @cached_property
-    def _freedom(self) -> Tensor:
+    def _parameters(self) -> Tensor:
+        """The degrees of freedom that the fit uses up, which is the trace of the hat matrix."""
         fit = self._fit
         if not fit.penalties and self._solver.traits.scaled_damp is None:
-            return (fit.equations - self._rank).clamp_min(0)
+            return self._rank
         leverages = self._required("the noise").leverages()
-        used = leverages[:, : leverages.shape[1] - fit.penalties].sum(1, keepdim=True)
-        return (fit.equations - used).clamp_min(0).to(fit.equations.dtype)
+        return leverages[:, : leverages.shape[1] - fit.penalties].sum(1, keepdim=True)
+
+    @cached_property
+    def _counted(self) -> Sample:
+        fit = self._fit
+        sample = Sample(fit.residual, fit.equations)
+        if fit.distrusted is None:
+            return sample
+        return readmitted(sample, fit.distrusted, self._parameters.to(fit.equations.dtype))
+
+    @cached_property
+    def _freedom(self) -> Tensor:
+        count = self._counted.count
+        return (count - self._parameters).clamp_min(0).to(count.dtype)
 
     @cached_property
     def _noise(self) -> Tensor:
-        return torch.where(self._freedom > 0, self._fit.residual / self._freedom.sqrt(), torch.nan)
+        noise = torch.where(self._freedom > 0, self._counted.residual / self._freedom.sqrt(), torch.nan)
+        self._warn_of_chance(noise)
+        return noise
+
+    def _warn_of_chance(self, noise: Tensor) -> None:
+        fit = self._fit
+        if fit.distrusted is None or fit.noise_was_given:
+            return
+        readmissions = self._counted.count - fit.equations
+        doubtful = may_agree_by_chance(fit.distrusted, readmissions, noise, self._freedom)
+        if doubtful.any():
+            share = f" in {int(doubtful.sum())} of {doubtful.numel()} systems" if doubtful.numel() > 1 else ""
+            warn_user(
+                f"few equations are trusted{share} and they may agree by chance, so the noise and the "
+                "standard errors may be far too small: add equations, or leave out robust and compare",
+                UserWarning,
+            )
 
     def _warn_of_shortfall(self) -> None:
         distance = self._fit.shortfall / self._noise

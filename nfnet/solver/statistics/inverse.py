@@ -46,7 +46,7 @@ def _refined(root: Tensor, matrix: Dense, rank: Tensor) -> Tensor:
     """Remove from T the error that grows with the square of A's condition.
 
     But for that error, G = (A T)ᴴ A T is a projector of A's rank, and N⁺ = T G⁺ Tᴴ holds in spite of it.
-    G's null space need not lie along the axes: an SVD mixes empty columns with others of equal singular value.
+    G's null space need not lie along the axes: an SVD mixes the empty columns with the others.
     """
     gram = Dense(matrix.matvec(root)).gram()
     size = gram.shape[-1]

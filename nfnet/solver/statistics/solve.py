@@ -13,17 +13,15 @@ from nfnet.solver.cache import Cache
 from nfnet.solver.layout import Arguments, as_members, columns_as_members
 from nfnet.solver.options import Options
 from nfnet.solver.robust.evidence import with_trust
+from nfnet.solver.robust.knowledge import Trust
 from nfnet.solver.row_weights import apply_weights, set_up
 from nfnet.solver.runner import Solver
-from nfnet.solver.scaling import power_of_two
 from nfnet.solver.solution import report_failures
+from nfnet.solver.statistics.distrust import NO_TRUST, sandwich_factor, trusted_sample
 from nfnet.solver.statistics.factors import may_be_formed
 from nfnet.solver.statistics.figures import Fit, Statistics
 from nfnet.solver.statistics.finish import energy_norm, finish, may_be_unfinished, without_limits
 from nfnet.solver.status import Status
-
-_NO_TRUST = 1e-6  # below which an equation is left out, so that it cannot seem to fix an unknown
-_FAR_OUT = 3.4  # standard deviations
 
 
 def check_statistics(matrix: Matrix) -> None:
@@ -37,7 +35,12 @@ def check_statistics(matrix: Matrix) -> None:
 
 @torch.no_grad()
 def statistics_of(
-    arguments: Arguments, options: Options, solved: Outputs, trust: Tensor | None, cache: Cache[Solver] | None
+    arguments: Arguments,
+    options: Options,
+    solved: Outputs,
+    robust: Trust | None,
+    trust: Tensor | None,
+    cache: Cache[Solver] | None,
 ) -> Statistics:
     """`cache` holds the solve's set-up, unless there is `trust`."""
     layout = arguments.layout
@@ -59,11 +62,11 @@ def statistics_of(
         shortfall = energy_norm(weighted, finished.x - solved.x)
         solved = finished
 
-    if trust is None:
+    if robust is None or trust is None:
         fit = _plain_fit(arguments, options, solved)
     else:
-        fit = _robust_fit(arguments, solved.x.detach(), trust)
-        arguments = with_trust(arguments, trust * (trust > _NO_TRUST))
+        fit = _robust_fit(arguments, solved.x.detach(), trust, robust)
+        arguments = with_trust(arguments, trust * (trust > NO_TRUST))
     fit = fit._replace(separated=separated, shortfall=shortfall)
     if not isinstance(arguments.matrix, Stored) and may_be_formed(arguments.matrix, options.max_memory):
         # An Operator cannot be copied, and may have changed by the time that a figure is read.
@@ -83,26 +86,21 @@ def _plain_fit(arguments: Arguments, options: Options, solved: Outputs) -> Fit:
     return Fit(solved.residual.clone(), count, arguments.penalties, independent)
 
 
-def _robust_fit(arguments: Arguments, x: Tensor, trust: Tensor) -> Fit:
-    """Trust trims the good equations' tails, so the noise is taken from all that are not far out, in full.
-
-    That trust depends on the residual makes x less certain than its weights say. The sandwich formula has
-    that, with the slope of trust times residual from Stein's identity.
-    """
-    (matrix, b), own = apply_weights(arguments), arguments.b.shape[1] - arguments.penalties
-    trust = trust if arguments.weights is None else trust * (arguments.weights > 0)
-    size, trust = (b - matrix.matvec(x)).abs()[:, :own], trust[:, :own]
-    size = torch.where(trust > _NO_TRUST, size, 0.0)
-    unit = power_of_two((size * trust).amax(1, keepdim=True))
-    squares, tiny = (size / unit).square(), torch.finfo(size.dtype).tiny
-
-    def total(values: Tensor) -> Tensor:
-        return values.sum(1, keepdim=True).clamp_min(tiny)
-
-    trimmed = total(trust * squares)
-    near = squares <= _FAR_OUT**2 * trimmed / total(trust)
-    counted = ((trust > 0.5) | ((trust > _NO_TRUST) & near)).to(size.dtype)
-    variance = total(counted * squares) / total(counted)
-    inflation = total(trust.square() * squares) / trimmed * (total(trust) * variance / trimmed)
-    residual = unit * total(counted * squares).sqrt()
-    return Fit(residual, counted.sum(1, keepdim=True), arguments.penalties, False, inflation.clamp_min(1.0))
+def _robust_fit(arguments: Arguments, x: Tensor, trust: Tensor, robust: Trust) -> Fit:
+    matrix, b = apply_weights(arguments)
+    sizes = (b - matrix.matvec(x)).abs()
+    if arguments.weights is not None:
+        trust = trust * (arguments.weights > 0)
+        sizes = torch.where(arguments.weights > 0, sizes, torch.inf)
+    own = arguments.b.shape[1] - arguments.penalties
+    sizes, trust = sizes[:, :own], trust[:, :own]
+    trusted, distrusted = trusted_sample(sizes, trust)
+    return Fit(
+        residual=trusted.residual,
+        equations=trusted.count,
+        penalties=arguments.penalties,
+        independent=False,
+        inflation=sandwich_factor(sizes, trust),
+        distrusted=distrusted,
+        noise_was_given=robust.noise is not None,
+    )
