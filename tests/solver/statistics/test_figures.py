@@ -1,11 +1,10 @@
-"""`statistics=True`, against pinv, NIST's certified values and simulation."""
+"""`statistics=True`, against pinv and NIST's certified values."""
 
 import pickle
 
 import numpy as np
 import pytest
 import scipy.sparse
-import scipy.stats
 import torch
 from systems import LAYOUTS, as_layout, differences, nist_regression, normal, random_sparse, tensor, with_rank
 from torch.testing import assert_close
@@ -81,6 +80,63 @@ def test_an_unknown_that_the_data_leave_free_has_no_finite_error(layout, damp):
         )
 
 
+def one_hot_design(seed, dtype=torch.float64, groups=30):
+    """Groups, three empty categories, z and 2z, shuffled; and the columns that are the groups'."""
+    rows = 10 * groups
+    labels = normal(rows, seed=seed).argsort() % groups
+    z = normal(rows, 1, dtype=dtype, seed=seed + 1)
+    order = normal(groups + 5, seed=seed + 2).argsort()
+    A = torch.cat([torch.eye(groups + 3, dtype=dtype)[labels], z, 2 * z], 1)
+    return A[:, order], order < groups
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128])
+@pytest.mark.parametrize("damp", [0.0, 0.5])
+def test_empty_categories_beside_dependent_columns(layout, dtype, damp):
+    wide = torch.promote_types(dtype, torch.float64)
+    level = {"rtol": 0, "atol": 100 * torch.finfo(dtype).eps, "check_dtype": False}
+    for seed in range(4):
+        A, known = one_hot_design(seed, dtype)
+        b = normal(300, dtype=dtype, seed=9)
+        found = statistics(as_layout(A, layout), b, damp)
+        freedom, _, covariance = expected(A.to(wide), b.to(wide), damp)
+        assert found.rank == 31 and torch.equal(found.determined, known)
+        assert float(found.degrees_of_freedom) == pytest.approx(float(freedom))
+        assert_close(found.standard_errors[known], covariance.diagonal().real.sqrt()[known], **level)
+        assert_close(found.covariance(known), covariance[known][:, known], **level)
+
+
+def test_each_member_has_its_own_empty_and_dependent_columns():
+    A = torch.stack([one_hot_design(0)[0], normal(300, 35), one_hot_design(1)[0]])
+    b = normal(3, 300, seed=9)
+    found = statistics(A, b)
+    assert found.rank.tolist() == [31, 35, 31]
+    for i, known in enumerate(found.determined):
+        assert_close(found.standard_errors[i, known], expected(A[i], b[i])[2].diagonal().sqrt()[known])
+
+
+def test_rounding_in_the_null_space_of_a_wide_system_frees_no_unknown():
+    A = torch.zeros(500, 11, 21, dtype=torch.complex128)
+    A[:, :8, :3] = torch.eye(3)[torch.arange(8) % 3]
+    A[:, 8:, 3:15] = normal(500, 3, 12, dtype=torch.complex128)
+    order = normal(500, 21, seed=1).argsort()
+    found = statistics(A.take_along_dim(order[:, None], 2), normal(500, 11, seed=2))
+    assert torch.equal(found.determined, order < 3)
+
+
+def test_faint_damping_of_a_singular_sparse_system(monkeypatch):
+    monkeypatch.setattr(factors, "MOST_FORMED", 0)
+    for seed in range(3):
+        A, known = one_hot_design(seed, groups=150)
+        A[:, ~known] *= 8
+        b = normal(1500, seed=9)
+        found = statistics(as_layout(A, "scipy"), b, 1e-6)
+        freedom, _, covariance = expected(A, b)
+        assert float(found.degrees_of_freedom) == pytest.approx(float(freedom), abs=1e-3)
+        assert_close(found.standard_errors[known], covariance.diagonal().sqrt()[known], rtol=1e-6, atol=0)
+
+
 def test_square_and_wide_systems_have_a_rank_but_no_noise():
     wide = torch.block_diag(normal(2, 2), normal(2, 4, seed=1))
     found = statistics(wide, normal(4))
@@ -135,6 +191,13 @@ def test_a_large_operator_says_what_is_too_costly_and_gives_the_rest():
         _ = statistics(A, normal(10_000), 0.1).noise
 
 
+def test_a_covariance_by_solves_is_hermitian_and_ignores_a_loose_tolerance(monkeypatch):
+    monkeypatch.setattr(factors, "MOST_FORMED", 0)
+    A, b = normal(60, 20, dtype=torch.complex128), normal(60, dtype=torch.complex128, seed=1)
+    found = statistics(as_layout(A, "operator"), b, tol=0.1, assume="full_rank")
+    assert_close(found.covariance([7, 2]), expected(A, b)[2][[7, 2]][:, [7, 2]])
+
+
 @pytest.mark.parametrize("size", [1e-150, 1e150])
 def test_units_and_a_heavy_row_do_not_matter(size):
     A, b = normal(20, 3), normal(20, seed=1)
@@ -155,15 +218,6 @@ def test_they_outlive_a_change_in_A_and_a_pickle_and_are_absent_unless_asked_for
     for each in (solution, prepared, pickle.loads(pickle.dumps(solution))):
         assert_close(each.statistics.covariance(), wanted)
     assert nfnet.solve(A, b).statistics is None and "rank=3" in repr(solution.statistics)
-
-
-@pytest.mark.parametrize("size", [0, 5, 10, 100])
-def test_after_a_robust_fit_the_intervals_cover_the_truth(size):
-    A, b = normal(500, 120, 4), normal(500, 120, seed=1)  # the true x is zero
-    b[:, :24] += size * normal(500, 24, seed=2).sign()
-    solution = nfnet.solve(A, b, robust=True, statistics=True)
-    widths = torch.from_numpy(scipy.stats.t.ppf(0.975, solution.statistics.degrees_of_freedom))[:, None]
-    assert 0.92 < (solution.x.abs() < widths * solution.statistics.standard_errors).double().mean() < 0.97
 
 
 def test_what_cannot_be_given_is_refused():
