@@ -59,5 +59,8 @@ def _draw_fit(axes: Axes, result: Result, fit: Fit) -> None:
     name = printable(result.loaded.target or "b")[:40]
     axes.set_xlabel(f"observed {name}", parse_math=False)
     axes.set_ylabel(f"fitted {name}", parse_math=False)
-    axes.set_title(f"R² = {np.ravel(fit.r_squared)[0]:.3f}")
+    title = f"R² = {np.ravel(fit.r_squared_all_rows)[0]:.3f}"
+    if result.trust is not None:
+        title += f" on all rows, {np.ravel(fit.r_squared)[0]:.3f} by trust"
+    axes.set_title(title)
     axes.spines[["top", "right"]].set_visible(False)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.special import stdtrit
 
-from nfnet.cli.result import Result, as_json
+from nfnet.cli.result import DOUBTED, Result, as_json
 from nfnet.errors import InputError
 from nfnet.io.source import listing
 from nfnet.solver.api import solve
@@ -21,6 +21,8 @@ class Fit:
     rows: int
     #: About b's mean, with each row weighted by its trust.
     r_squared: Any
+    #: The same with every row at full weight.
+    r_squared_all_rows: Any
     noise: Any
     rank: Any
     degrees_of_freedom: Any
@@ -54,18 +56,54 @@ def fit_of(result: Result) -> Fit | None:
     with np.errstate(all="ignore"):
         unit = abs(b).max(0)
         missed = (trust * abs(result.residual / unit) ** 2).sum(0)
-        spread = (trust * abs(b / unit - (trust * b / unit).sum(0) / trust.sum(0)) ** 2).sum(0)
-        r_squared, intervals = np.where(spread > 0, 1 - missed / spread, np.nan), None
+        intervals = None
         if errors is None:
             freedom = trust.sum(0) - np.minimum(rank, (result.x != 0).sum(0))
             noise = unit * np.sqrt(missed / freedom)
         elif not np.iscomplexobj(b):
             intervals = result.x[..., None] + (stdtrit(freedom, 0.975) * errors)[..., None] * [-1, 1]
-    return Fit(len(b), r_squared, noise, rank, freedom, determined, errors, intervals)
+    return Fit(
+        rows=len(b),
+        r_squared=_r_squared(result, trust),
+        r_squared_all_rows=_r_squared(result, np.ones_like(trust)),
+        noise=noise,
+        rank=rank,
+        degrees_of_freedom=freedom,
+        determined=determined,
+        errors=errors,
+        intervals=intervals,
+    )
 
 
-def remarks(result: Result, fit: Fit) -> Iterator[tuple[str, str]]:
+def _r_squared(result: Result, weights: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        unit = abs(result.system.b).max(0)
+        b = result.system.b / unit
+        mean = (weights * b).sum(0) / weights.sum(0)
+        spread = (weights * abs(b - mean) ** 2).sum(0)
+        missed = (weights * abs(result.residual / unit) ** 2).sum(0)
+        return np.where(spread > 0, 1 - missed / spread, np.nan)
+
+
+def remarks(result: Result, fit: Fit | None) -> Iterator[tuple[str, str]]:
     """Each is a note or a warning."""
+    if result.trust is not None:
+        yield from _remarks_on_trust(result.trust)
+    if fit is not None:
+        yield from _remarks_on_columns(result, fit)
+
+
+def _remarks_on_trust(trust: np.ndarray) -> Iterator[tuple[str, str]]:
+    """Each right-hand side is a fit of its own, and the worst one counts."""
+    counts = np.ravel((trust < DOUBTED).sum(0))
+    if 3 * counts.max() >= len(trust):
+        side = f" in b{counts.argmax() + 1}" if len(counts) > 1 else ""
+        finding = f"{counts.max():,} of {len(trust):,} rows are distrusted{side}"
+        advice = "check that those rows are really bad, and compare with the fit without --robust"
+        yield "warning", f"{finding}, so the fit describes only the others; {advice}"
+
+
+def _remarks_on_columns(result: Result, fit: Fit) -> Iterator[tuple[str, str]]:
     loaded, A, options = result.loaded, result.system.A, result.options
     free = np.flatnonzero(~fit.determined.reshape(A.shape[1], -1).all(1))
     remedy = "" if options.exclude or options.columns else " with --exclude"

@@ -13,6 +13,8 @@ from nfnet.solver.solution import Solution
 from nfnet.solver.status import Status
 from nfnet.training.data.given_system import GivenSystem, length
 
+#: A row with less trust than this counts as distrusted.
+DOUBTED = 0.5
 _ROUNDING = 1e-12  # of the size of the equations' terms
 # The library's own messages advise on dtypes and keywords, which the command has not.
 _FACTOR, _DAMP = ("try --preconditioner factor", "factor"), ("add some --damp", "damp")
@@ -90,11 +92,13 @@ class Result:
     @property
     def exact(self) -> bool:
         """Whether x meets every equation, to the tolerance or to rounding."""
+        # With statistics the solve goes on past --tol, and what remains is the table's noise.
+        tol = self.options.tol if self.solution.statistics is None else None
         with np.errstate(all="ignore"):
             terms = abs(self.system.A) @ abs(self.x) + abs(self.system.b)
         columns = (array.reshape(len(terms), -1).T for array in (self.residual, terms, self.system.b))
         return all(
-            length(r) <= _ROUNDING * length(size) + (self.options.tol or 0.0) * length(b)
+            length(r) <= _ROUNDING * length(size) + (tol or 0.0) * length(b)
             for r, size, b in zip(*columns, strict=True)
         )
 

@@ -53,7 +53,7 @@ def solve_files(options: Namespace) -> bool:
         fit = wait_for(lambda: fit_of(result), lambda: "working out the errors")
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         note(message)
-    for kind, message in remarks(result, fit) if fit else ():
+    for kind, message in remarks(result, fit):
         note(message, kind)
 
     written = {}

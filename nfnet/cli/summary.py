@@ -7,11 +7,11 @@ import numpy as np
 
 from nfnet.cli import printable
 from nfnet.cli.fit import Fit
-from nfnet.cli.result import Result
+from nfnet.cli.result import DOUBTED, Result
 from nfnet.training.data.given_system import length
 
 _MOST_UNKNOWNS, _FIRST_UNKNOWNS, _MOST_COLUMNS, _LONGEST_NAME = 40, 10, 4, 60
-_FEWEST_ROWS, _MOST_ROWS, _DOUBTED = 3, 20, 0.5
+_FEWEST_ROWS, _MOST_ROWS = 3, 20
 
 
 def summary(result: Result, fit: Fit | None, written: Sequence[str]) -> str:
@@ -51,9 +51,12 @@ def _spread(size: float, fit: Fit) -> str:
 
 
 def _quality(result: Result, fit: Fit) -> str:
-    weighted = "" if result.trust is None else ", weighted by trust"
     dropped = "" if result.loaded.rows is None else " that lack no value"
-    return f"Fit       R² {_listed(fit.r_squared, '.4f')} on {fit.rows:,} rows{dropped}{weighted}"
+    overall = f"R² {_listed(fit.r_squared_all_rows, '.4f')}"
+    if result.trust is None:
+        return f"Fit       {overall} on {fit.rows:,} rows{dropped}"
+    weighted = f"{_listed(fit.r_squared, '.4f')} with each row weighted by its trust"
+    return f"Fit       {overall} on all {fit.rows:,} rows{dropped}; {weighted}"
 
 
 def _meaning(result: Result) -> str:
@@ -105,7 +108,7 @@ def _least_trusted(result: Result, trust: np.ndarray) -> list[str]:
     side, least = trust.argmin(1), trust.min(1)
     if (least == 1).all():
         return ["Trust     1 in every row"]
-    doubted = int((least < _DOUBTED).sum())
+    doubted = int((least < DOUBTED).sum())
     order = np.lexsort((-abs(residual[np.arange(len(side)), side]), least))
     rows = order[: min(max(doubted, _FEWEST_ROWS), _MOST_ROWS)].tolist()
     numbers = result.row_numbers
@@ -118,7 +121,7 @@ def _least_trusted(result: Result, trust: np.ndarray) -> list[str]:
         columns.append(["in", *(f"b{side[i] + 1}" for i in rows)])
     columns.append(["trust", *(f"{least[i]:.3f}" for i in rows)])
     columns.append([" residual", *(f"{residual[i, side[i]]: .4g}" for i in rows)])
-    heading = f"Trust     below {_DOUBTED} in {doubted:,} of {len(trust):,} rows; the least trusted are"
+    heading = f"Trust     below {DOUBTED} in {doubted:,} of {len(trust):,} rows; the least trusted are"
     return [heading, "", *_aligned(columns)]
 
 

@@ -91,6 +91,32 @@ def test_residuals_and_the_plot_follow_the_rows_that_were_kept(fit):
     assert float(rows[4]["residual"]) == 99 - float(rows[4]["fitted"]) and plt.imread("p.png").shape[1] > 1000
 
 
+@pytest.mark.parametrize(("bad", "warned"), [(3, False), (14, True)])
+def test_a_robust_fit_gives_r_squared_over_all_rows_and_warns_if_a_third_are_distrusted(capsys, bad, warned):
+    y = A @ [5, 2, -1] + 0.1 * np.cos(np.arange(40)) + 50 * (-1) ** np.arange(40) * (np.arange(40) < bad)
+    np.savetxt("r.csv", np.c_[X, y], delimiter=",", header="u,v,y", comments="")
+    main(["solve", "r.csv", "--intercept", "--robust", "--json"])
+    answer = json.loads(capsys.readouterr().out)
+    squares, trust = (y - A @ answer["x"]) ** 2, answer["trust"]
+    overall = 1 - squares.mean() / y.var()
+    weighted = 1 - np.average(squares, weights=trust) / np.cov(y, aweights=trust, ddof=0)
+    assert answer["fit"]["r_squared_all_rows"] == pytest.approx(overall)
+    assert answer["fit"]["r_squared"] == pytest.approx(weighted)
+    main(["solve", "r.csv", "--intercept", "--robust"])
+    out, err = capsys.readouterr()
+    assert f"R² {overall:.4f} on all 40 rows; {weighted:.4f} with each row weighted" in out
+    assert (f"warning: {bad} of 40 rows are distrusted" in err) == warned
+
+
+def test_a_loose_tolerance_neither_changes_nor_hides_the_errors(fit, capsys):
+    options = ["--columns", "u,v", "--intercept"]
+    loose = [*options, "--tol", "0.5", "--preconditioner", "none"]
+    errors = fit(*options)["fit"]["standard_errors"]
+    assert fit(*loose)["fit"]["standard_errors"] == pytest.approx(errors)
+    main(["solve", "t.csv", *loose])
+    assert f"{errors[2]:.4g}" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(("size", "code"), [("2GB", 0), ("1.5 MiB", 0), ("1kB", 2), ("1e6", 0), ("much", 2)])
 def test_the_size_limit_takes_units(size, code):
     assert main(["solve", "t.csv", "--columns", "u", "--max-bytes", size]) == code
