@@ -1,12 +1,12 @@
 """`solution.statistics`. Each figure is worked out when it is first read, from a copy of A."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
+from nfnet.operators.lazy import cached_property
 from nfnet.solver.layout import Layout
 from nfnet.solver.method import RightSide
 from nfnet.solver.runner import Solver

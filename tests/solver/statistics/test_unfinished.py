@@ -43,8 +43,9 @@ def test_a_step_limit_keeps_x_and_the_status_and_warns_of_the_distance(layout, t
     assert solution.converged == plain.converged == (tol is not None)
     assert_close(solution.x, plain.x)
     assert_close(solution.statistics.noise, NOISE, rtol=1e-7, atol=0)
-    with pytest.warns(UserWarning, match="standard errors from the least-squares solution"):
+    with pytest.warns(UserWarning, match="standard errors from the least-squares solution") as caught:
         assert_close(solution.statistics.standard_errors, ERRORS, rtol=1e-7, atol=0)
+    assert caught[0].filename == __file__
 
 
 def test_an_unfinished_x_within_its_error_bars_needs_no_warning():
