@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nfnet.operators.base import squared
 from nfnet.operators.dense import Dense
+from nfnet.solver import portable
 from nfnet.solver.arithmetic import anywhere, as_block, as_lone, norm
 from nfnet.solver.direct.dense import DenseFactors, inverted
 from nfnet.solver.direct.sparse_cholesky import FormedNormal
@@ -52,7 +53,7 @@ def _refined(root: Tensor, matrix: Dense, rank: Tensor) -> Tensor:
     size = gram.shape[-1]
     if (rank == size).all():
         return root @ inverted(torch.linalg.cholesky_ex(gram, upper=True).L)[0]
-    rising, vectors = torch.linalg.eigh(gram)
+    rising, vectors = portable.eigh(gram)
     kept = torch.arange(size, device=root.device) >= size - rank
     return root @ (vectors * torch.where(kept, rising[:, None].rsqrt(), 0.0))
 
