@@ -72,15 +72,16 @@ def _by_svd(A: Tensor, b: Tensor, damp: Tensor | None, weights: Tensor | None) -
     An SVD has no derivative where singular values repeat, so it is held fixed and serves in iterative
     refinement. The first round gives x, and each further one makes one more order of derivatives right.
     """
-    m, n = A.shape[1:]
+    n = A.shape[2]
     stack = A if weights is None else A * roots_of(weights)
     if damp is not None:
         stack = torch.cat([stack, damp * torch.eye(n, dtype=A.dtype, device=A.device)], 1)
-    elif weights is not None and m < n:
-        weights = weights * (weights > 0)  # A new equation would move x by a jump, which has no derivative.
     left, values, right = portable.svd(stack.detach())
     kept = values > _ROUNDINGS * torch.finfo(values.dtype).eps * values[:, :1]
     gains = torch.where(kept, values, torch.inf).pow(-3).unsqueeze(2)
+    if damp is None and weights is not None:
+        # An equation that raises the rank moves x by a jump, which has no derivative.
+        weights = weights * ((weights > 0) | _lies_in_span(A.detach(), right * kept.unsqueeze(2)))
 
     # x stays a combination of the rows, which keeps its norm least as they move.
     x = b.new_zeros(b.shape[0], n, b.shape[2])
@@ -89,3 +90,9 @@ def _by_svd(A: Tensor, b: Tensor, damp: Tensor | None, weights: Tensor | None) -
         descent = A.mH @ residual if damp is None else A.mH @ residual - damp.square() * x
         x = x + stack.mH @ (left @ (gains * (right @ descent)))
     return x
+
+
+def _lies_in_span(rows: Tensor, basis: Tensor) -> Tensor:
+    """Mark the rows that are combinations of the orthonormal rows of `basis`."""
+    outside = (rows - rows @ basis.mH @ basis).abs().amax(2, keepdim=True)
+    return outside <= torch.finfo(outside.dtype).eps ** 0.25 * rows.abs().amax(2, keepdim=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Matrix, Stored, needs_gradient, transformed
+from nfnet.operators.base import Matrix, Stored, needs_gradient, seeded_normal, transformed
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.solver.autograd import Outputs, solve_pair
 from nfnet.solver.cache import Cache
@@ -85,15 +85,37 @@ def solve_weighted(
 def _with_zero_weights(arguments: Arguments, zeros: Tensor, setup: Setup, solved: Outputs) -> Tensor:
     """The same x, with derivatives in the weights that are zero, where √w has none.
 
-    Their equations add N⁻¹ Aᴴ w (b - A x) to x, which is zero. Each round makes one more order right.
+    Their equations add N⁺ Aᴴ w (b - A x) to x, which is zero. Each round makes one more order right.
     """
     matrix, damp, x = arguments.matrix, arguments.damp, solved.x
-    if damp is None and matrix.shape[0] < matrix.shape[1]:
-        return x  # a new equation would move an underdetermined x by a jump, which has no derivative
-    factor = -1 / solved.alpha
-    if setup.flipped and damp is not None:
-        factor = solved.alpha * (damp > 0) / torch.where(damp > 0, damp, 1.0).square()
+    is_wide = matrix.shape[0] < matrix.shape[1]
+    if damp is None and (is_wide or not concrete(torch.as_tensor(solved.full_rank)).all()):
+        # An equation that raises the rank moves x by a jump, which has no derivative.
+        smooth = (arguments.weights == 0) & _lies_in_row_space(matrix, setup)
+        if not matrix.anywhere(bool(concrete(smooth).any())):
+            return x
+        zeros = zeros * smooth
     for _ in range(2):
         pull = matrix.rmatvec(zeros * (arguments.b - matrix.matvec(x)))
-        x = solved.x + factor * solve_pair(setup, None, pull, damp)[0].x
+        x = solved.x + _solve_normal(setup, pull, damp, solved.alpha)
     return x
+
+
+def _solve_normal(setup: Setup, v: Tensor, damp: Tensor | None, alpha: Tensor) -> Tensor:
+    """Return N⁺ v, for N = AᴴA + λ² and the weighted A."""
+    solved, _ = solve_pair(setup, None, v, damp)
+    if not setup.flipped:
+        return -solved.x / alpha
+    if damp is None:
+        return solve_pair(setup, solved.u, None, None)[0].x  # N⁺ is A⁺ A⁺ᴴ.
+    return solved.x * alpha * (damp > 0) / torch.where(damp > 0, damp, 1.0).square()
+
+
+@torch.no_grad()
+def _lies_in_row_space(matrix: Matrix, setup: Setup) -> Tensor:
+    """Mark the rows that are combinations of the weighted rows. They are orthogonal to every null vector."""
+    shape = (setup.matrix.members, matrix.shape[1], 2)
+    probes = seeded_normal(shape, matrix.dtype, matrix.device)
+    solved, _ = solve_pair(setup, setup.matrix.matvec(probes), None, None)
+    overlaps = matrix.matvec(probes - solved.x).abs().amax(2, keepdim=True)
+    return overlaps <= torch.finfo(overlaps.dtype).eps ** 0.25 * matrix.row_sizes

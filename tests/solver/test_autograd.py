@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 import torch
-from systems import PRECONDITIONERS, SHAPES, as_layout, error, normal, sparse_shelf, with_rank
+from systems import PRECONDITIONERS, SHAPES, as_layout, by_svd, error, normal, sparse_shelf, with_rank
 from torch.autograd import gradcheck, gradgradcheck
 
 import nfnet
@@ -123,6 +123,22 @@ def test_derivatives_where_a_weight_or_the_damping_is_zero(shape, damp):
             derive(lambda *given: nfnet.solve(A, b, *given).x.square().sum(), inputs),
             derive(lambda *given: by_normal_equations(A, b, *given).square().sum(), inputs),
         )
+
+
+@pytest.mark.parametrize("columns", [5, 2], ids=["wide", "tall"])
+@pytest.mark.parametrize("layout", ["dense", "sparse", "operator"])
+def test_a_weight_of_zero_has_a_derivative_unless_its_equation_raises_the_rank(layout, columns):
+    first, other = normal(2, columns)
+    A = torch.stack([first, -first, 2 * first, other])
+    b = normal(4, seed=1)
+    weights = torch.tensor([1.0, 0.5, 0.0, 0.0], dtype=torch.float64, requires_grad=True)
+    nfnet.solve(as_layout(A, layout), b, weights=weights).x.sum().backward()
+
+    def total(weight):
+        return float(by_svd(A, b, weights=[1.0, 0.5, weight, 0.0]).sum())
+
+    assert weights.grad[2].item() == pytest.approx((total(1e-7) - total(0.0)) / 1e-7, rel=1e-5)
+    assert weights.grad[3] == 0
 
 
 def test_the_curvature_in_damp_of_a_square_system_at_zero():
