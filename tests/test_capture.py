@@ -52,6 +52,33 @@ def test_a_whole_graph_has_the_answer_and_gradients_of_the_pseudo_inverse(dynami
         torch.testing.assert_close(with_gradients(compiled, A, normal(len(A))), expected)
 
 
+def test_a_graph_has_the_residual_and_the_gradients_in_damp_and_the_weights():
+    def solved(A, b, damp, weights):
+        solution = nfnet.solve(A, b, damp, weights)
+        return solution.x, solution.residual_norm
+
+    def by_normal_equations(A, b, damp, weights):
+        return torch.linalg.solve(A.T * weights @ A + damp**2 * torch.eye(4), A.T @ (weights * b))
+
+    compiled = torch.compile(solved, fullgraph=True, backend="aot_eager")
+    A, b, _, weights = inputs = normal(9, 4), normal(9, seed=1), normal().exp(), normal(9, seed=2).exp()
+    found = with_gradients(lambda *given: compiled(*given)[0], *inputs)
+    torch.testing.assert_close(found, with_gradients(by_normal_equations, *inputs))
+    x, residual_norm = compiled(*inputs)
+    torch.testing.assert_close(residual_norm, (weights.sqrt() * (b - A @ x)).norm())
+
+
+def test_cuda_graphs_are_told_to_leave_the_solve_out():
+    assert nfnet.solve  # Its import registers the operators.
+    for operator in (torch.ops.nfnet.solve, torch.ops.nfnet.solve_backward):
+        assert torch.Tag.cudagraph_unsafe in operator.default.tags
+
+
+def test_an_export_names_what_it_cannot_record():
+    with pytest.raises(nfnet.InputError, match="torch.export cannot record .* robust"):
+        torch.export.export(NeuroFuzzySolver(robust=True), (normal(9, 3), normal(9)))
+
+
 def test_a_graph_reports_a_failure():
     def converged(A, b):
         return nfnet.solve(A, b, max_iter=1, preconditioner="none").converged

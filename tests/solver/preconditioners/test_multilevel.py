@@ -290,6 +290,33 @@ def test_unrolled_multilevel_steps_pass_gradcheck_in_the_matrix_and_the_rules():
     assert torch.autograd.gradcheck(run, [t.requires_grad_() for t in inputs], fast_mode=True)
 
 
+def test_compiled_multilevel_steps_pass_gradcheck_in_b():
+    A = laplacian(30) + 0.01 * scipy.sparse.eye_array(900)
+    layer = nfnet.NeuroFuzzySolver(steps=2, preconditioner="multilevel", assume="positive_definite")
+    layer.double().requires_grad_(False)
+    b = normal(900).requires_grad_()
+    # The cycle works in single precision, so the differences must be wide.
+    assert torch.autograd.gradcheck(lambda b: layer(A, b), b, eps=1e-2, fast_mode=True)
+
+
+def test_groups_are_found_afresh_once_the_steps_have_grown(monkeypatch):
+    calls = []
+    original = in_numba.find_groups
+    monkeypatch.setattr(in_numba, "find_groups", lambda *given: calls.append(1) or original(*given))
+    layer = nfnet.NeuroFuzzySolver(preconditioner="multilevel")
+    steps = []
+    regrouped = []
+    A = laplacian(30) + 0.01 * scipy.sparse.eye_array(900)
+    signs = scipy.sparse.diags_array(normal(900).sign().numpy())
+    harder = A.multiply(signs @ abs(A.sign()) @ signs)  # Its entries have the same sizes.
+    for matrix in (A, 2 * A, harder, 2 * harder):
+        calls.clear()
+        steps.append(layer.solve(matrix, normal(900)).iterations)
+        regrouped.append(bool(calls))
+    assert steps[2] > 1.25 * steps[0] + 2
+    assert regrouped == [True, False, False, True]
+
+
 def test_auto_takes_the_levels_on_a_mesh_and_not_where_they_would_lose():
     mesh = laplacian(150) + 1e-4 * scipy.sparse.eye_array(150**2)
     units = scipy.sparse.diags_array(10 ** normal(150**2).numpy())
