@@ -29,7 +29,8 @@ def as_bounds(bounds: Any, arguments: Arguments) -> tuple[Tensor, Tensor] | None
         return None
     if b.is_complex():
         raise InputError(
-            "bounds need real A and b: for a real x, stack the real parts of both above the imaginary parts"
+            "bounds need real A and b, not complex ones: "
+            "for a real x, stack the real parts of both above the imaginary parts"
         )
     given = [_like_x(name, placed(name, value, b.dtype, b.device), layout, n) for name, value in _named(pair)]
     _require_order(*given)
