@@ -177,7 +177,9 @@ def solve_batch(
                 store(B, z + j, 0.0)
             moderate = where_above(whole, 1 / bound, where_above(bound, whole, 1.0, 0.0), 0.0)
             active = load(T, packed + n) * moderate
-            steps = where_above(peak, 0.0, -1.0, whole + load(T, packed + n) - 1.0)
+            # A right-hand side of zeros is solved in no steps. One with NaN is left to a safer method.
+            is_zero = where_above(peak, 0.0, 0.0, where_above(1.0, peak, 1.0, 0.0))
+            steps = is_zero * load(T, packed + n) - 1.0
             residual = objective = root(whole)
 
             for taken in range(BATCH_STEPS + 1):

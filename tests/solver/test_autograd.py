@@ -141,6 +141,19 @@ def test_a_weight_of_zero_has_a_derivative_unless_its_equation_raises_the_rank(l
     assert weights.grad[3] == 0
 
 
+@pytest.mark.parametrize("overflow", [torch.nan, torch.inf])
+@pytest.mark.parametrize(("members", "options"), [(3, {}), (64, {}), (3, {"bounds": (-9, 9)})], ids=str)
+def test_a_cotangent_that_overflowed_spoils_only_its_own_member(members, options, overflow):
+    """A GradScaler must see the overflow in order to skip its step."""
+    A = normal(members, 7, 5)
+    b = normal(members, 7, seed=1).requires_grad_()
+    cotangent = normal(members, 5, seed=2)
+    cotangent[0, 1] = overflow
+    nfnet.solve(A, b, **options).x.backward(cotangent)
+    assert not b.grad[0].isfinite().any()
+    assert error(b.grad[1:], (cotangent[1:, None] @ torch.linalg.pinv(A[1:]))[:, 0]) < 1e-10
+
+
 def test_the_curvature_in_damp_of_a_square_system_at_zero():
     A, b, zero = normal(4, 4), normal(4, seed=1), normal() * 0
     torch.testing.assert_close(
