@@ -11,4 +11,4 @@ def jit_is_on() -> bool:
     """
     import numba
 
-    return not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+    return not numba.config.DISABLE_JIT
