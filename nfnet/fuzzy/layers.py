@@ -6,6 +6,8 @@ Memberships and firing strengths travel as logarithms, so a far input cannot rou
 import torch
 from torch import Tensor, nn
 
+from nfnet.fuzzy.buffers import Averageable, Flags
+
 MIN_SIGMA = 1e-6
 
 
@@ -51,17 +53,17 @@ class Fuzzification(nn.Module):
         return -saturate((x.unsqueeze(-2) - m) * width(sigma).reciprocal()).square()
 
 
-class RuleFiring(nn.Module):
+class RuleFiring(Averageable):
     """Layer 2: log Π_j μ_ij over the inputs that each rule reads, as (..., rules)."""
 
-    mask: Tensor
+    mask = Flags()
 
     def __init__(self, inputs: int, rules: int) -> None:
         super().__init__()
-        self.register_buffer("mask", torch.ones(rules, inputs, dtype=torch.bool))
+        self.mask = torch.ones(rules, inputs, dtype=torch.bool)
 
     def forward(self, log_memberships: Tensor) -> Tensor:
-        return sum_last(log_memberships * self.mask.to(log_memberships.dtype))
+        return sum_last(log_memberships * self._read_flags("mask").to(log_memberships.dtype))
 
 
 class Normalization(nn.Module):

@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 
 from nfnet.fuzzy.layers import width
 from nfnet.fuzzy.network import NeuroFuzzyNetwork
+from nfnet.fuzzy.rule_base import seen_range
 from nfnet.fuzzy.words import conclusions
 
 DASHES = ("-", "--", ":", "-.")
@@ -53,7 +54,8 @@ def _draw_input(axes: Axes, network: NeuroFuzzyNetwork, j: int, styles: list[tup
         axes.plot(
             x, np.exp(-(((x - centres[i]) / widths[i]) ** 2)), color=styles[i][0], linestyle=styles[i][1]
         )
-    for start, end in ((left, float(network.low[j])), (float(network.high[j]), right)):
+    low, high = seen_range(network)
+    for start, end in ((left, float(low[j])), (float(high[j]), right)):
         if start < end:
             axes.axvspan(start, end, color="0.92", zorder=0)
     axes.set(xlim=(left, right), ylim=(0, 1.05))

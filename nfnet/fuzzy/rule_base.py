@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from nfnet.errors import InputError
+from nfnet.fuzzy.buffers import Averageable, Flags
 from nfnet.fuzzy.layers import (
     Aggregation,
     Consequent,
@@ -25,13 +26,14 @@ from nfnet.fuzzy.vocabulary import LEVELS, Shapes, Terms, Vocabulary, checked_na
 CPU_BLOCK, DEVICE_BLOCK = 2**18, 2**25
 
 
-class RuleBase(nn.Module):
+class RuleBase(Averageable):
     """The numbers of a `NeuroFuzzyNetwork`, which adds its words and files."""
 
-    frozen: Tensor
+    frozen = Flags()
     low: Tensor
     high: Tensor
     span: Tensor
+    _infinities = {"low": -torch.inf, "high": torch.inf}
 
     def __init__(
         self,
@@ -60,10 +62,10 @@ class RuleBase(nn.Module):
         self.normalization = Normalization()
         self.consequent = Consequent(count, rules, first_order)
         self.aggregation = Aggregation()
-        self.register_buffer("frozen", torch.zeros(rules, dtype=torch.bool))
         self.register_buffer("low", torch.full((count,), -torch.inf))
         self.register_buffer("high", torch.full((count,), torch.inf))
         self.register_buffer("span", torch.tensor([-2.0, 2.0]).repeat(count, 1))
+        self.frozen = torch.zeros(rules, dtype=torch.bool)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """Rules in double precision are rounded for a device that has none."""
@@ -158,16 +160,17 @@ class RuleBase(nn.Module):
             bound.copy_(torch.where(outward * (seen - near) > 0, beyond, near))
 
     def _strengths(self, x: Tensor) -> Tensor:
-        return self.normalization(self.firing(self.fuzzification(x, self.frozen)))
+        return self.normalization(self.firing(self.fuzzification(x, self._read_flags("frozen"))))
 
     def _score_rows(self, x: Tensor) -> Tensor:
         # With the rows innermost in memory, loops vectorize however few the inputs and rules are.
         x = x.mT.contiguous().mT
-        return self.aggregation(self.consequent(self._strengths(x), x, self.frozen)) * self._familiarity(x)
+        conclusions = self.consequent(self._strengths(x), x, self._read_flags("frozen"))
+        return self.aggregation(conclusions) * self._familiarity(x)
 
     def _familiarity(self, x: Tensor) -> Tensor:
         """1 inside the seen range; outside, a Gaussian that is a quarter of the range wide."""
-        low, high = self.low.to(x.dtype), self.high.to(x.dtype)
+        low, high = (bound.to(x.dtype) for bound in seen_range(self))
         margin = ((high - low) / 4).clamp(min=1e-3)
         excess = saturate(saturate(x - x.detach().clamp(low, high)) / margin)
         return (-sum_last(excess.square())).exp()
@@ -189,6 +192,11 @@ class RuleBase(nn.Module):
         if len(rows) == 0 or not rows.isfinite().all():
             raise InputError("the data are empty or hold NaN or infinity; give at least one row, all finite")
         return rows
+
+
+def seen_range(network: RuleBase) -> tuple[Tensor, Tensor]:
+    """The least and the greatest seen value of each input, which are infinite until `observe` is called."""
+    return network._read_bound("low"), network._read_bound("high")
 
 
 def widen(x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.fuzzy.rule_base import RuleBase
+from nfnet.fuzzy.rule_base import RuleBase, seen_range
 from nfnet.fuzzy.vocabulary import finite
 from nfnet.fuzzy.words import sentences
 
@@ -22,7 +22,7 @@ DTYPES = ("float16", "bfloat16", "float32", "float64")
 
 def encode(network: RuleBase) -> dict[str, Any]:
     """Dicts, lists, strings and numbers that `decode` turns back into the same bits."""
-    seen = torch.stack([network.low, network.high], -1)
+    seen = torch.stack(seen_range(network), -1)
     inputs = [
         {
             "name": name,

@@ -6,6 +6,7 @@ import numpy as np
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.layers import width
+from nfnet.fuzzy.rule_base import seen_range
 from nfnet.kernels.level_constants import LINK, NEUTRAL, OF_UNKNOWNS
 from nfnet.kernels.rules import BLOCK, gains
 from nfnet.operators.base import as_array
@@ -32,7 +33,9 @@ class CompiledRules:
             by_feature(network.mask / width(network.sigma)),
         )
         slopes = np.zeros((count, len(FEATURES))) if network.slopes is None else by_feature(network.slopes)
-        low, high = by_feature(network.low, -np.inf), by_feature(network.high, np.inf)
+        least, greatest = seen_range(network)
+        low = by_feature(least, -np.inf)
+        high = by_feature(greatest, np.inf)
         inverse_margin = 1 / np.maximum((high - low) / 4, 1e-3)
         conclusions = np.nan_to_num(as_array(network.c.double())).clip(-_LARGEST, _LARGEST)
         for part in range(len(NEUTRAL)):
