@@ -1,5 +1,6 @@
 """The solver as a layer of a larger model."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.fuzzy.buffers import Averageable, as_floating
 from nfnet.operators.dense import Dense
 from nfnet.solver.api import run
 from nfnet.solver.arguments import gather
@@ -29,7 +31,7 @@ from nfnet.solver.torch_modes import full_precision, must_stay_in_graph, uncompi
 from nfnet.solver.unrolled import solve_in_steps
 
 
-class NeuroFuzzySolver(nn.Module):
+class NeuroFuzzySolver(Averageable):
     """``layer(A, b)`` is the x of `nfnet.solve`, for b of shape ``(..., m)``.
 
     Memory: a copy of the last A with its set-up, which is reused while A stays the same. The backward pass
@@ -55,6 +57,7 @@ class NeuroFuzzySolver(nn.Module):
     trust_network: Any
     lower: Any
     upper: Any
+    _infinities = {"lower": -math.inf, "upper": math.inf}
 
     def __init__(
         self,
@@ -98,10 +101,13 @@ class NeuroFuzzySolver(nn.Module):
         if bounds is not None:
             _refuse_bounds_in_steps(steps)
             check_bounds(bounds)
+            # Each bound is checked alone too, since a NaN in its buffer will be read as infinity.
+            check_bounds((bounds[0], None))
+            check_bounds((None, bounds[1]))
         lower, upper = bounds or (None, None)
         for name, value in {"damp": damp, "regularizer": regularizer, "lower": lower, "upper": upper}.items():
             if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-                self.register_buffer(name, value)
+                self.register_buffer(name, as_floating(value))
             else:
                 setattr(self, name, value)
         self.steps, self._obeys_network = steps, isinstance(network, NeuroFuzzyNetwork)
@@ -122,6 +128,8 @@ class NeuroFuzzySolver(nn.Module):
         for name in ("regularizer", "lower", "upper", "_known"):  # which an earlier release did not pickle
             if not hasattr(self, name):
                 setattr(self, name, None)
+        for name, buffer in self.named_buffers(recurse=False, remove_duplicate=False):
+            self._buffers[name] = as_floating(buffer)
 
     def extra_repr(self) -> str:
         damp = "tensor" if isinstance(self.damp, Tensor) else self.damp
@@ -132,7 +140,7 @@ class NeuroFuzzySolver(nn.Module):
     ) -> tuple[Arguments, Options]:
         regularizer = self.regularizer if regularizer is None else regularizer
         if bounds is None and not (self.lower is None and self.upper is None):
-            bounds = self.lower, self.upper
+            bounds = self._read_bound("lower"), self._read_bound("upper")
         given = A, b, _magnitude(self.damp), weights, x0, regularizer, bounds
         arguments = gather(*given, vectors=True, rules=(self.network, self.trust_network))
         if (
