@@ -8,10 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.amp import GradScaler
+from torch.optim.lr_scheduler import LRScheduler
 from torch.optim.optimizer import ParamsT
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.optim.callers import callers
 from nfnet.optim.closure import Objective
 from nfnet.optim.descent import Descent, StopReason, strength
 from nfnet.optim.linear_system import ExactSearch
@@ -24,9 +27,10 @@ _NO_SCHEDULER = "the line search sets each step's length, so there is no lr to s
 
 class _Group(dict[str, Any]):
     def __missing__(self, key: str) -> Any:
-        if key == "lr":
+        """A logger reads the neutral value of an unset option. A scheduler has nothing to change."""
+        if key == "lr" and any(callers(LRScheduler)):
             raise InputError(_NO_SCHEDULER)
-        raise KeyError(key)
+        return {"lr": 1.0, "weight_decay": 0.0}[key]
 
 
 class FuzzyPolakRibiere(torch.optim.Optimizer):
@@ -149,6 +153,7 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         """Iterate once and return the loss before it. The closure calls backward and returns the loss."""
         if self._search is not None:
             return self._step_on_system(self._search, closure)
+        _refuse_scaler()
         if closure is None:
             raise InputError("step needs a closure; pass a function that calls backward and returns the loss")
         _refuse_accumulation(closure)
@@ -193,6 +198,14 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         super().__setstate__(state)
         self.param_groups = [_Group(group) for group in self.param_groups]
         self.state["iteration"] = dict(self.param_groups[0].pop("iteration", self._memory))  # type: ignore[index]
+
+
+def _refuse_scaler() -> None:
+    if any(scaler.is_enabled() for scaler in callers(GradScaler)):
+        raise InputError(
+            "a GradScaler unscales one gradient in a step, but the line search computes several; drop the "
+            'scaler and call optimizer.step(closure), or in Lightning use "32-true" for "16-mixed"'
+        )
 
 
 def _refuse_accumulation(closure: Any) -> None:

@@ -94,8 +94,8 @@ def test_a_scheduler_is_refused():
         torch.optim.lr_scheduler.StepLR(FuzzyPolakRibiere([start()]), 1)
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_accumulated_batches_are_refused():
+def fit(**options):
+    """The x that four steps under Lightning reach."""
     import lightning
 
     class Problem(lightning.LightningModule):
@@ -110,10 +110,53 @@ def test_accumulated_batches_are_refused():
             return FuzzyPolakRibiere([self.x])
 
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    problem = Problem()
+    lightning.Trainer(accelerator="cpu", max_epochs=1, **quiet | options).fit(problem, range(4))
+    return problem.x
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_accumulated_batches_are_refused():
     with pytest.raises(InputError, match="accumulate_grad_batches"):
-        lightning.Trainer(accelerator="cpu", max_epochs=1, accumulate_grad_batches=2, **quiet).fit(
-            Problem(), range(4)
-        )
+        fit(accumulate_grad_batches=2)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_lightnings_learning_rate_monitor_logs_a_weight_of_one_and_changes_nothing(tmp_path):
+    from lightning.pytorch.callbacks import LearningRateMonitor
+    from lightning.pytorch.loggers import CSVLogger
+
+    monitor = LearningRateMonitor("step", log_momentum=True, log_weight_decay=True)
+    x = fit(callbacks=[monitor], logger=CSVLogger(tmp_path), log_every_n_steps=1)
+    assert monitor.lrs == {"lr-FuzzyPolakRibiere": [1.0] * 4}
+    assert torch.equal(x, fit())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_lightnings_gradient_scaler_is_refused():
+    from lightning.pytorch.plugins import MixedPrecision
+
+    with pytest.raises(InputError, match="GradScaler.*16-mixed"):
+        fit(plugins=MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu")))
+
+
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_a_gradient_scaler_is_refused_unless_it_is_disabled(with_closure):
+    x = start()
+    optimizer = FuzzyPolakRibiere([x])
+    scaler = torch.amp.GradScaler("cpu")
+
+    def closure():
+        loss = rosenbrock(x)
+        scaler.scale(loss).backward()
+        return loss
+
+    before = closure()
+    with pytest.raises(InputError, match="GradScaler.*drop the scaler"):
+        scaler.step(optimizer, *[closure] * with_closure)
+    scaler = torch.amp.GradScaler("cpu", enabled=False)
+    scaler.step(optimizer, closure)
+    assert rosenbrock(x) < before
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
