@@ -1,12 +1,18 @@
 """An optimizer's closure, seen as a function of one vector."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
+
+
+class Evaluation(NamedTuple):
+    loss: Tensor | float
+    #: Minus the gradient.
+    descent: Tensor
 
 
 class Objective:
@@ -30,7 +36,7 @@ class Objective:
         for view, part in zip(self.views, x.split([view.numel() for view in self.views]), strict=True):
             view.copy_(part.view(view.shape))
 
-    def evaluate(self) -> tuple[Any, Tensor]:
+    def evaluate(self) -> Evaluation:
         """The loss and minus its gradient."""
         for p in self.params:
             p.grad = None
@@ -46,7 +52,8 @@ class Objective:
                 loss = loss + decay / 2 * _real(p).square().sum()
                 gradients[place] = gradients[place] + decay * p
         descent = -column([_real(gradient.resolve_conj()) for gradient in gradients])
-        return loss.detach() if isinstance(loss, Tensor) else loss, descent
+        loss = loss.detach() if isinstance(loss, Tensor) else loss
+        return Evaluation(loss, descent)
 
     @property
     def live(self) -> Tensor:

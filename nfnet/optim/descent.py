@@ -1,7 +1,6 @@
 """One Polak-Ribière iteration on a smooth loss, and when it restarts or stops."""
 
 import math
-from enum import Enum
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +9,8 @@ from torch import Tensor
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.optim.closure import Objective, column
 from nfnet.optim.line_search import CLOSE, ROUGH, Point, strong_wolfe
+from nfnet.optim.reasons import StopReason, reason_at_rounding_level
+from nfnet.optim.rounding import is_rounding
 from nfnet.optim.weights import (
     Memory,
     feature_names,
@@ -24,19 +25,12 @@ from nfnet.solver.krylov.recurrence import Direction, next_direction
 
 # A direction must descend at least this fraction as steeply as a restart would.
 SUFFICIENT_DESCENT = 0.01
+# The steps that the loss cannot resolve, after which the gradient's progress is first judged.
+_PATIENCE = 16
 # The rest is for rules that read every step.
 _CYCLES = 3  # times n steps, at the most, between restarts
 _OVERLAP = 0.5  # of successive gradients, which conjugacy would keep at right angles (Powell)
 _FIRST_REVIEW, _NEW_WEIGHTS = 8, 1.0  # steps; the spread of the logarithms' change that is worth a restart
-
-
-class StopReason(Enum):
-    """Why the optimizer has stopped."""
-
-    CONVERGED = "the direction and the gradient, or a system's recomputed residual, are within tol"
-    STALLED = "no step lowers the loss at this precision; use float64 or a larger tol, or check the gradient"
-    NOT_FINITE = "the loss or its gradient is NaN or infinite; check the closure and the starting point"
-    NOT_POSITIVE_DEFINITE = 'A is not positive definite; drop assume="positive_definite"'
 
 
 class Descent(NamedTuple):
@@ -68,7 +62,8 @@ class Descent(NamedTuple):
 
         # The paper's d is the direction before the weights: the step is α d v.
         size = max(float((p / memory.get("weights", 1.0)).norm()), steepness)
-        if size <= self.tol * (min(1.0, lasting["steepest"]) if self.relative else 1.0):
+        goal = self.tol * (min(1.0, lasting["steepest"]) if self.relative else 1.0)
+        if size <= goal:
             return lasting | {"reason": StopReason.CONVERGED.name}
 
         start = Point(0.0, float(loss), -float(dot(p, descent)))
@@ -77,14 +72,23 @@ class Descent(NamedTuple):
         objective.move(x + alpha * p if alpha else x)
         moved = objective.position()
         decrease = -alpha * start.slope
-        lost = decrease <= noise and (moved - x).norm() <= 4 * epsilon * (x * live).norm()
-        if lost or decrease == 0 or torch.equal(moved, x):
-            # Only a restart that gets nowhere is the end, and running weights may be what holds it up.
-            if memory["steps"] or "seen" in memory:
-                return lasting | {"x": moved}
-            return lasting | {
-                "reason": (StopReason.CONVERGED if size <= self.tol else StopReason.STALLED).name
-            }
+        unresolved = decrease <= noise
+        lasting |= _count_unresolved(memory, steepness) if unresolved else {"unresolved": 0}
+        lost = unresolved and bool(((moved - x).abs() <= 4 * epsilon * x.abs()).all())
+        nowhere = lost or decrease == 0 or torch.equal(moved, x)
+        # Only a restart that gets nowhere is the end, and running weights may be what holds it up.
+        stalled = nowhere and not memory["steps"] and "seen" not in memory
+        if stalled and size <= self.tol:
+            return lasting | {"reason": StopReason.CONVERGED.name}
+        if stalled or (unresolved and lasting["stagnant"]):
+            if is_rounding(objective, x, start.loss, live, epsilon, goal):
+                tol = None if self.relative else self.tol
+                return lasting | {"reason": reason_at_rounding_level(tol, epsilon).name}
+            objective.move(moved)
+            if stalled or (moved - x).norm() <= 4 * epsilon * (x * live).norm():
+                return lasting | {"reason": StopReason.STALLED.name}
+        if nowhere:
+            return lasting | {"x": moved}
         if memory["steps"] == 0:
             memory["restart_alpha"] = alpha
         last = {"x": moved, "p": p, "descent": direction.descent, "gamma": direction.gamma, "alpha": alpha}
@@ -150,6 +154,19 @@ class Descent(NamedTuple):
         except BaseException:
             objective.move(x)
             raise
+
+
+def _count_unresolved(memory: Memory, steepness: float) -> Memory:
+    """Note one more step in a row that is too small for the loss to show, so that only the gradient can.
+
+    Each time that their count doubles, the run is stagnant unless its least gradient has halved meanwhile.
+    """
+    count = memory.get("unresolved", 0) + 1
+    least = steepness if count == 1 else min(steepness, memory["least"])
+    if count.bit_count() > 1:
+        return {"unresolved": count, "least": least, "mark": memory["mark"], "stagnant": False}
+    stagnant = count >= _PATIENCE and least > memory["mark"] / 2
+    return {"unresolved": count, "least": least, "mark": least, "stagnant": stagnant}
 
 
 def strength(network: NeuroFuzzyNetwork | None, x: Tensor) -> Tensor:

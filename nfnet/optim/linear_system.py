@@ -1,5 +1,6 @@
 """The optimizer's steps on a linear system: the recurrence of `solve`, one step at a time."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.operators.base import Stored, column_squares
+from nfnet.optim.reasons import reason_at_rounding_level
 from nfnet.solver.arguments import gather
 from nfnet.solver.forms import Form
 from nfnet.solver.krylov.recurrence import Direction, step
@@ -134,7 +136,20 @@ class ExactSearch:
             return "NOT_POSITIVE_DEFINITE"
         if self._active(memory).any():
             return None
-        return "CONVERGED" if (memory["error"] <= self.system.criterion.accept).all() else "STALLED"
+        criterion = self.system.criterion
+        passed = memory["error"] <= criterion.accept
+        if passed.all():
+            return "CONVERGED"
+        if (passed | self._is_rounding(memory)).all():
+            return reason_at_rounding_level(criterion.tol, criterion.eps).name
+        return "STALLED"
+
+    def _is_rounding(self, memory: Memory) -> Tensor:
+        """For each right-hand side, whether the backward error is at rounding level."""
+        problem = copy.copy(self._stage(memory["general"]).problem)
+        problem.criterion = self.system.criterion.backward
+        problem.depth = 1.0  # More depth would need more digits than the steps have.
+        return problem.measure(_gauge(memory).state).error <= problem.criterion.accept
 
     def _active(self, memory: Memory) -> Tensor:
         return ~(memory["error"] <= self.system.criterion.accept) & (memory["strikes"] < STRIKES)

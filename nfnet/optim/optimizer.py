@@ -16,8 +16,9 @@ from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.optim.callers import callers
 from nfnet.optim.closure import Objective
-from nfnet.optim.descent import Descent, StopReason, strength
+from nfnet.optim.descent import Descent, strength
 from nfnet.optim.linear_system import ExactSearch
+from nfnet.optim.reasons import StopReason
 from nfnet.optim.weights import feature_names
 from nfnet.solver.options import Options
 from nfnet.solver.shipped_rules import shipped_copy
@@ -63,7 +64,8 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         preconditioner: for `system`: any of `solve`'s but "factor". "auto" is "none" without a network.
         assume: for `system`, as in `nfnet.solve`.
         tol: stop when the direction d and the gradient both have a norm of at most `tol`. None is 1e-8, times
-            the largest gradient so far if that is below 1. With `system` it is that of `nfnet.solve`.
+            the largest gradient so far if that is below 1, or else as small as rounding allows. With `system`
+            it is that of `nfnet.solve`.
         as_printed: follow the paper to the letter, for comparison: g = ∇E / v, with the scalar v the
             strength of the strongest rule at x (averaged in blocks to fit the network's inputs). A v that
             varies breaks conjugacy, so this is slower.
