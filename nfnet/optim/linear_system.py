@@ -39,10 +39,12 @@ class ScaledSystem:
         options.check_shape(arguments.matrix.shape)
         matrix, b = apply_weights(arguments)  # which only a masked array brings
         matrix, b = matrix.snapshot(), b.detach()
-        if 0 in matrix.shape or b.numel() == 0:
+        if 0 in matrix.shape or 0 in (b.shape[0], b.shape[-1]):
             raise InputError("the system is empty; give at least one equation and one unknown")
         matrix.check(arguments.batch)
-        alpha, self.b_unit = power_of_two(matrix.largest()), power_of_two(b.abs().amax(-2, keepdim=True))
+        sizes = torch.nn.functional.pad(b.abs(), (0, 0, 0, 1))  # A rank of a sharded A may have no rows.
+        self.b_unit = power_of_two(matrix.total(sizes.amax(-2, keepdim=True), maximum=True))
+        alpha = power_of_two(matrix.largest())
         self.matrix, self.b, self.x_unit = matrix.scaled(1 / alpha), b / self.b_unit, self.b_unit / alpha
         self.layout = arguments.layout
         self.assume = options.assume if arguments.weights is None else None
@@ -51,6 +53,8 @@ class ScaledSystem:
     def form(self, preconditioner: str) -> Form:
         """The form that `solve` tries first: N = A if A is said to be positive definite, or looks it."""
         matrix = self.matrix
+        if matrix.sharded:
+            return form_of(matrix, None, preconditioner, False)
         definite = self.assume == "positive_definite" or (
             matrix.shape[0] == matrix.shape[1] and matrix.looks_definite(self.criterion.rounding)
         )
@@ -122,7 +126,8 @@ class ExactSearch:
         gauge = problem.first()
         if not self.wide:
             # No relative test passes on the way to the solution of b = 0.
-            guess = self._block(x) * self.system.b.any(-2, keepdim=True)
+            nonzeros = self.system.matrix.total(self.system.b.ne(0).sum(-2, keepdim=True))
+            guess = self._block(x) * (nonzeros > 0)
             gauge = problem.after(gauge, guess)
         zero = torch.zeros_like(gauge.error)
         best = {"best_z": gauge.state.z, "best_r": gauge.state.r, "best_error": gauge.error}
