@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
+from nfnet.optim.replicas import Replicas
 
 
 class Evaluation(NamedTuple):
@@ -27,6 +28,7 @@ class Objective:
         if len({p.device for p in params}) > 1:
             raise InputError("the parameters lie on several devices; move them to one")
         self.params, self.closure = params, closure
+        self.replicas = Replicas(params)
         self.views = [_real(p) for p in params]
 
     def position(self) -> Tensor:
@@ -37,7 +39,7 @@ class Objective:
             view.copy_(part.view(view.shape))
 
     def evaluate(self) -> Evaluation:
-        """The loss and minus its gradient."""
+        """The loss and minus its gradient. Those of replicated parameters are means over the ranks."""
         for p in self.params:
             p.grad = None
         with torch.enable_grad():
@@ -53,7 +55,7 @@ class Objective:
                 gradients[place] = gradients[place] + decay * p
         descent = -column([_real(gradient.resolve_conj()) for gradient in gradients])
         loss = loss.detach() if isinstance(loss, Tensor) else loss
-        return Evaluation(loss, descent)
+        return Evaluation(self.replicas.mean(loss, self.position, descent), descent)
 
     @property
     def live(self) -> Tensor:

@@ -46,6 +46,8 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
     The search meets the strong Wolfe conditions, except that it steps unchecked to the bottom of a parabola
     that fits the loss across a minimum. On a quadratic that is exact.
 
+    Under DistributedDataParallel it averages the loss over the ranks, and so takes the path of one process.
+
     A group's `weight_decay` adds that times ‖p‖² / 2 to the loss. Its `lr` weights its steps against those
     of the other groups, so a common factor changes nothing and 0 holds it still.
 
@@ -159,12 +161,14 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         if closure is None:
             raise InputError("step needs a closure; pass a function that calls backward and returns the loss")
         _refuse_accumulation(closure)
-        objective, options = Objective(self.param_groups, closure), self.param_groups[0]
-        # Always evaluated afresh: nothing else can tell whether the closure's data have changed.
-        loss, descent = objective.evaluate()
+        objective = Objective(self.param_groups, closure)
+        options = self.param_groups[0]
         method = Descent(self.network, options["tol"], options.get("relative", False), options["as_printed"])
         memory = {"steepest": self._memory.get("steepest", 0.0)} | self._recall(objective.position())
-        self.state["iteration"] = method.iterate(objective, loss, descent, memory)  # type: ignore[index]
+        with objective.replicas.watch(memory | {"tol": method.tol}):
+            # Always evaluated afresh: nothing else can tell whether the closure's data have changed.
+            loss, descent = objective.evaluate()
+            self.state["iteration"] = method.iterate(objective, loss, descent, memory)  # type: ignore[index]
         return loss
 
     def _step_on_system(self, search: ExactSearch, closure: Callable[[], Any] | None) -> Any:
