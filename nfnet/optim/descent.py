@@ -10,7 +10,7 @@ from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.optim.closure import Objective, column
 from nfnet.optim.line_search import CLOSE, ROUGH, Point, strong_wolfe
 from nfnet.optim.reasons import StopReason, reason_at_rounding_level
-from nfnet.optim.rounding import is_rounding
+from nfnet.optim.rounding import is_minimum, loss_noise
 from nfnet.optim.weights import (
     Memory,
     feature_names,
@@ -67,7 +67,7 @@ class Descent(NamedTuple):
             return lasting | {"reason": StopReason.CONVERGED.name}
 
         start = Point(0.0, float(loss), -float(dot(p, descent)))
-        noise = 8 * epsilon * abs(start.loss)
+        noise = loss_noise(start.loss, epsilon)
         alpha = self._step_length(objective, x, p, start, memory, noise)
         objective.move(x + alpha * p if alpha else x)
         moved = objective.position()
@@ -81,7 +81,7 @@ class Descent(NamedTuple):
         if stalled and size <= self.tol:
             return lasting | {"reason": StopReason.CONVERGED.name}
         if stalled or (unresolved and lasting["stagnant"]):
-            if is_rounding(objective, x, start.loss, live, epsilon, goal):
+            if is_minimum(objective, x, start.loss, live, epsilon, goal):
                 tol = None if self.relative else self.tol
                 return lasting | {"reason": reason_at_rounding_level(tol, epsilon).name}
             objective.move(moved)

@@ -1,11 +1,16 @@
-"""Whether a gradient is as small as rounding allows, which tells a minimum from a stall.
+"""Whether the parameters are as near a minimum as rounding allows, which tells a minimum from a stall.
 
 Near the minimum of a smooth loss E with Hessian H, rounding x leaves a gradient of about ε |H| |x|, and
-rounding the terms of E leaves about ε √(|E| H_ii). Probes at a distance of √ε measure both for each coordinate.
-A gradient that is wrong, or noisy, or that jumps at a kink, is far larger than either.
+rounding terms of size T leaves about ε √(T H_ii), where T is the larger of |E| and xᵀHx. Probes at a distance
+of √ε measure both for each coordinate. A gradient that is wrong, or noisy, or that jumps at a kink, is far
+larger than either.
+
+The floor of a narrow valley has a gradient as small as that, however far away the minimum is. So Newton's
+step must be negligible too.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -18,12 +23,18 @@ _SLACK = 32
 #: A gradient is at most this share of its change over a probe. At a kink the share is near a half.
 _LARGEST_SHARE = 1 / 16
 _PROBES = 4  # of each kind, at the most
+MOST_PRODUCTS = 100  # with the Hessian, for Newton's step
 
 
-def is_rounding(
+def loss_noise(loss: float, epsilon: float) -> float:
+    """The change in a loss that its rounding may hide."""
+    return 8 * epsilon * abs(loss)
+
+
+def is_minimum(
     objective: Objective, x: Tensor, loss: float, live: Tensor, epsilon: float, tol: float
 ) -> bool:
-    """Whether the `live` coordinates of the gradient at x are within `tol`, but for what rounding explains.
+    """Whether x minimizes the loss over the `live` coordinates, but for `tol` and rounding.
 
     The parameters end at x.
     """
@@ -32,31 +43,96 @@ def is_rounding(
         objective.move(point)
         return objective.evaluate().descent * live
 
+    try:
+        if not _gradient_is_rounding(descent_at, x, loss, live, epsilon, tol):
+            return False
+        return _newton_step_is_negligible(descent_at, x, x.abs() * live, loss, epsilon)
+    finally:
+        objective.move(x)
+
+
+def _gradient_is_rounding(
+    descent_at: Callable[[Tensor], Tensor], x: Tensor, loss: float, live: Tensor, epsilon: float, tol: float
+) -> bool:
     radius = math.sqrt(epsilon)
     share = min(_SLACK * radius, _LARGEST_SHARE)
     resolution = epsilon * abs(loss)
     signs = seeded_normal((_PROBES, *x.shape), x.dtype, x.device).sign()
-    try:
-        descent = descent_at(x)
-        explained = torch.full_like(x, tol / math.sqrt(len(x)))
-        for probe in range(2 * _PROBES):
-            rest = descent * (descent.abs() > explained)
-            if not rest.any():
-                # A noisy gradient may have been small by chance, but hardly twice.
-                return bool((descent_at(x).abs() <= explained).all())
-            if probe < _PROBES:
-                move = radius * x * signs[probe] * live
-                change = descent - descent_at(x + move)
-            else:
-                # If the rest is at the limit, the loss rises by its own rounding over this move.
-                length = rest.norm()
-                move = rest / length * (share * resolution / length)
-                if not move.isfinite().all():
-                    return False
-                change = descent - descent_at(x + move)
-                rise = (move * change).sum()
-                change = change * (resolution / rise).sqrt().clamp(max=1)
-            explained = explained.maximum(share * change.abs().nan_to_num(0.0, 0.0))
-        return False
-    finally:
-        objective.move(x)
+    descent = descent_at(x)
+    explained = torch.full_like(x, tol / math.sqrt(len(x)))
+    for probe in range(2 * _PROBES):
+        rest = descent * (descent.abs() > explained)
+        if not rest.any():
+            # A noisy gradient may have been small by chance, but hardly twice.
+            return bool((descent_at(x).abs() <= explained).all())
+        if probe < _PROBES:
+            move = radius * x * signs[probe] * live
+            change = descent - descent_at(x + move)
+            # The loss may be a small difference of terms as large as xᵀHx, and this rise is ε times that.
+            rise = (move * change).sum()
+            resolution = max(resolution, float(rise.nan_to_num(0.0, 0.0)))
+        else:
+            # If the rest is at the limit, the loss rises by its own rounding over this move.
+            length = rest.norm()
+            move = rest / length * (share * resolution / length)
+            if not move.isfinite().all():
+                return False
+            change = descent - descent_at(x + move)
+            rise = (move * change).sum()
+            change = change * (resolution / rise).sqrt().clamp(max=1)
+        explained = explained.maximum(share * change.abs().nan_to_num(0.0, 0.0))
+    return False
+
+
+def _newton_step_is_negligible(
+    descent_at: Callable[[Tensor], Tensor], x: Tensor, units: Tensor, loss: float, epsilon: float
+) -> bool:
+    """Whether Newton's step is short, or would not visibly lower the loss.
+
+    Conjugate gradients find the step in the given `units`, from central differences of the gradient. The step
+    is never added to x, so the rounding of x cannot hold it up as it does the optimizer's steps.
+    """
+    radius = math.sqrt(epsilon)
+    noise = loss_noise(loss, epsilon)
+    residual = units * descent_at(x)
+    size = float(residual.abs().max())
+    if size == 0:
+        return True
+    residual = residual / size  # The loss is divided by this size throughout, so that no square underflows.
+    direction = residual
+    step = torch.zeros_like(x)
+    squares = float(residual.square().sum())
+    decrease = 0.0
+    stiffest = 0.0
+    for _ in range(min(3 * len(x), MOST_PRODUCTS)):
+        reach = radius / direction.abs().max()
+        move = reach * units * direction
+        product = units * (descent_at(x - move) - descent_at(x + move)) / size / (2 * reach)
+        length_squared = float(direction.square().sum())
+        curvature = float((direction * product).sum()) / length_squared
+        stiffest = max(stiffest, curvature)
+        if not (math.isfinite(curvature) and stiffest > 0):
+            return size * float(residual.abs().sum()) <= noise
+        # A curvature below this cannot be told from that of a direction which the loss ignores.
+        flat = epsilon * stiffest
+        alpha = squares / (max(curvature, flat) * length_squared)
+        step = step + alpha * direction
+        gain = size * alpha * squares / 2
+        decrease += gain
+        if decrease > noise and not _is_short(step, units, radius):
+            return False
+        if curvature <= flat:
+            # The step has no known end, so the slope must be rounding, unless the whole loss is.
+            return gain <= noise or abs(loss) <= _SLACK * epsilon**2 * size * stiffest
+        residual = residual - alpha * product
+        last_squares = squares
+        squares = float(residual.square().sum())
+        if squares <= epsilon**2:
+            break
+        direction = residual + squares / last_squares * direction
+    return True
+
+
+def _is_short(step: Tensor, units: Tensor, radius: float) -> bool:
+    """Whether a step in `units` is short as a whole and in each coordinate, which a large one might hide."""
+    return bool((step * units).norm() <= radius * units.norm() and step.abs().max() <= _SLACK * radius)

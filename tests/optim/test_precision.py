@@ -77,6 +77,37 @@ def test_a_true_stall_is_no_convergence(kind, seed, tol):
     assert minimize(NOT_SMOOTH[kind], *data(seed), tol=tol)[0] is StopReason.STALLED
 
 
+@pytest.mark.parametrize("far", [1, 10_000])
+@pytest.mark.parametrize("stiffness", [1e8, 1e10, 1e12])
+def test_the_floor_of_a_narrow_valley_is_no_minimum(stiffness, far):
+    def valley(w, *_):
+        return stiffness * (w[0] - 0.7 * w[1]) ** 2 + (w[1] - 3) ** 2 + (w[2] - far) ** 2
+
+    reason, w = minimize(valley, *data(0), (1, -1, far))
+    assert reason in (None, StopReason.STALLED) and abs(w[1] - 3) > 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_minimum_with_a_large_intercept_is_recognized(seed):
+    X, y = data(seed)
+    X = X - X.mean(0)
+    X[:, 0] = 1
+    y = y + 10_000
+    reason, w = minimize(lambda w, X, y: (X @ w - y).square().mean(), X, y)
+    assert reason is StopReason.CONVERGED
+    assert (w - X.double().pinverse() @ y.double()).abs().max() < 2e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_minimum_that_is_not_unique_is_recognized(seed):
+    X, y = data(seed)
+    X[:, 2] = X[:, 0] + X[:, 1]
+    reason, w = minimize(lambda w, X, y: (X @ w - y).square().mean(), X, y)
+    assert reason is StopReason.CONVERGED
+    basis = X[:, :2].double()
+    assert error((X @ w).double(), basis @ basis.pinverse() @ y.double()) < 1e-5
+
+
 def test_a_tol_out_of_single_precisions_reach_is_not_said_to_be_met():
     assert minimize(SMOOTH["squares"], *data(0), tol=1e-6)[0] is StopReason.CONVERGED_TO_PRECISION
 
