@@ -10,6 +10,7 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.operators.base import Stored, column_squares
 from nfnet.optim.reasons import reason_at_rounding_level
+from nfnet.optim.rounding import MOST_PRODUCTS
 from nfnet.solver.arguments import gather
 from nfnet.solver.forms import Form
 from nfnet.solver.krylov.recurrence import Direction, step
@@ -150,11 +151,17 @@ class ExactSearch:
         return "STALLED"
 
     def _is_rounding(self, memory: Memory) -> Tensor:
-        """For each right-hand side, whether the backward error is at rounding level."""
-        problem = copy.copy(self._stage(memory["general"]).problem)
+        """For each right-hand side, whether only rounding keeps x from the solution."""
+        stage = self._stage(memory["general"])
+        problem = copy.copy(stage.problem)
         problem.criterion = self.system.criterion.backward
         problem.depth = 1.0  # More depth would need more digits than the steps have.
-        return problem.measure(_gauge(memory).state).error <= problem.criterion.accept
+        gauge = problem.measure(_gauge(memory).state)
+        # Where A is ill-conditioned, a backward error at rounding level still allows a far wrong x.
+        x = gauge.state.r if stage.form.flipped else gauge.state.z
+        correction = _correction(stage, gauge.g, problem.criterion.flat)
+        is_short = column_squares(correction) <= problem.criterion.forward**2 * column_squares(x)
+        return is_short & (gauge.error <= problem.criterion.accept)
 
     def _active(self, memory: Memory) -> Tensor:
         return ~(memory["error"] <= self.system.criterion.accept) & (memory["strikes"] < STRIKES)
@@ -212,6 +219,19 @@ class ExactSearch:
             "gamma": memory["gamma"] * ~restart,  # γ = 0 gives β = 0
         }
         return memory | _seen(gauge) | best | counts
+
+
+def _correction(stage: _Stage, descent: Tensor, tol: float) -> Tensor:
+    """What x still lacks, from steps that are summed apart from x, lest its rounding absorb them."""
+    goal = tol**2 * column_squares(descent)
+    total = torch.zeros_like(descent)
+    direction = None
+    for _ in range(min(3 * stage.form.size, MOST_PRODUCTS)):
+        direction, alpha, product, _ = step(stage.form, stage.preconditioner, descent, direction)
+        alpha = alpha * (column_squares(descent) > goal)
+        total = total + alpha * direction.p
+        descent = descent - alpha * product
+    return stage.form.solution(total)
 
 
 def _seen(gauge: Gauge) -> Memory:

@@ -118,13 +118,13 @@ def test_a_large_constant_in_the_loss_does_not_end_a_run_whose_gradient_still_fa
     assert reason is StopReason.CONVERGED and (2 * N * (w - 1)).norm() <= 1e-3
 
 
-def solve(m, n, decades, tol=None):
+def solve(m, n, decades, tol=None, seed=2):
     """The reason and the error on a consistent system of condition 10 ** decades."""
     k = min(m, n)
     U = torch.linalg.qr(normal(m, k))[0]
     V = torch.linalg.qr(normal(n, k, seed=1))[0]
     A = (U * torch.logspace(0, -decades, k) @ V.T).float()
-    b = A @ normal(n, seed=2).float()
+    b = A @ normal(n, seed=seed).float()
     x = torch.zeros(n)
     optimizer = FuzzyPolakRibiere([x], system=(A, b), tol=tol)
     while optimizer.reason is None:
@@ -144,6 +144,13 @@ def test_a_system_in_single_precision_converges(shape, tol, expected):
 def test_a_system_that_single_precision_cannot_solve_stalls():
     reason, distance = solve(20, 8, 5)
     assert reason is StopReason.STALLED and distance > 1e-2
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("shape", [(20, 2), (2, 20)])
+def test_a_small_residual_does_not_vouch_for_an_ill_conditioned_system(shape, seed):
+    reason, distance = solve(*shape, 5.3, seed=seed)
+    assert reason is StopReason.STALLED or distance < 10**5.3 * 2**-24  # what the rounding of b may cause
 
 
 def test_the_first_releases_words_still_name_a_reason():
