@@ -25,7 +25,7 @@ class Sample(NamedTuple):
 
     #: The norm of their residuals.
     residual: Tensor
-    count: Tensor
+    equations: Tensor
 
 
 def trusted_sample(sizes: Tensor, trust: Tensor) -> tuple[Sample, Tensor]:
@@ -42,13 +42,13 @@ def readmitted(trusted: Sample, distrusted: Tensor, parameters: Tensor) -> Sampl
     """Add the distrusted equations that lie within the prediction interval of a fit with these parameters."""
     sample = trusted
     for _ in range(_ROUNDS):
-        freedom = (sample.count - parameters).clamp_min(1)
+        freedom = (sample.equations - parameters).clamp_min(1)
         noise = sample.residual / freedom.sqrt()
         leverage = parameters / freedom  # about the mean, for an equation that the fit has not seen
         near = distrusted < _student_quantile(freedom) * noise * (1 + leverage).sqrt()
         shares = torch.where(near, distrusted / trusted.residual, 0.0)
         residual = trusted.residual * (1 + shares.square().sum(1, keepdim=True)).sqrt()
-        sample = Sample(residual, trusted.count + near.sum(1, keepdim=True))
+        sample = Sample(residual, trusted.equations + near.sum(1, keepdim=True))
     return sample
 
 

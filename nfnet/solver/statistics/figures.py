@@ -123,7 +123,7 @@ class Statistics:
 
     @cached_property
     def _freedom(self) -> Tensor:
-        count = self._counted.count
+        count = self._counted.equations
         return (count - self._parameters).clamp_min(0).to(count.dtype)
 
     @cached_property
@@ -136,7 +136,7 @@ class Statistics:
         fit = self._fit
         if fit.distrusted is None or fit.noise_was_given:
             return
-        readmissions = self._counted.count - fit.equations
+        readmissions = self._counted.equations - fit.equations
         doubtful = may_agree_by_chance(fit.distrusted, readmissions, noise, self._freedom)
         if doubtful.any():
             share = f" in {int(doubtful.sum())} of {doubtful.numel()} systems" if doubtful.numel() > 1 else ""

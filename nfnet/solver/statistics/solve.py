@@ -97,7 +97,7 @@ def _robust_fit(arguments: Arguments, x: Tensor, trust: Tensor, robust: Trust) -
     trusted, distrusted = trusted_sample(sizes, trust)
     return Fit(
         residual=trusted.residual,
-        equations=trusted.count,
+        equations=trusted.equations,
         penalties=arguments.penalties,
         independent=False,
         inflation=sandwich_factor(sizes, trust),
