@@ -75,6 +75,15 @@ def _from_linear_operator(A: Any) -> Operator:
     if len(A.shape) != 2:
         raise InputError(f"A is a batch of operators, {tuple(A.shape)}: solve with each, or use A.to_dense()")
     tensors = [each for each in A.representation() if each.is_floating_point() or each.is_complex()]
+    if not hasattr(A, "representation_tree"):  # This class has only the library's public methods.
+        return Operator(
+            A.shape,
+            lambda x: A.matmul(x.mT).mT,
+            lambda y: A.mT.matmul(y.mH).mH,
+            A.dtype,
+            tensors,
+            batched=True,
+        )
 
     def rebuilt() -> Any:
         # An operator keeps tensors that it has derived, with or without a graph as the first call had it.
