@@ -27,7 +27,7 @@ from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.sharded_checks import agree_on_options
 from nfnet.solver.shipped_rules import learnable_iterate_rules, learnable_rules, shipped_copy
 from nfnet.solver.solution import Solution
-from nfnet.solver.torch_modes import full_precision, must_stay_in_graph, uncompiled
+from nfnet.solver.torch_modes import full_precision, has_double, must_stay_in_graph, uncompiled
 from nfnet.solver.unrolled import solve_in_steps
 
 
@@ -94,9 +94,9 @@ class NeuroFuzzySolver(Averageable):
                     "it has no statistics either"
                 )
         if not (isinstance(damp, Tensor) and damp.is_meta):
-            one = torch.ones(
-                1, 1, dtype=torch.float32, device=damp.device if isinstance(damp, Tensor) else "cpu"
-            )
+            device = damp.device if isinstance(damp, Tensor) else torch.device("cpu")
+            widest = torch.float64 if has_double(device) else torch.float32
+            one = torch.ones(1, 1, dtype=widest, device=device)
             gather(one, one[0], _magnitude(damp), None, None)  # checks damp
         if bounds is not None:
             _refuse_bounds_in_steps(steps)
