@@ -37,13 +37,13 @@ def is_dense(A: Any, b: Any, damp: Any, *others: Any) -> bool:
     if not (isinstance(A, Tensor) and A.ndim >= 2 and A.dtype in _DTYPES):
         return False
     tensors = [A, b, *(each for each in others if each is not None)]
-    tensors += [] if isinstance(damp, int | float) else [damp]
+    tensors += [] if isinstance(damp, (int, float)) else [damp]
     return all(isinstance(each, Tensor) and each.layout == torch.strided for each in tensors)
 
 
 def is_plain(options: tuple[Any, ...]) -> bool:
     """Whether they hold no network and no function."""
-    return all(each is None or isinstance(each, int | float | str) for each in options)
+    return all(each is None or isinstance(each, (int, float, str)) for each in options)
 
 
 def refuse_trace() -> None:

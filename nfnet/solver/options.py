@@ -26,7 +26,7 @@ def require_choice(name: str, value: Any, choices: tuple[str | None, ...], more:
 
 
 def require_count(name: str, value: Any, least: int = 0) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | Integral) or int(value) < least:
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 
