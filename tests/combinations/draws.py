@@ -10,7 +10,8 @@ import torch
 class Draw:
     """`tensors` holds A, b and the optional `weights`, `damp`, `regularizer`, `lower` and `upper`.
 
-    They are in double precision, with values that `dtype` holds exactly.
+    They are in double precision, with values that `dtype` holds exactly. The solver gets them in other units:
+    there A is `unit_of_A` times as large, and x is `unit_of_x` times as large.
     """
 
     layout: str
@@ -19,6 +20,8 @@ class Draw:
     deficient: bool
     options: dict
     exported: bool
+    unit_of_A: float
+    unit_of_x: float
     tensors: dict = field(repr=False)
 
     def uses(self):
@@ -28,6 +31,12 @@ class Draw:
         words |= {"bounds"} if "lower" in self.tensors else set()
         words |= {"complex"} if self.dtype.is_complex else set()
         return words | {self.layout} | set(self.tensors)
+
+    def in_units(self, tensors):
+        units = dict.fromkeys(("A", "damp", "regularizer"), self.unit_of_A)
+        units |= dict.fromkeys(("lower", "upper"), self.unit_of_x)
+        units |= {"b": self.unit_of_A * self.unit_of_x, "weights": 1.0}
+        return {name: each * units[name] for name, each in tensors.items()}
 
 
 class Dice:
@@ -83,7 +92,10 @@ def draw(seed):
     dtype = real.to_complex() if is_complex else real
     rounded = {name: in_precision(each, real).to(each.dtype) for name, each in tensors.items()}
     exported = batch != "columns" and options.get("steps", 0) < 10 and dice.chance(0.1)
-    return Draw(layout, dtype, batch, deficient, options, exported, rounded)
+    far = 2.0**30 if single else 2.0**300
+    unit_of_A = dice.pick(1.0, 1.0, far, 1 / far)
+    unit_of_x = dice.pick(1.0, 2.0**20, 2.0**-20)
+    return Draw(layout, dtype, batch, deficient, options, exported, unit_of_A, unit_of_x, rounded)
 
 
 def in_precision(tensor, dtype):

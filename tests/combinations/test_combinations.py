@@ -74,11 +74,13 @@ class Model(torch.nn.Module):
         super().__init__()
         damp = problem.tensors.get("damp", 0.0)
         self.layer = nfnet.NeuroFuzzySolver(damp, **problem.options).to(problem.dtype.to_real())
+        self.problem = problem
 
     def forward(self, inputs):
+        inputs = self.problem.in_units(inputs)
         state = {"damp": inputs["damp"]} if "damp" in inputs else {}
         given = inputs["A"], inputs["b"], inputs.get("weights")
-        return torch.func.functional_call(self.layer, state, given, keywords(inputs))
+        return torch.func.functional_call(self.layer, state, given, keywords(inputs)) / self.problem.unit_of_x
 
 
 def keywords(inputs):
@@ -87,7 +89,12 @@ def keywords(inputs):
 
 
 def solve(problem, inputs):
-    """x, and the `Solution` if the solve runs to convergence."""
+    """x in the units of `inputs`, and the `Solution` if the solve runs to convergence."""
+    x, solution = solve_as_given(problem, problem.in_units(inputs))
+    return x / problem.unit_of_x, solution
+
+
+def solve_as_given(problem, inputs):
     A = inputs["A"]
     A = (
         scipy.sparse.csr_array(A.detach().numpy())
@@ -190,7 +197,8 @@ def check_statistics(problem, found, members):
     with warnings.catch_warnings():
         if problem.options.get("robust"):
             warnings.simplefilter("ignore", UserWarning)
-        figures = found.rank, found.degrees_of_freedom, found.noise, found.standard_errors
+        noise = found.noise / (problem.unit_of_A * problem.unit_of_x)
+        figures = found.rank, found.degrees_of_freedom, noise, found.standard_errors / problem.unit_of_x
     figures = (by_member(problem, each) if each.ndim else each[None] for each in figures)
     for system, rank, freedom, noise, errors in zip(members, *figures, strict=True):
         true_rank, true_freedom, true_noise, unit_errors = reference.statistics(system)
