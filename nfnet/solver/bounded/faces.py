@@ -38,9 +38,13 @@ def solve_on_faces(arguments: Arguments, options: Options, x: Tensor, free: Tens
         groups = [(counts == count).nonzero()[:, 0] for count in counts.unique().tolist() if count]
     else:
         groups = list(counts.nonzero())
+    if not groups and torch.is_grad_enabled():
+        # A solve for no unknowns keeps x in the graph of A, b, damp and the weights, with zero derivatives.
+        groups = [wanted.flatten().nonzero()[0]]
     places, values, route = [], [], []
     for group in groups:
-        owners, columns = group // k, free.index_select(0, group).nonzero()[:, 1].reshape(len(group), -1)
+        owners = group // k
+        columns = free.index_select(0, group).nonzero()[:, 1].unflatten(0, (len(group), -1))
         damp, weights = (
             None if each is None else each[owners] for each in (arguments.damp, arguments.weights)
         )
@@ -50,7 +54,7 @@ def solve_on_faces(arguments: Arguments, options: Options, x: Tensor, free: Tens
         flipped = is_flipped(part, options.preconditioner)
         solved, stages = solve_weighted(face, options, needs_alpha=damp is not None or not flipped)
         places.append((group[:, None] * n + columns).flatten())
-        values.append(solved.x.flatten())
+        values.append(solved.x.flatten(0, 1))  # a column, since `cat` cuts an empty vector off the graph
         r[group] = _residual(face, solved, flipped)[..., 0].detach().to(r.dtype)
         status[group] = solved.status.flatten().to(torch.int8)
         independent = torch.as_tensor(solved.full_rank, device=x.device).flatten() & (columns.shape[1] <= m)
@@ -58,7 +62,7 @@ def solve_on_faces(arguments: Arguments, options: Options, x: Tensor, free: Tens
         route += stages
     x = x.flatten()
     if groups:
-        x = x.index_copy(0, torch.cat(places), torch.cat(values))
+        x = x.index_copy(0, torch.cat(places), torch.cat(values)[:, 0])
     blocks = (each.reshape(members, k, -1).mT for each in (x, r, status, unique))
     return Faces(*blocks, route)  # type: ignore[call-arg, arg-type]
 
