@@ -1,15 +1,26 @@
 """A bounded problem as the search sees it: weighted, of moderate size, and with nothing to differentiate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from nfnet.operators.base import seeded_normal
+from nfnet.operators.dense import Dense
 from nfnet.solver.arithmetic import hypot, norm
 from nfnet.solver.forms import Form
 from nfnet.solver.layout import Arguments
 from nfnet.solver.stopping.criterion import Criterion
+
+
+def as_rows(block: Tensor) -> Tensor:
+    """With a row for each vector, and those of one member together."""
+    return block.mT.flatten(0, 1)
+
+
+def from_rows(rows: Tensor, members: int) -> Tensor:
+    return rows.unflatten(0, (members, -1)).mT
 
 
 @dataclass
@@ -27,6 +38,22 @@ class Bounded:
 
     def clip(self, x: Tensor) -> Tensor:
         return torch.clamp(x, self.lower, self.upper)
+
+    @cached_property
+    def origin(self) -> Tensor:
+        """The shortest x in the box."""
+        return self.clip(torch.zeros_like(self.lower))
+
+    def reduced(self) -> "Bounded":
+        """The same minimizers, from A and b in a basis of a tall A's range.
+
+        The basis is turned at random: the rows of a triangle would look uneven, and so hide a lack of rank.
+        """
+        A = self.form.matrix.dense()
+        turn = torch.linalg.qr(seeded_normal((A.shape[2],) * 2, A.dtype, A.device, seed=5)).Q
+        basis = torch.linalg.qr(A).Q @ turn
+        arguments = replace(self.arguments, matrix=Dense(basis.mT @ A), b=basis.mT @ self.b)
+        return Bounded(arguments, self.criterion)
 
     def inside(self, x: Tensor) -> Tensor:
         return (x > self.lower) & (x < self.upper)
@@ -65,6 +92,11 @@ class Bounded:
         return passes & (
             norm(r * balance.rows) <= level(norm(self.b * balance.rows), norm(x * balance.columns))
         )
+
+    def reaches_b(self, r: Tensor, x: Tensor) -> Tensor:
+        """Whether the objective is as good as zero."""
+        passes, damp = self.is_negligible(r, x), self.arguments.damp
+        return passes if damp is None else passes & (damp == 0)
 
     def is_idle(self, change: Tensor, x: Tensor) -> Tensor:
         """Whether a change in x makes no difference to the problem."""
