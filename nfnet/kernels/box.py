@@ -1,4 +1,4 @@
-"""Many small quadratics over a box, by an active-set method (Lawson and Hanson; Stark and Parker).
+"""Well-conditioned quadratics over a box, by an active-set method (Lawson and Hanson; Stark and Parker).
 
 It only proposes which unknowns lie on a bound, and so makes no test that an answer depends on.
 """
@@ -12,9 +12,7 @@ _EPS = float(np.finfo(float).eps)
 
 
 @summing_inlined
-def _newton(
-    H: Array, floor: Array, free: Array, count: int, factored: int, L: Array, w: Array, d: Array
-) -> None:
+def _newton(H: Array, free: Array, count: int, factored: int, L: Array, w: Array, d: Array) -> None:
     """d = H⁻¹ w on the free unknowns. The first rows of the Cholesky factor L are `factored` already."""
     for i in range(count):
         if i >= factored:
@@ -22,7 +20,7 @@ def _newton(
                 total = H[free[i], free[j]]
                 for t in range(j):
                     total -= L[i, t] * L[j, t]
-                L[i, j] = total * L[j, j] if j < i else 1.0 / np.sqrt(max(total, floor[free[i]]))
+                L[i, j] = total * L[j, j] if j < i else 1.0 / np.sqrt(total)
         total = w[free[i]]
         for t in range(i):
             total -= L[i, t] * d[t]
@@ -48,7 +46,6 @@ def minimize_in_boxes(
     first: int,
     last: int,
     Hs: Array,
-    floors: Array,
     cs: Array,
     lowers: Array,
     uppers: Array,
@@ -58,7 +55,7 @@ def minimize_in_boxes(
 ) -> None:
     """Minimize xᵀH x / 2 - cᵀx for these rows of `cs`, from the feasible `xs`. Neighbours share an H.
 
-    `floors` has the least that each pivot can be. `space` is (n + 3, n), and `places` (2, n).
+    `space` is (n + 3, n), and `places` (2, n).
     """
     n = cs.shape[1]
     w, noise, d, free, barred = space[n], space[n + 1], space[n + 2], places[0], places[1]
@@ -72,7 +69,7 @@ def minimize_in_boxes(
                 free[count], count = j, count + 1
         for _ in range(20 + 10 * n):
             _descent(H, c, x, w, noise)
-            _newton(H, floors[owner], free, count, factored, space, w, d)
+            _newton(H, free, count, factored, space, w, d)
             # Until the first feasible minimum, every unknown that would leave the box is clipped at once.
             share = 1.0
             for i in range(count if newest >= 0 else 0):

@@ -17,12 +17,15 @@ from nfnet.solver.route import Stage
 from nfnet.solver.status import Status
 
 _HALVINGS = 12
+_SAMPLED = 16.0  # by how much rounding may exceed a sample of it
 _STRIKES = 3  # releases in a row that change nothing
 
 
 class Settled(NamedTuple):
     x: Tensor
     free: Tensor
+    #: Whether x is the only minimizer on its face.
+    unique: Tensor
     status: Tensor
     rounds: Tensor
     curve: list[Tensor]
@@ -34,12 +37,14 @@ def settle(
     options: Options,
     x: Tensor,
     limit: int,
+    tested: Tensor,
     between: Callable[[Tensor, Tensor], Tensor] | None,
 ) -> Settled:
     """A vector has converged if the solve on its face has, and no unknown on a bound pulls inward.
 
     A pull that rounding could explain may be real, beside heavy rows or in a weak direction. So it is put to
-    the test: its unknown is released, and it counts as none only if that changes nothing.
+    the test: its unknown is released, and it counts as none only if that changes nothing. The
+    vectors in `tested` have been through that test at the given x.
     After a release, `between` may improve the vectors in a mask by cheaper means.
     """
     free, anchor, curve = problem.inside(x), x, []
@@ -47,7 +52,7 @@ def settle(
     active = torch.ones_like(problem.given, dtype=torch.bool)
     status = torch.full_like(active, Status.MAX_ITER.value, dtype=torch.int8)
     rounds = strikes = torch.zeros_like(problem.given)
-    released = ~active
+    released = unique = ~active
     for _ in range(limit):
         face, blocked = _minimum(problem, options, x, free, active)
         route, rounds = route + face.route, rounds + active
@@ -56,6 +61,7 @@ def settle(
             there = torch.where(blocked, _toward(problem, x, face.x, blocked), there)
             free = free & (~blocked | problem.allowed(there, face.x - there))
         x = torch.where(active, there, x)
+        unique = torch.where(active, face.unique, unique)
         r = problem.residual(x)
         curve.append(problem.length(r, x))
 
@@ -63,10 +69,10 @@ def settle(
         pulling = ~free & problem.allowed(x, descent) & (descent != 0)
         clear = (pulling & (descent.abs() > problem.noise(x))).any(1, keepdim=True)
         idle = released & problem.is_idle(x - anchor, x) if released.any() else released
-        reached = problem.is_negligible(r, x) & (
-            True if problem.arguments.damp is None else problem.arguments.damp == 0
-        )
-        passed = arrived & (reached | ~pulling.any(1, keepdim=True) | (idle & ~clear))
+        fruitless = idle & ~_outweighs_rounding(problem, descent, pulling, free) if idle.any() else idle
+        reached = problem.reaches_b(r, x)
+        passed = arrived & (reached | ~pulling.any(1, keepdim=True) | ((fruitless | tested) & ~clear))
+        tested = torch.zeros_like(tested)
         strikes = torch.where(arrived, (strikes + 1) * idle, strikes)
         stuck = active & ~passed & ((strikes >= _STRIKES) | ~curve[-1].isfinite())
         status = torch.where(
@@ -81,7 +87,17 @@ def settle(
         if between is not None and (hurried := arrived & clear & (strikes == 0)).any():
             x = between(x, hurried)
             free = torch.where(hurried, problem.inside(x) | pulling, free)
-    return Settled(x, free & problem.inside(x), status, rounds, curve, route)
+    return Settled(x, free & problem.inside(x), unique, status, rounds, curve, route)
+
+
+def _outweighs_rounding(problem: Bounded, descent: Tensor, pulling: Tensor, free: Tensor) -> Tensor:
+    """Whether a pull exceeds the rounding of b, and that which the free unknowns show, whose descent is zero.
+
+    Such a pull is real even where x is so long that a release seems to change nothing.
+    """
+    pulls = descent.abs() / problem.form.scale
+    shown = _SAMPLED * (pulls * free).amax(1, keepdim=True)
+    return (pulls * pulling).amax(1, keepdim=True) > shown + problem.criterion.accept * problem.given
 
 
 def _minimum(
@@ -97,6 +113,10 @@ def _minimum(
     arguments = problem.arguments
     face = solve_on_faces(arguments, options, x, free, active)
     blocked = outside(face.x)
+    if blocked.any():
+        # On an ill-conditioned face, x may be as good as a minimizer that lies far from it.
+        stays = blocked & (problem.is_idle(face.x - x, x) | problem.reaches_b(problem.residual(x), x))
+        face, blocked = face._replace(x=torch.where(stays, x, face.x)), blocked & ~stays
     if not (again := blocked & ~face.unique).any():
         return face, blocked
     # Of many minimizers the nearest to x is the likeliest to be within the box.

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Stored, column_squares, seeded_normal
+from nfnet.operators.base import Stored, column_squares
 from nfnet.operators.dense import Dense
 from nfnet.solver import history
 from nfnet.solver.arithmetic import norm
-from nfnet.solver.bounded.guess import MOST_UNKNOWNS, compiled_guess
+from nfnet.solver.bounded.guess import compiled_guess
 from nfnet.solver.bounded.problem import Bounded
 from nfnet.solver.bounded.projected import projected_steps
 from nfnet.solver.bounded.rounds import settle
+from nfnet.solver.bounded.ties import shortened
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
 from nfnet.solver.route import Stage, merged
@@ -22,6 +23,8 @@ from nfnet.solver.scaling import NEAR_ONE, overall_scale
 from nfnet.solver.status import Status
 from nfnet.solver.stopping.criterion import criterion_for
 
+# The compiled methods take a matrix with few unknowns, or with few rows and any number of unknowns.
+MOST_UNKNOWNS, FEW_ROWS = 1024, 256
 _LARGEST_FORMED = 2**22  # entries of a matrix that is made dense for the search
 _FIRST_STEPS, _LATER_STEPS = 1000, 100  # projected ones, before the first round and between the others
 
@@ -41,7 +44,8 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
     """`route` receives the stages."""
     data, (m, n) = arguments.matrix.dtype, arguments.matrix.shape
     arguments.matrix.check(arguments.batch)
-    few = n <= MOST_UNKNOWNS and arguments.b.is_cpu
+    rows = m if arguments.damp is None else m + n
+    few = n <= MOST_UNKNOWNS or rows <= FEW_ROWS
     if few and (isinstance(arguments.matrix, Dense) or len(arguments.b) * m * n <= _LARGEST_FORMED):
         arguments = replace(arguments, matrix=Dense(arguments.matrix.dense()))
     if isinstance(arguments.matrix, Stored) and arguments.b.is_cpu:
@@ -56,8 +60,9 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
     first = searched.length(searched.residual(x), x)
     everywhere = torch.ones_like(first, dtype=torch.bool)
     curve: list[Tensor] = []
+    tested = ~everywhere
     if compiled:
-        x = compiled_guess(searched)
+        x, tested = compiled_guess(searched, options)
     else:
         x, curve = projected_steps(problem, x, everywhere, _FIRST_STEPS if limit is None else limit)
         reason = (
@@ -69,7 +74,9 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
         return projected_steps(problem, x, wanted, _LATER_STEPS)[0]
 
     rounds = 100 + 10 * min(n, 500) if limit is None else limit - len(curve)
-    settled = settle(searched, options, x, rounds, None if compiled else between)
+    settled = settle(searched, options, x, rounds, tested, None if compiled else between)
+    if not compiled:
+        settled = shortened(problem, options, settled, rounds, between)
     x, status = settled.x, settled.status
     if limit is None:
         status = status.masked_fill(status == Status.MAX_ITER.value, Status.STAGNATED.value)
@@ -123,14 +130,8 @@ def _scaled(arguments: Arguments) -> tuple[Arguments, Tensor | float, Tensor | f
 
 
 def _reduced(problem: Bounded) -> Bounded:
-    """For many right-hand sides, the same in a basis of a tall A's range.
-
-    The basis is turned at random, since the rows of a triangle would look uneven and so hide a lack of rank.
-    """
-    A, b = problem.form.matrix.dense(), problem.b
-    m, n = A.shape[1:]
-    if m < 2 * n or b.shape[2] < 4 or problem.form.balance is not None:
+    """For many right-hand sides of a tall A with even rows, the same with fewer rows."""
+    m, n = problem.form.shape
+    if m < 2 * n or problem.b.shape[2] < 4 or problem.form.balance is not None:
         return problem
-    basis = torch.linalg.qr(A).Q @ torch.linalg.qr(seeded_normal((n, n), A.dtype, A.device, seed=5)).Q
-    reduced = replace(problem.arguments, matrix=Dense(basis.mT @ A), b=basis.mT @ b)
-    return Bounded(reduced, problem.criterion)
+    return problem.reduced()

@@ -1,0 +1,50 @@
+"""For a large problem: whether the minimizer that the rounds found is one of several, and then the shortest."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from nfnet.solver.arithmetic import norm
+from nfnet.solver.bounded.faces import solve_on_faces
+from nfnet.solver.bounded.problem import Bounded, as_rows, from_rows
+from nfnet.solver.bounded.rounds import Settled, settle
+from nfnet.solver.bounded.shortest import shortest
+from nfnet.solver.options import Options
+from nfnet.solver.status import Status
+
+
+def shortened(
+    problem: Bounded,
+    options: Options,
+    settled: Settled,
+    limit: int,
+    between: Callable[[Tensor, Tensor], Tensor],
+) -> Settled:
+    """`settled`, with the shortest minimizers. `limit` and `between` are those of `settle`."""
+    x, damp = settled.x, problem.arguments.damp
+    # An unknown that its descent holds on a bound lies there in every minimizer.
+    weak = problem.descent(problem.residual(x), x).abs() <= problem.noise(x)
+    tied = problem.inside(x) | (weak & (problem.lower < problem.upper))
+    several = ~settled.unique | (tied & ~settled.free).any(1, keepdim=True)
+    several = (
+        several & (settled.status == Status.CONVERGED.value) & (x != problem.origin).any(1, keepdim=True)
+    )
+    if damp is not None:
+        several = several & (damp == 0)
+    if not several.any():
+        return settled
+
+    face = solve_on_faces(problem.arguments, options, x, tied, several)
+    several = several & ~face.unique
+    if not several.any():
+        return settled
+    start = as_rows(torch.where(several, problem.clip(face.x), x)).clone()
+    vectors = (several & (face.x != problem.clip(face.x)).any(1, keepdim=True)).flatten().nonzero()[:, 0]
+    if len(vectors):
+        start[vectors] = shortest(problem, options, vectors, as_rows(x)[vectors], as_rows(tied)[vectors])
+    again = settle(problem, options, from_rows(start, len(x)), limit, torch.zeros_like(several), between)
+    better = several & (again.status == Status.CONVERGED.value) & (norm(again.x) < norm(x))
+    return settled._replace(
+        x=torch.where(better, again.x, x), free=torch.where(better, again.free, settled.free)
+    )
