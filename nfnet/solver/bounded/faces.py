@@ -59,7 +59,7 @@ def solve_on_faces(arguments: Arguments, options: Options, x: Tensor, free: Tens
         values.append(solved.x.flatten(0, 1))  # a column, since `cat` cuts an empty vector off the graph
         r[group] = _residual(face, solved, flipped)[..., 0].detach().to(r.dtype)
         status[group] = solved.status.flatten().to(torch.int8)
-        independent = torch.as_tensor(solved.full_rank, device=x.device).flatten() & (columns.shape[1] <= m)
+        independent = torch.as_tensor(solved.full_rank).to(x.device).flatten() & (columns.shape[1] <= m)
         unique[group] = independent if damp is None else independent | (damp.flatten() > 0)
         route += stages
     x = x.flatten()
