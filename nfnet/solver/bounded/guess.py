@@ -14,7 +14,6 @@ from nfnet.solver.bounded.shortest import shortest
 from nfnet.solver.direct.dense import inverted
 from nfnet.solver.options import Options
 from nfnet.solver.rank.thresholds import cholesky_condition
-from nfnet.solver.scaling import WILD
 from nfnet.solver.stopping.criterion import criterion_for
 
 _WORTH_REDUCING = 2**10  # entries of a tall A, below which LAPACK's overhead outweighs the shorter columns
@@ -88,8 +87,8 @@ def _within(problem: Bounded, rows: Tensor) -> Tensor:
 
 def _as_plain_fit(problem: Bounded) -> Bounded:
     """The same minimizers from few rows and no damp: a tall A is reduced, and damp becomes more rows."""
-    (m, n), balance = problem.form.shape, problem.form.balance
-    if m >= 2 * n and m * n >= _WORTH_REDUCING and (balance is None or (balance.spread <= WILD).all()):
+    m, n = problem.form.shape
+    if m >= 2 * n and m * n >= _WORTH_REDUCING and not problem.has_wild_rows:
         problem = problem.reduced()
     if (damp := problem.arguments.damp) is None:
         return problem

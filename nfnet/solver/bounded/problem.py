@@ -8,9 +8,10 @@ from torch import Tensor
 
 from nfnet.operators.base import seeded_normal
 from nfnet.operators.dense import Dense
-from nfnet.solver.arithmetic import hypot, norm
+from nfnet.solver.arithmetic import anywhere, hypot, norm
 from nfnet.solver.forms import Form
 from nfnet.solver.layout import Arguments
+from nfnet.solver.scaling import WILD
 from nfnet.solver.stopping.criterion import Criterion
 
 
@@ -43,6 +44,12 @@ class Bounded:
     def origin(self) -> Tensor:
         """The shortest x in the box."""
         return self.clip(torch.zeros_like(self.lower))
+
+    @property
+    def has_wild_rows(self) -> bool:
+        """Whether some rows are so heavy that their rounding may hide the others."""
+        balance = self.form.balance
+        return balance is not None and anywhere(balance.spread > WILD)
 
     def reduced(self) -> "Bounded":
         """The same minimizers, from A and b in a basis of a tall A's range.

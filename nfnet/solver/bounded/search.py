@@ -23,8 +23,10 @@ from nfnet.solver.scaling import NEAR_ONE, overall_scale
 from nfnet.solver.status import Status
 from nfnet.solver.stopping.criterion import criterion_for
 
-# The compiled methods take a matrix with few unknowns, or with few rows and any number of unknowns.
-MOST_UNKNOWNS, FEW_ROWS = 1024, 256
+# The compiled methods start at once on few unknowns. With more, they take over where projected steps are slow.
+MOST_UNKNOWNS = 1024
+LARGEST_TABLE = 2**24  # entries of A, with the rows of damp, up to which they may take over
+_FEW_ROWS = 256  # with no more, a dense factor is cheap whatever A's layout
 _LARGEST_FORMED = 2**22  # entries of a matrix that is made dense for the search
 _FIRST_STEPS, _LATER_STEPS = 1000, 100  # projected ones, before the first round and between the others
 
@@ -44,38 +46,28 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
     """`route` receives the stages."""
     data, (m, n) = arguments.matrix.dtype, arguments.matrix.shape
     arguments.matrix.check(arguments.batch)
-    rows = m if arguments.damp is None else m + n
-    few = n <= MOST_UNKNOWNS or rows <= FEW_ROWS
-    if few and (isinstance(arguments.matrix, Dense) or len(arguments.b) * m * n <= _LARGEST_FORMED):
-        arguments = replace(arguments, matrix=Dense(arguments.matrix.dense()))
-    if isinstance(arguments.matrix, Stored) and arguments.b.is_cpu:
-        arguments = arguments.widened()
-    arguments, alpha, unit = _scaled(arguments)
+    arguments, alpha, unit = _scaled(_stored(arguments))
     problem = Bounded(arguments, criterion_for(data, arguments.b.dtype, max(m, n), options.tol))
-    limit, options = options.max_iter, replace(options, precision=data, max_iter=None, tol=None)
+    limit = options.max_iter
+    options = replace(options, precision=data, max_iter=None, tol=None)
 
     x = problem.clip(torch.zeros_like(problem.lower) if arguments.guess is None else arguments.guess)
-    compiled = few and isinstance(arguments.matrix, Dense)
+    curve: list[Tensor] = []
+    compiled = n <= MOST_UNKNOWNS and isinstance(arguments.matrix, Dense)
     searched = _reduced(problem) if compiled else problem
     first = searched.length(searched.residual(x), x)
-    everywhere = torch.ones_like(first, dtype=torch.bool)
-    curve: list[Tensor] = []
-    tested = ~everywhere
-    if compiled:
-        x, tested = compiled_guess(searched, options)
-    else:
-        x, curve = projected_steps(problem, x, everywhere, _FIRST_STEPS if limit is None else limit)
-        reason = (
-            Status.MAX_ITER if len(curve) == (_FIRST_STEPS if limit is None else limit) else Status.CONVERGED
-        )
-        route.append(Stage("projected Polak-Ribière", "diagonal", len(curve), reason, False))
+    if not compiled:
+        x, curve, compiled = _projected_start(problem, x, limit, route)
 
     def between(x: Tensor, wanted: Tensor) -> Tensor:
         return projected_steps(problem, x, wanted, _LATER_STEPS)[0]
 
     rounds = 100 + 10 * min(n, 500) if limit is None else limit - len(curve)
-    settled = settle(searched, options, x, rounds, tested, None if compiled else between)
-    if not compiled:
+    if compiled:
+        x, tested = compiled_guess(searched, options)
+        settled = settle(searched, options, x, rounds, tested, None)
+    else:
+        settled = settle(problem, options, x, rounds, torch.zeros_like(first, dtype=torch.bool), between)
         settled = shortened(problem, options, settled, rounds, between)
     x, status = settled.x, settled.status
     if limit is None:
@@ -104,6 +96,39 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
         curves = curves.hypot((residual.square() - column_squares(searched.residual(x))).clamp_min(0).sqrt())
     sizes = (each.mul(alpha * unit).to(real) for each in (residual, curves))
     return Found((x * unit).to(data), settled.free, low, status, steps.to(real), *sizes)
+
+
+def _stored(arguments: Arguments) -> Arguments:
+    """Dense if A is small enough for the compiled methods, and in double precision if stored on the CPU."""
+    m, n = arguments.matrix.shape
+    suits_kernels = n <= MOST_UNKNOWNS or m <= _FEW_ROWS
+    if suits_kernels and len(arguments.b) * m * n <= _LARGEST_FORMED:
+        arguments = replace(arguments, matrix=Dense(arguments.matrix.dense()))
+    if isinstance(arguments.matrix, Stored) and arguments.b.is_cpu:
+        return arguments.widened()
+    return arguments
+
+
+def _projected_start(
+    problem: Bounded, x: Tensor, limit: int | None, route: list[Stage]
+) -> tuple[Tensor, list[Tensor], bool]:
+    """x and the curve from `projected_steps`, and whether the compiled methods should take over.
+
+    Those cost about as much as one step for each row, so the steps may take that long. Beside very heavy rows
+    the steps also end early, since they cannot see the light ones.
+    """
+    m, n = problem.form.shape
+    rows = m if problem.arguments.damp is None else m + n
+    most = min(rows, _FIRST_STEPS)
+    may_compile = isinstance(problem.form.matrix, Dense) and rows * n <= LARGEST_TABLE
+    may_compile = may_compile and (limit is None or limit > most)
+    if not may_compile:
+        most = _FIRST_STEPS if limit is None else limit
+    x, curve = projected_steps(problem, x, torch.ones_like(problem.given, dtype=torch.bool), most)
+    unfinished = len(curve) == most
+    reason = Status.MAX_ITER if unfinished else Status.CONVERGED
+    route.append(Stage("projected Polak-Ribière", "diagonal", len(curve), reason, False))
+    return x, curve, may_compile and (unfinished or problem.has_wild_rows)
 
 
 def _scaled(arguments: Arguments) -> tuple[Arguments, Tensor | float, Tensor | float]:

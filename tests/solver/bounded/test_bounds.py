@@ -30,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "igno
 def start(request, monkeypatch):
     if request.param == "projected":
         monkeypatch.setattr(search, "MOST_UNKNOWNS", 0)
-        monkeypatch.setattr(search, "FEW_ROWS", 0)
+        monkeypatch.setattr(search, "LARGEST_TABLE", 0)
 
 
 def by_bvls(A, b, lower, upper, damp=0.0):
@@ -74,7 +74,7 @@ def test_singular_and_degenerate_problems_reach_the_least_objective(m, n, lost, 
     b = A @ normal(n, seed=seed).clamp(0, 0.5) if reachable else normal(m, seed=seed + 5)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search, "MOST_UNKNOWNS", 12 * compiled)
-        patch.setattr(search, "FEW_ROWS", 0)
+        patch.setattr(search, "LARGEST_TABLE", 0)
         x = nfnet.solve(A, b, bounds=(0, 0.5)).x
     assert 0 <= x.min() <= x.max() <= 0.5
     assert (A @ x - b).norm() <= (A @ by_bvls(A, b, 0, 0.5) - b).norm() + 1e-12
