@@ -87,6 +87,11 @@ class Balance(NamedTuple):
     def spread(self) -> Scalar:
         return self.heaviest / self.lightest
 
+    def rows_for(self, b: Vector, dtype: torch.dtype) -> Vector:
+        """`rows`, lowered where a nearly empty row would raise its b so far that the square overflows."""
+        largest = torch.finfo(dtype).max ** 0.4
+        return self.rows / (1 + abs(b) / largest * self.rows)
+
     def as_lone(self) -> "Balance":
         return self._replace(rows=as_lone(self.rows), columns=as_lone(self.columns))
 

@@ -96,9 +96,8 @@ class Bounded:
         passes = norm(r) <= level(self.given, norm(x * self.form.scale))
         if balance is None:
             return passes
-        return passes & (
-            norm(r * balance.rows) <= level(norm(self.b * balance.rows), norm(x * balance.columns))
-        )
+        rows = balance.rows_for(self.b, self.b.dtype)
+        return passes & (norm(r * rows) <= level(norm(self.b * rows), norm(x * balance.columns)))
 
     def reaches_b(self, r: Tensor, x: Tensor) -> Tensor:
         """Whether the objective is as good as zero."""

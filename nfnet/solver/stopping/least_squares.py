@@ -41,7 +41,8 @@ class LeastSquares(Problem):
         form, b, balance = self.form, self.v, self.balance
         self.given = form.long_norm(b)
         if balance is not None:
-            self.balanced_given = form.long_norm(times(b, balance.rows))
+            self.even_rows = balance.rows_for(b, self.criterion.work)
+            self.balanced_given = form.long_norm(times(b, self.even_rows))
             self.jacobi = balance.columns / form.scale / form.scale
 
     def first(self) -> Gauge:
@@ -144,7 +145,9 @@ class LeastSquares(Problem):
 
         if balance is not None:
             even_length = norm(times(z, balance.columns))
-            *_, even_gap, even_small, hoped = residual_errors(balance.rows, self.balanced_given, even_length)
+            *_, even_gap, even_small, hoped = residual_errors(
+                self.even_rows, self.balanced_given, even_length
+            )
             balanced_error = even_small
             if self.probe is None:
                 near = anywhere((plain_error <= criterion.accept) & (even_small > criterion.accept))
