@@ -12,7 +12,7 @@ from nfnet.solver.arithmetic import anywhere, hypot, norm
 from nfnet.solver.forms import Form
 from nfnet.solver.layout import Arguments
 from nfnet.solver.scaling import WILD
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.stopping.criterion import LARGEST_RESIDUAL, Criterion
 
 
 def as_rows(block: Tensor) -> Tensor:
@@ -98,6 +98,22 @@ class Bounded:
             return passes
         rows = balance.rows_for(self.b, self.b.dtype)
         return passes & (norm(r * rows) <= level(norm(self.b * rows), norm(x * balance.columns)))
+
+    def drowns_b(self, x: Tensor) -> Tensor:
+        """Whether x is so long that the rounding of A x rivals b, both as given and with even rows.
+
+        With even rows b is measured by its least entry that is not zero, since nearly empty rows inflate it.
+        """
+
+        def drowns(given: Tensor, columns: Tensor) -> Tensor:
+            rounding = self.criterion.eps * norm(x * columns)
+            return rounding > LARGEST_RESIDUAL * (given + norm(self.origin * columns))
+
+        plain, balance = drowns(self.given, self.form.scale), self.form.balance
+        if balance is None:
+            return plain
+        even = (self.b * balance.rows).abs().masked_fill(self.b == 0, torch.inf)
+        return plain & drowns(even.amin(1, keepdim=True), balance.columns)
 
     def reaches_b(self, r: Tensor, x: Tensor) -> Tensor:
         """Whether the objective is as good as zero."""

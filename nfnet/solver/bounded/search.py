@@ -77,8 +77,7 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
 
     r = problem.residual(x)
     descent, residual = problem.descent(r, x), norm(r)
-    violated = (problem.allowed(x, descent) & ~(descent.abs() <= 4 * problem.noise(x))).any(1, keepdim=True)
-    status = status.masked_fill(violated & (status == Status.CONVERGED.value), Status.STAGNATED.value)
+    status = _checked(problem, x, descent, status)
     route += merged(stage._replace(method=f"within bounds: {stage.method}") for stage in settled.route)
     route.append(
         Stage(
@@ -129,6 +128,14 @@ def _projected_start(
     reason = Status.MAX_ITER if unfinished else Status.CONVERGED
     route.append(Stage("projected Polak-Ribière", "diagonal", len(curve), reason, False))
     return x, curve, may_compile and (unfinished or problem.has_wild_rows)
+
+
+def _checked(problem: Bounded, x: Tensor, descent: Tensor, status: Tensor) -> Tensor:
+    """The status after a last check of optimality, on the given problem and from the recomputed descent."""
+    violated = (problem.allowed(x, descent) & ~(descent.abs() <= 4 * problem.noise(x))).any(1, keepdim=True)
+    status = status.masked_fill(violated & (status == Status.CONVERGED.value), Status.STAGNATED.value)
+    unclear = problem.drowns_b(x) & (status == Status.CONVERGED.value)
+    return status.masked_fill(unclear, Status.RANK_UNCLEAR.value)
 
 
 def _scaled(arguments: Arguments) -> tuple[Arguments, Tensor | float, Tensor | float]:
