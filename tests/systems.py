@@ -4,6 +4,7 @@ import re
 import warnings
 
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 import torch
 
@@ -64,6 +65,13 @@ def by_svd(A, b, rank=None, damp=0.0, weights=None):
     rank = int((values > 1e-13 * values.max(initial=0)).sum()) if rank is None else rank
     gains = values[:rank] / (values[:rank] ** 2 + damp**2)
     return torch.from_numpy((right[:rank].conj().T * gains) @ (left[:, :rank].conj().T @ b))
+
+
+def by_bvls(A, b, lower, upper, damp=0.0):
+    n = A.shape[1]
+    A, b = np.vstack([A.double(), damp * np.eye(n)]), np.r_[b.double(), np.zeros(n)]
+    limits = [np.broadcast_to(np.asarray(each, float), n) for each in (lower, upper)]
+    return torch.from_numpy(scipy.optimize.lsq_linear(A, b, limits, "bvls", tol=1e-15, max_iter=50 * n).x)
 
 
 def error(x, expected):

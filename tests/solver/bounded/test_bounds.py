@@ -11,6 +11,7 @@ from systems import (
     LAYOUTS,
     SHAPES,
     as_layout,
+    by_bvls,
     by_svd,
     differences,
     error,
@@ -24,20 +25,6 @@ import nfnet
 from nfnet.solver.bounded import search
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
-
-
-@pytest.fixture(params=["compiled", "projected"])
-def start(request, monkeypatch):
-    if request.param == "projected":
-        monkeypatch.setattr(search, "MOST_UNKNOWNS", 0)
-        monkeypatch.setattr(search, "LARGEST_TABLE", 0)
-
-
-def by_bvls(A, b, lower, upper, damp=0.0):
-    n = A.shape[1]
-    A, b = np.vstack([A.double(), damp * np.eye(n)]), np.r_[b.double(), np.zeros(n)]
-    limits = [np.broadcast_to(np.asarray(each, float), n) for each in (lower, upper)]
-    return torch.from_numpy(scipy.optimize.lsq_linear(A, b, limits, "bvls", tol=1e-15, max_iter=50 * n).x)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -170,6 +157,14 @@ def test_gradients_reach_the_bounds_and_all_else(layout, shape):
     assert torch.autograd.gradcheck(solve, inputs, fast_mode=True)
 
 
+@pytest.mark.parametrize("side", [-1.0, 1.0])
+def test_of_two_equal_bounds_the_one_that_holds_x_has_the_gradient(side, start):
+    lower, upper = (tensor([0.5, 0.5]).requires_grad_() for _ in range(2))
+    b = side * tensor([3, -3])
+    nfnet.solve(torch.eye(2, dtype=b.dtype), b, bounds=(lower, upper)).x.sum().backward()
+    assert torch.equal(lower.grad, (b < 0).double()) and torch.equal(upper.grad, (b > 0).double())
+
+
 def test_a_redundant_arm_has_the_derivatives_of_the_shortest_move():
     def solve(A, b, upper):
         return nfnet.solve(A, b, bounds=(-upper, upper)).x
@@ -201,6 +196,19 @@ def test_a_search_that_is_cut_short_says_so_and_keeps_to_the_bounds():
     with pytest.warns(nfnet.ConvergenceWarning, match="step limit"):
         solution = nfnet.solve(A, normal(3000), bounds=(0, None), max_iter=3)
     assert solution.x.min() == 0 and solution.iterations == 3 and (solution.history.diff() < 0).all()
+
+
+def test_a_search_that_ends_at_the_wrong_point_is_not_called_converged(monkeypatch, start):
+    settle = search.settle
+
+    def misled(*arguments):
+        settled = settle(*arguments)
+        return settled._replace(x=settled.x / 2)
+
+    monkeypatch.setattr(search, "settle", misled)
+    with pytest.warns(nfnet.ConvergenceWarning):
+        solution = nfnet.solve(normal(20, 6), normal(20, seed=1), bounds=(0, None))
+    assert solution.status == nfnet.Status.STAGNATED
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,59 @@
+"""Of several minimizers within bounds the shortest is returned."""
+
+import pytest
+import torch
+from systems import LAYOUTS, as_layout, by_bvls, error, normal, random_sparse, tensor
+
+import nfnet
+
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
+
+
+def by_bisection(row, target, lower, upper):
+    """The shortest x in the box with row · x = target is clip(λ row), and row · x rises with λ."""
+    below, above = -1e6, 1e6
+    for _ in range(100):
+        middle = (below + above) / 2
+        x = (middle * row).clamp(lower, upper)
+        below, above = (middle, above) if row @ x < target else (below, middle)
+    return x
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_box_that_does_not_hold_zero(layout, dtype, start):
+    A, b = torch.tensor([[-8, -1, 7, -5]], dtype=dtype), torch.tensor([-31], dtype=dtype)
+    x = nfnet.solve(as_layout(A, layout), b, bounds=(tensor([2, 2, 1, 2]), tensor([4, 4, 3, 4]))).x
+    assert error(x, tensor([288 / 89, 2, 1, 180 / 89])) < 100 * torch.finfo(dtype).eps
+
+
+def test_a_batch_with_one_equation_each(start):
+    A, lower = normal(20, 1, 30), 2 * normal(20, 30, seed=1)
+    upper = lower + 3 * normal(20, 30, seed=2).abs()
+    b = (A @ normal(20, 30, seed=3).clamp(lower, upper)[..., None])[..., 0]
+    x = nfnet.solve(A, b, bounds=(lower, upper)).x
+    for i in range(20):
+        assert error(x[i], by_bisection(A[i, 0], b[i, 0], lower[i], upper[i])) < 1e-12
+
+
+def test_thousands_of_unknowns():
+    row, lower = normal(3000), normal(3000, seed=1)
+    target = row @ (lower + 0.5)
+    x = nfnet.solve(row[None], target[None], bounds=(lower, lower + 1)).x
+    assert error(x, by_bisection(row, target, lower, lower + 1)) < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_weights_and_equations_that_cannot_be_met(seed, start):
+    A, lower = normal(3, 12, seed=seed).repeat(2, 1), normal(12, seed=seed + 5)
+    b = A @ (lower + 1) + 0.1 * normal(6, seed=seed + 10)
+    weights = tensor([1, 2, 3, 4, 0, 9])
+    x = nfnet.solve(A, b, weights=weights, bounds=(lower, lower + 2)).x
+    roots = weights.sqrt()
+    assert error(x, by_bvls(A * roots[:, None], b * roots, lower, lower + 2, damp=1e-4)) < 1e-6
+
+
+def test_a_large_sparse_matrix():
+    A = random_sparse(300, 1100, 8)
+    expected = torch.from_numpy(A.T @ normal(300).numpy()).clamp(-0.5, 1)  # of the form clip(Aᵀλ)
+    assert error(nfnet.solve(A, A @ expected.numpy(), bounds=(-0.5, 1)).x, expected) < 1e-9
