@@ -3,7 +3,7 @@
 import numba
 import pytest
 import torch
-from systems import by_svd, error, normal, sparse_shelf
+from systems import by_bvls, by_svd, error, normal, sparse_shelf
 
 import nfnet
 
@@ -47,3 +47,14 @@ def test_a_fit_to_clean_data(options, sparse):
     solution = nfnet.solve(A, A @ truth.numpy() + 1e-6 * normal(400).numpy(), **options)
     assert error(solution.x, truth) < 1e-5
     assert "statistics" not in options or solution.statistics.rank == A.shape[1]
+
+
+@pytest.mark.parametrize("shape", [(12, 5), (3, 9), (20, 60)])
+@pytest.mark.parametrize("damp", [0.0, 0.1])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_batch_within_bounds(shape, damp):
+    A, b = normal(4, *shape), normal(4, shape[0], seed=1)
+    A[0, :, 0] = 0.0
+    x = nfnet.solve(A, b, damp, bounds=(-0.1, None)).x
+    for i in range(4):
+        assert error(x[i], by_bvls(A[i], b[i], -0.1, torch.inf, max(damp, 1e-5))) < 1e-6

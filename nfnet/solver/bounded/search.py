@@ -14,6 +14,7 @@ from nfnet.solver.bounded.guess import compiled_guess
 from nfnet.solver.bounded.problem import Bounded
 from nfnet.solver.bounded.projected import projected_steps
 from nfnet.solver.bounded.rounds import settle
+from nfnet.solver.bounded.shares import kernels_can_take
 from nfnet.solver.bounded.ties import shortened
 from nfnet.solver.layout import Arguments
 from nfnet.solver.options import Options
@@ -23,7 +24,7 @@ from nfnet.solver.scaling import NEAR_ONE, overall_scale
 from nfnet.solver.status import Status
 from nfnet.solver.stopping.criterion import criterion_for
 
-# The compiled methods start at once on few unknowns. With more, they take over where projected steps are slow.
+# The compiled methods start at once on few unknowns. With more, they take over from slow projected steps.
 MOST_UNKNOWNS = 1024
 LARGEST_TABLE = 2**24  # entries of A, with the rows of damp, up to which they may take over
 _FEW_ROWS = 256  # with no more, a dense factor is cheap whatever A's layout
@@ -53,7 +54,7 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
 
     x = problem.clip(torch.zeros_like(problem.lower) if arguments.guess is None else arguments.guess)
     curve: list[Tensor] = []
-    compiled = n <= MOST_UNKNOWNS and isinstance(arguments.matrix, Dense)
+    compiled = n <= MOST_UNKNOWNS and isinstance(arguments.matrix, Dense) and kernels_can_take(problem)
     searched = _reduced(problem) if compiled else problem
     first = searched.length(searched.residual(x), x)
     if not compiled:
@@ -120,7 +121,7 @@ def _projected_start(
     rows = m if problem.arguments.damp is None else m + n
     most = min(rows, _FIRST_STEPS)
     may_compile = isinstance(problem.form.matrix, Dense) and rows * n <= LARGEST_TABLE
-    may_compile = may_compile and (limit is None or limit > most)
+    may_compile = may_compile and (limit is None or limit > most) and kernels_can_take(problem)
     if not may_compile:
         most = _FIRST_STEPS if limit is None else limit
     x, curve = projected_steps(problem, x, torch.ones_like(problem.given, dtype=torch.bool), most)

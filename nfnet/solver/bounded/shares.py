@@ -6,9 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.base import as_array
+from nfnet.solver.bounded.problem import Bounded
 
 _WORK_PER_THREAD = 2**16
+_MOST_INTERPRETED = 2**12  # entries of A, counted once for each right-hand side
+
+
+def kernels_can_take(problem: Bounded) -> bool:
+    """With Numba's compiler off these kernels run as plain Python, which suits only a small problem."""
+    return jit_is_on() or problem.b.numel() * problem.form.shape[1] <= _MOST_INTERPRETED
 
 
 def copied(rows: Tensor) -> np.ndarray:
@@ -25,4 +33,11 @@ def in_shares(count: int, cost: int, work: Callable[[int, int], None]) -> None:
     from nfnet.kernels.team import run_each
 
     threads = max(1, min(torch.get_num_threads(), count, count * cost // _WORK_PER_THREAD))
-    run_each(lambda rank: work(count * rank // threads, count * (rank + 1) // threads), threads)
+
+    def share(rank: int) -> None:
+        with np.errstate(
+            all="ignore"
+        ):  # as plain Python, a kernel would warn of the infinities that it expects
+            work(count * rank // threads, count * (rank + 1) // threads)
+
+    run_each(share, threads)

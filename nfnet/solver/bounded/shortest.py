@@ -22,7 +22,7 @@ from nfnet.operators.dense import Dense
 from nfnet.solver.arithmetic import dot, norm
 from nfnet.solver.bounded.faces import solve_on_faces
 from nfnet.solver.bounded.problem import Bounded, as_rows
-from nfnet.solver.bounded.shares import contiguous, copied, in_shares
+from nfnet.solver.bounded.shares import contiguous, copied, in_shares, kernels_can_take
 from nfnet.solver.options import Options
 
 COMPILED_ROWS = 256  # with more, the ordinary solve's blocked factors are faster than the kernel
@@ -38,7 +38,12 @@ def shortest(problem: Bounded, options: Options, vectors: Tensor, y: Tensor, tie
     rounding, so the result is a start for another search.
     """
     matrix = problem.form.matrix
-    if isinstance(matrix, Dense) and y.is_cpu and matrix.shape[0] <= COMPILED_ROWS:
+    if (
+        isinstance(matrix, Dense)
+        and y.is_cpu
+        and matrix.shape[0] <= COMPILED_ROWS
+        and kernels_can_take(problem)
+    ):
         return _by_kernel(problem, vectors, y, tied)
     found = y.clone()
     for i, vector in enumerate(vectors):

@@ -1,4 +1,4 @@
-"""For a large problem: whether the minimizer that the rounds found is one of several, and then the shortest."""
+"""For a large problem: whether the rounds found one of several minimizers, and then the shortest."""
 
 from collections.abc import Callable
 
