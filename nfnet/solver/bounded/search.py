@@ -67,6 +67,8 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
     if compiled:
         x, tested = compiled_guess(searched, options)
         settled = settle(searched, options, x, rounds, tested, None)
+        if arguments.damp is not None:  # Without it, the guess is already the shortest.
+            settled = shortened(searched, options, settled, rounds, None)
     else:
         settled = settle(problem, options, x, rounds, torch.zeros_like(first, dtype=torch.bool), between)
         settled = shortened(problem, options, settled, rounds, between)

@@ -1,6 +1,11 @@
-"""For a large problem: whether the rounds found one of several minimizers, and then the shortest."""
+"""Whether the rounds found one of several minimizers, and then the shortest.
+
+A damping whose pull is lost in rounding cannot choose among the minimizers of ‖b - A x‖. The shortest of
+those has the least damped objective too.
+"""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,7 +24,7 @@ def shortened(
     options: Options,
     settled: Settled,
     limit: int,
-    between: Callable[[Tensor, Tensor], Tensor],
+    between: Callable[[Tensor, Tensor], Tensor] | None,
 ) -> Settled:
     """`settled`, with the shortest minimizers. `limit` and `between` are those of `settle`."""
     x, damp = settled.x, problem.arguments.damp
@@ -31,11 +36,11 @@ def shortened(
         several & (settled.status == Status.CONVERGED.value) & (x != problem.origin).any(1, keepdim=True)
     )
     if damp is not None:
-        several = several & (damp == 0)
+        several = several & _is_faint(damp, problem)
     if not several.any():
         return settled
 
-    face = solve_on_faces(problem.arguments, options, x, tied, several)
+    face = solve_on_faces(replace(problem.arguments, damp=None), options, x, tied, several)
     several = several & ~face.unique
     if not several.any():
         return settled
@@ -48,3 +53,9 @@ def shortened(
     return settled._replace(
         x=torch.where(better, again.x, x), free=torch.where(better, again.free, settled.free)
     )
+
+
+def _is_faint(damp: Tensor, problem: Bounded) -> Tensor:
+    """Whether a pull at rounding level, divided by λ², could move x visibly."""
+    rounding = problem.criterion.accept * problem.form.diagonal.amax(1, keepdim=True)
+    return rounding >= problem.criterion.forward * damp.square()

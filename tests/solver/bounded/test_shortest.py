@@ -36,6 +36,17 @@ def test_a_batch_with_one_equation_each(start):
         assert error(x[i], by_bisection(A[i, 0], b[i, 0], lower[i], upper[i])) < 1e-12
 
 
+@pytest.mark.parametrize("damp", [1e-8, 1e-20])
+def test_a_damping_below_rounding_gives_the_shortest_too(damp, start):
+    rows, lower = normal(20, 30), 2 * normal(20, 30, seed=1)
+    targets = (rows * (lower + 0.4)).sum(1)
+    A = torch.stack([rows, rows], 1)
+    b = torch.stack([targets + 5, targets - 5], 1)
+    x = nfnet.solve(A, b, damp, bounds=(lower, lower + 2)).x
+    for i in range(20):
+        assert error(x[i], by_bisection(rows[i], targets[i], lower[i], lower[i] + 2)) < 1e-6
+
+
 def test_thousands_of_unknowns():
     row, lower = normal(3000), normal(3000, seed=1)
     target = row @ (lower + 0.5)
