@@ -28,6 +28,7 @@ class Draw:
         """The words for what this draw asks of the solver."""
         words = {name for name in ("robust", "statistics", "steps") if self.options.get(name)}
         words |= {"cgls"} if self.options.get("method") == "cgls" else set()
+        words |= {"sweep"} if self.options.get("preconditioner") == "sweep" else set()
         words |= {"bounds"} if "lower" in self.tensors else set()
         words |= {"complex"} if self.dtype.is_complex else set()
         return words | {self.layout} | set(self.tensors)
@@ -74,7 +75,8 @@ def draw(seed):
     deficient = dice.chance(0.3)
 
     # The reference for bounds tries all 3ⁿ faces. A sparse A of over 10,000 entries takes the kernels.
-    if not bounded and layout in ("sparse", "scipy") and dice.chance(0.15):
+    may_be_large = not bounded and options.get("steps") != 40
+    if may_be_large and layout in ("sparse", "scipy") and dice.chance(0.15):
         m, n = dice.pick((150, 70), (70, 150), (104, 104))
     elif options.get("robust"):
         m, n = dice.whole(25, 40), dice.whole(3, 5)

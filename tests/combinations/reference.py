@@ -55,11 +55,11 @@ def least_norm(system, free=None, held=None):
     stack = torch.cat([roots[:, None] * system.A, system.damp * torch.eye(n, dtype=system.A.dtype)]) * free
     right_side = torch.cat([roots * (system.b - system.A @ x), -system.damp * x])
     pseudoinverse = torch.linalg.pinv(stack, rtol=CUT**0.5)
-    x = x + pseudoinverse @ right_side
+    x = x + free * (pseudoinverse @ right_side)
 
     # A root has no derivative at zero. To first order, such equations add N⁺ Aᴴ w (b - A x).
     pull = system.A.mH @ (system.weights * (system.weights == 0) * (system.b - system.A @ x))
-    return x + pseudoinverse @ (pseudoinverse.mH @ (free * pull))
+    return x + free * (pseudoinverse @ (pseudoinverse.mH @ (free * pull)))
 
 
 def within_bounds(system, lower, upper):

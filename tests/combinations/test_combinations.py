@@ -16,16 +16,18 @@ from systems import as_layout, normal
 import nfnet
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
-CONFLICTS = [
-    {"bounds", "complex"},
-    {"bounds", "steps"},
-    {"bounds", "cgls"},
-    {"bounds", "statistics"},
-    {"steps", "robust"},
-    {"steps", "statistics"},
-    {"cgls", "robust"},
-    {"cgls", "statistics"},
-]
+# Options that do not mix, and the words by which the error names their conflict.
+CONFLICTS = {
+    ("bounds", "complex"): "bounds.*complex",
+    ("bounds", "steps"): "bounds.*steps|steps.*bounds",
+    ("bounds", "cgls"): "bounds.*cgls|cgls.*bounds",
+    ("bounds", "statistics"): "bounds.*statistics|statistics.*bounds",
+    ("steps", "robust"): "steps.*robust",
+    ("steps", "statistics"): "steps.*statistics",
+    ("steps", "sweep", "operator"): "fixed number of sweeps needs the entries of A",
+    ("cgls", "robust"): "cgls.*robust|robust.*cgls",
+    ("cgls", "statistics"): "cgls.*statistics|statistics.*cgls",
+}
 # For a robust solve the reference takes the trust as given, so these gradients need finite differences.
 STEP = 1e-6
 
@@ -34,11 +36,10 @@ STEP = 1e-6
 def test_a_combination_is_right_or_refused_with_its_cause(seed):
     problem = draw(seed)
     inputs = leaves(problem, problem.dtype)
-    conflicts = [words for words in CONFLICTS if words <= problem.uses()]
-    if conflicts:
-        with pytest.raises(nfnet.InputError) as refusal:
+    causes = [cause for options, cause in CONFLICTS.items() if problem.uses().issuperset(options)]
+    if causes:
+        with pytest.raises(nfnet.InputError, match="|".join(causes)):
             solve(problem, inputs)
-        assert any(all(word in str(refusal.value) for word in words) for words in conflicts)
         return
 
     x, solution = solve(problem, inputs)
