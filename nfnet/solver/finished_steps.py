@@ -59,7 +59,8 @@ def _solve_finished_members(arguments: Arguments, finished: Tensor) -> Tensor:
     def chosen(block: Tensor | None) -> Any:
         return None if block is None else block.index_select(0, members)
 
-    A = arguments.matrix.dense().nan_to_num(0.0, 0.0, 0.0)  # An SVD would raise for NaN.
+    A = arguments.matrix.dense()
+    A = torch.where(A.isfinite(), A, 0)  # An SVD would raise for NaN.
     alpha = power_of_two(arguments.matrix.largest())
     damp = None if arguments.damp is None else arguments.damp / alpha
     x = _by_svd(chosen(A / alpha), chosen(arguments.b), chosen(damp), chosen(arguments.weights))

@@ -118,6 +118,7 @@ def statistics(system):
     freedom = (weights > 0).sum() - (weights * ((A @ covariance) * A.conj()).sum(1).real).sum()
     squares = (weights * (system.b[:m] - A @ least_norm(system)).abs() ** 2).sum()
     undamped = system.normal(damped=False)
-    determined = (inverse(undamped) @ undamped).diagonal().real > 1 - 1e-7
+    null_vectors = torch.linalg.svd(system.weights.sqrt()[:, None] * system.A.detach()).Vh[rank(undamped) :]
+    determined = null_vectors.norm(dim=0) < 1e-9
     errors = torch.where(determined, covariance.diagonal().real.sqrt(), torch.inf)
     return rank(undamped), freedom, (squares / freedom).sqrt(), errors

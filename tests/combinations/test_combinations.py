@@ -206,6 +206,9 @@ def check_statistics(problem, found, members):
         finite = unit_errors.isfinite()
         assert rank == true_rank, problem
         assert torch.equal(errors.isinf(), ~finite), problem
+        if true_freedom < 1e-2:
+            assert freedom < 2e-2, problem
+            continue
         if problem.options.get("robust"):
             # The noise allows for the uncertainty of trust, which widens all errors by one factor.
             widening = errors[finite] / (true_noise * unit_errors[finite])
@@ -213,9 +216,8 @@ def check_statistics(problem, found, members):
             assert (widening > 0.9).all(), problem
             continue
         assert_near(freedom, true_freedom, problem, "the degrees of freedom", 1.0)
-        if true_freedom > 1e-2:
-            assert_near(noise, true_noise, problem, "the noise")
-            assert_near(errors[finite], true_noise * unit_errors[finite], problem, "the standard errors")
+        assert_near(noise, true_noise, problem, "the noise")
+        assert_near(errors[finite], true_noise * unit_errors[finite], problem, "the standard errors")
 
 
 def check_export(problem, x, found):

@@ -63,7 +63,7 @@ def _student_quantile(freedom: Tensor) -> Tensor:
 def may_agree_by_chance(distrusted: Tensor, readmissions: Tensor, noise: Tensor, freedom: Tensor) -> Tensor:
     """Whether a small fit still leaves out a third of its spare equations, for errors that are not gross."""
     left_out = (distrusted < _GROSS * noise).sum(1, keepdim=True) - readmissions
-    return (freedom < _FEW_FREEDOMS) & (2 * left_out >= freedom)
+    return (freedom < _FEW_FREEDOMS) & (2 * left_out >= freedom.clamp_min(1))
 
 
 def sandwich_factor(sizes: Tensor, trust: Tensor) -> Tensor:
