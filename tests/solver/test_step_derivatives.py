@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from systems import LAYOUTS, as_layout, differences, normal
+from systems import LAYOUTS, as_layout, by_svd, differences, error, normal
 
 import nfnet
 from nfnet import NeuroFuzzySolver
@@ -124,6 +124,52 @@ def test_an_exported_layer_has_the_derivative_in_a_weight_of_zero(options):
     A, b = normal(7, 3), normal(7, seed=1)
     program = recorded(layer, "export", A, b, torch.ones_like(b))
     assert_one_sided(lambda weights: program(A, b, weights), weights_with_zeros(7))
+
+
+@pytest.mark.parametrize(
+    ("unit_of_A", "unit_of_b"), [(1e40, 1e40), (1e-40, 1e-40), (1.0, 1e-40), (1.0, 1e40)]
+)
+@pytest.mark.parametrize("steps", [2, 20, None])
+@pytest.mark.parametrize(("shape", "damp"), [((9, 5), 0.0), ((6, 8), 0.5), ((6, 8), 0.0)], ids=str)
+def test_units_change_no_derivative(shape, damp, steps, unit_of_A, unit_of_b):
+    A, b = normal(*shape), normal(shape[0], seed=1)
+    A[1] = A[0]  # so that one weight of zero has a derivative even without damping
+    inputs = A, b, weights_with_zeros(shape[0])
+
+    def solved_in(unit_of_A, unit_of_b):
+        layer = NeuroFuzzySolver(damp * unit_of_A, steps=steps, network="neutral").double()
+        return lambda A, b, weights: layer(A * unit_of_A, b * unit_of_b, weights) * unit_of_A / unit_of_b
+
+    torch.testing.assert_close(
+        gradients(solved_in(unit_of_A, unit_of_b), *inputs), gradients(solved_in(1.0, 1.0), *inputs)
+    )
+
+
+def test_steps_on_a_wide_system_leave_an_equation_of_weight_zero_out():
+    A, b, weights = normal(6, 8), normal(6, seed=1), weights_with_zeros(6)
+    layer = NeuroFuzzySolver(steps=2, network="neutral").double()
+    kept = weights > 0
+    torch.testing.assert_close(layer(A, b, weights.requires_grad_()), layer(A[kept], b[kept], weights[kept]))
+
+
+def test_a_graph_that_finishes_early_tells_a_repeated_equation_from_a_new_one():
+    layer = NeuroFuzzySolver(steps=5, method="cgls").double()
+    A, b = normal(4, 6, dtype=torch.complex128), normal(4, dtype=torch.complex128, seed=1)
+    program = recorded(layer, "trace", A, b, torch.ones(4).double())
+    A[2] = 2j * A[0]
+    weights = torch.tensor([1.0, 2.0, 0.0, 0.0]).double()
+    (found,) = gradients(lambda weights: program(A, b, weights), weights)
+    moved = by_svd(A, b, weights=weights + STEP * torch.eye(4)[2]) - by_svd(A, b, weights=weights)
+    assert found[2].item() == pytest.approx(loss_of(moved).item() / STEP, rel=1e-4)
+    assert found[3] == 0
+
+
+def test_steps_go_on_where_b_is_nearly_orthogonal_to_the_range():
+    A = normal(9, 5)
+    basis = torch.linalg.qr(A, "complete").Q
+    b = basis[:, -1] + 1e-9 * basis[:, :5].sum(1)
+    x = NeuroFuzzySolver(steps=5, network="neutral").double()(A, b)
+    assert error(x, by_svd(A, b)) < 1e-5
 
 
 def test_a_last_step_that_finishes_keeps_the_derivative_of_the_steps():

@@ -53,19 +53,25 @@ def test_the_errors_allow_for_trust_that_depends_on_the_residual():
     assert 0.8 < (solution.x / solution.statistics.standard_errors).square().mean() < 1.3
 
 
-def test_a_small_fit_that_leaves_out_many_moderate_errors_warns_unless_the_noise_is_given():
+@pytest.mark.parametrize("unit", [1.0, 1e-3])
+def test_a_small_fit_that_leaves_out_many_moderate_errors_warns_unless_the_noise_is_given(unit):
     A = torch.ones(18, 1, dtype=torch.float64)
     good, signs = torch.linspace(-1.5, 1.5, 12).double(), tensor([1, -1] * 3)
 
     def noise(size, robust=True):
-        return nfnet.solve(
-            A, torch.cat([good, size * signs]), robust=robust, statistics=True
-        ).statistics.noise
+        b = unit * torch.cat([good, size * signs])
+        return nfnet.solve(A, b, robust=robust, statistics=True).statistics.noise / unit
 
     with pytest.warns(UserWarning, match="may agree by chance"):
         noise(12)
     assert_close(noise(1000), good.std())
-    assert_close(noise(12, nfnet.Trust(noise=1.0)), good.std())
+    assert_close(noise(12, nfnet.Trust(noise=unit)), good.std())
+
+
+def test_a_square_system_has_no_noise_and_no_warning_of_chance():
+    with pytest.warns(UserWarning, match="no spare equations"):
+        solution = nfnet.solve(normal(6, 6), normal(6), robust=True, statistics=True)
+    assert solution.statistics.noise.isnan()
 
 
 def test_equations_without_weight_do_not_count():

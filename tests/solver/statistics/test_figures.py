@@ -125,6 +125,26 @@ def test_rounding_in_the_null_space_of_a_wide_system_frees_no_unknown():
     assert torch.equal(found.determined, order < 3)
 
 
+def test_a_small_share_of_a_null_vector_frees_an_unknown():
+    A = normal(30, 4)
+    A[:, 3] = A[:, 0] + 1e-6 * A[:, 1]
+    assert statistics(A, normal(30, seed=1)).determined.tolist() == [False, False, True, False]
+
+
+def test_a_heavy_last_row_gives_the_errors_of_a_constrained_fit():
+    A, b = normal(30, 4), normal(30, seed=1)
+    A[-1] = tensor([0, 1, 1, 1])
+    along = torch.linalg.svd(A[-1:]).Vh[1:].T
+    found = statistics(A, b, weights=tensor([1] * 29 + [1e26]))
+    errors = (along @ torch.linalg.pinv(A[:-1] @ along)).norm(dim=1)
+    assert_close(found.standard_errors / found.noise, errors, rtol=1e-10, atol=0)
+
+
+def test_they_are_refused_under_a_transform():
+    with pytest.raises(nfnet.InputError, match="torch.func"):
+        torch.func.jacrev(lambda b: nfnet.solve(normal(9, 3), b, statistics=True).x)(normal(9))
+
+
 def test_faint_damping_of_a_singular_sparse_system(monkeypatch):
     monkeypatch.setattr(factors, "MOST_FORMED", 0)
     for seed in range(3):
@@ -191,10 +211,11 @@ def test_a_large_operator_says_what_is_too_costly_and_gives_the_rest():
         _ = statistics(A, normal(10_000), 0.1).noise
 
 
-def test_a_covariance_by_solves_is_hermitian_and_ignores_a_loose_tolerance(monkeypatch):
+@pytest.mark.parametrize("unit", [1.0, 1e40])
+def test_a_covariance_by_solves_is_hermitian_and_ignores_a_loose_tolerance(unit, monkeypatch):
     monkeypatch.setattr(factors, "MOST_FORMED", 0)
     A, b = normal(60, 20, dtype=torch.complex128), normal(60, dtype=torch.complex128, seed=1)
-    found = statistics(as_layout(A, "operator"), b, tol=0.1, assume="full_rank")
+    found = statistics(as_layout(unit * A, "operator"), unit * b, tol=0.1, assume="full_rank")
     assert_close(found.covariance([7, 2]), expected(A, b)[2][[7, 2]][:, [7, 2]])
 
 

@@ -1,5 +1,7 @@
 """`statistics=True` with options that would stop a solve short of the least-squares solution."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from systems import LAYOUTS, as_layout, by_svd, normal, random_sparse
@@ -65,3 +67,13 @@ def test_other_options_get_the_noise_of_their_own_finished_fit(options):
         A, b, max_iter=3, preconditioner="none", on_failure="ignore", statistics=True, **options
     ).statistics
     assert_close(stopped.noise, finished.noise, rtol=1e-7, atol=0)
+
+
+@pytest.mark.parametrize(("tol", "subject"), [(None, "the solve"), (0.5, "the solve for the noise")])
+def test_a_fit_that_cannot_be_finished_warns_once(tol, subject, monkeypatch):
+    monkeypatch.setattr(
+        "nfnet.solver.statistics.solve.without_limits", lambda options: replace(options, tol=None)
+    )
+    with pytest.warns(nfnet.ConvergenceWarning, match=f"^{subject} did") as caught:
+        nfnet.solve(A, B, tol=tol, max_iter=4, preconditioner="none", statistics=True)
+    assert len(caught) == 1
