@@ -49,8 +49,14 @@ def test_what_the_entries_cannot_settle_is_left_to_a_probe(unit):
     assert by_structure(unit * (joined.T @ joined), True) == (1, False)
 
 
+def test_a_weak_link_that_shows_beside_rounding_joins_two_parts():
+    link = scipy.sparse.csr_array(([1e-5, -1e-5], ([0, 0], [0, 121])), shape=(1, 242))
+    B = scipy.sparse.vstack([scipy.sparse.block_diag([EDGES, EDGES]), link])
+    assert by_structure(B.T @ B, True) == (1, True)
+
+
 def test_single_precision_trusts_a_weak_link_to_an_anchor_and_a_shift_that_it_resolves():
-    link = scipy.sparse.csr_array(([0.03, -0.03], ([0, 0], [0, 121])), shape=(1, 242))
+    link = scipy.sparse.csr_array(([0.003, -0.003], ([0, 0], [0, 121])), shape=(1, 242))
     B = scipy.sparse.vstack([scipy.sparse.block_diag([EDGES, ANCHORED]), link])
     assert by_structure(B.T @ B, True, torch.float32) == (0, True)
     shifted = EDGES.T @ EDGES + 1e-6 * scipy.sparse.eye_array(121)

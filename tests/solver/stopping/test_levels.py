@@ -6,6 +6,7 @@ from systems import differences, normal
 
 import nfnet
 from nfnet.solver.method import State
+from nfnet.solver.runner import Solver
 from nfnet.solver.stopping.criterion import criterion_for
 from nfnet.solver.stopping.problem import Gauge
 
@@ -32,10 +33,13 @@ def test_a_tolerance_leaves_room_for_rounding_x_to_single_precision():
     assert criterion_for(torch.float32, torch.float64, 10, 1e-4).aim == 5e-5
 
 
-def test_a_prepared_system_stops_at_its_tolerance():
+def test_a_prepared_system_stops_at_its_tolerance_and_is_set_up_once(monkeypatch):
     A, b = differences(12), normal(264)
     options = {"damp": 0.1, "preconditioner": "none"}
-    loose = nfnet.prepare(A, tol=1e-3, **options).solve(b).iterations
+    system = nfnet.prepare(A, tol=1e-3, **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(Solver, "__init__", lambda *_, **__: pytest.fail("the solve was set up again"))
+        loose = system.solve(b).iterations
     assert loose == nfnet.solve(A, b, tol=1e-3, **options).iterations
     assert loose < 0.7 * nfnet.solve(A, b, **options).iterations
 
