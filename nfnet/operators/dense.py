@@ -111,7 +111,7 @@ class Dense(Stored):
 
     def check(self, batch: Sequence[int]) -> None:
         largest = self.largest()
-        if not math.isfinite(largest.item() if self.members == 1 else largest.sum()):
+        if not math.isfinite((largest if self.members == 1 else largest.sum()).item()):
             require_finite("A", self.values.reshape(*batch, *self.shape))
 
     def gram(self) -> Tensor:
