@@ -22,9 +22,18 @@ _OUTSIDE = 2.0**-7  # the most weight that an equation outside the core starts w
 
 
 def median(values: Tensor, among: Tensor) -> Tensor:
-    """Over the rows of ``(members, m, k)`` that are `among`; zero if there are none."""
-    rows = torch.where(among, values, torch.nan).mT.contiguous()
-    return rows.nanmedian(-1, keepdim=True).values.mT.nan_to_num(0.0)
+    """The lower median over the rows of ``(members, m, k)`` that are `among`, or zero if there are none.
+
+    CUDA's deterministic mode refuses `nanmedian`, and a sort is several times slower. So the rows that are
+    left out become -∞ or +∞, in such numbers that the median is the largest of the lower half of all rows.
+    """
+    among = among & ~values.isnan()
+    count = among.sum(1, keepdim=True)
+    half = (values.shape[1] + 1) // 2
+    below = (~among).cumsum(1) <= half - (count + 1) // 2
+    rows = torch.where(among, values, torch.where(below, -torch.inf, torch.inf)).mT.contiguous()
+    middle = rows.topk(half, largest=False, sorted=False).values.max(-1, keepdim=True).values.mT
+    return torch.where(count > 0, middle, 0.0).nan_to_num(0.0)
 
 
 def majority(values: Tensor, active: Tensor, rank: Tensor) -> Tensor:
