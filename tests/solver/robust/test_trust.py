@@ -67,6 +67,15 @@ def test_30_percent_of_bad_equations_cost_under_a_half(kind, intercept):
     assert median_error(A, noise, slice(60, None)) < 1.5
 
 
+def test_a_fit_to_all_rows_is_no_start_where_a_wide_cluster_has_captured_it():
+    """No gap sets the cluster apart. Only the core's own rows contradict the fit (Chow's test)."""
+    A, noise = normal(40, 200, 5, seed=2), normal(40, 200, seed=3)
+    A[:, :40] = 3 + 2 * A[:, :40]
+    A[..., 0] = 1
+    noise[:, :40] += 8
+    assert median_error(A, noise, slice(40, None)) < 1.5
+
+
 def design(name):
     t, random = np.linspace(0, 1, 200), np.random.default_rng(0)
     if name == "hats":
