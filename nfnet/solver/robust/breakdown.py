@@ -27,6 +27,14 @@ def warn_of_no_spares(cause: str) -> None:
     )
 
 
+def warn_of_no_factor() -> None:
+    warn_user(
+        "A has too few spare equations to judge trust without its sparse factor, which costs too much, so "
+        "x may be far off: raise max_memory, and leave Numba's compiler on",
+        UserWarning,
+    )
+
+
 def _count(mask: Tensor) -> Tensor:
     return mask.sum(1, keepdim=True)
 
@@ -117,7 +125,7 @@ def _signs(evidence: Evidence, verdict: Verdict, trust: Tensor, known: Knowledge
         )
         signs.append(
             (
-                evidence.ambiguous & ~evidence.grown,
+                evidence.ambiguous,
                 f"{message}: mark those that you can rely on, with Trust(trusted=...)",
             )
         )

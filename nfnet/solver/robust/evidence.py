@@ -37,6 +37,8 @@ class Evidence(ABC):
     b: Tensor
     #: Of fitting and judging.
     rounds = 5
+    #: The least that the rounds may estimate the noise to be.
+    least_noise: Tensor | float = 0.0
 
     def scarcity(self, count: Tensor) -> Tensor:
         return self.rank / count

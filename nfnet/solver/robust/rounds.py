@@ -92,6 +92,7 @@ def run_rounds(evidence: Evidence, judge: Judge, known: Knowledge | None = None)
         assert scale is not None
         for _ in range(_RESCALINGS // evidence.rounds if known.noise is None else 0):
             scale = known.believable(_rescaled(scale, size, witnesses), size, active)
+            scale = scale.clamp_min(evidence.least_noise)
         noise = torch.maximum(scale, evidence.floor)
         pooled = known.pooled(size / torch.maximum(noise, 1e-100 * size), active)
         residual, z = _compressed(pooled), r / torch.maximum(noise, size / _SHARED_CAP)

@@ -15,7 +15,7 @@ from nfnet.solver.autograd import Outputs
 from nfnet.solver.bounded.solve import solve_within
 from nfnet.solver.layout import Arguments, columns_as_members
 from nfnet.solver.options import Options
-from nfnet.solver.robust.breakdown import checked_trust, is_unjudged, warn_of_no_spares
+from nfnet.solver.robust.breakdown import checked_trust, is_unjudged, warn_of_no_factor, warn_of_no_spares
 from nfnet.solver.robust.consensus import informed_start
 from nfnet.solver.robust.evidence import Evidence, ResidualEvidence, RowEvidence, with_trust
 from nfnet.solver.robust.knowledge import Knowledge, Trust, knowledge_of
@@ -110,6 +110,8 @@ def _evidence(arguments: Arguments, options: Options, known: Knowledge) -> Evide
             sparse := as_sparse(weighted.with_values(weighted.values.detach())), options.max_memory
         ):
             return SparseEvidence(weighted, sparse, b, known, torch.finfo(matrix.dtype).eps)
+        if m <= _FEW_SPARE * n:
+            warn_of_no_factor()
     if m * n > max(_DENSE_UP_TO, 8 * matrix.values[0].numel()):
         return ResidualEvidence(arguments, options, known)
     weighted, b = apply_weights(arguments)

@@ -14,10 +14,10 @@ from nfnet.operators.base import Stored, needs_gradient
 from nfnet.operators.sensitivity import Linear
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.arithmetic import as_block, as_lone
-from nfnet.solver.direct.sparse_inverse import SparseInverse
 from nfnet.solver.robust.evidence import Evidence
 from nfnet.solver.robust.knowledge import Knowledge
-from nfnet.solver.robust.sparse_search import CHECKED, SparseSearch, rounded
+from nfnet.solver.robust.sparse_search import CHECKED, Inverse, rounded
+from nfnet.solver.robust.unfolding import best_search
 
 _LOCAL_RANK = 10  # as `scarcity` has it, since few unknowns bear on any one equation
 
@@ -31,7 +31,7 @@ class SparseEvidence(Evidence):
         with torch.no_grad():
             self.active = (plain.row_sizes != 0) | (b != 0)
             self._searches = [
-                SparseSearch(
+                best_search(
                     plain.member(i),
                     as_lone(b[i : i + 1]),
                     as_lone(self.active[i : i + 1]),
@@ -47,6 +47,7 @@ class SparseEvidence(Evidence):
         self.rank, self.start = block(lambda each: each.rank), block(lambda each: each.fit.weights)
         self.floor, self.leverage = block(lambda each: each.floor(each.fit)), torch.ones_like(self.start)
         self._spread = block(lambda each: rounded(each.fit.spread, 32))
+        self.least_noise = block(lambda each: rounded(each.least_noise, 32))
         self._spared = block(lambda each: each.spared(each.fit))
         self.grown, self.ambiguous = block(lambda each: each.grown), block(lambda each: each.ambiguous)
         self._witnesses = block(lambda each: rounded(each.fit.freedom, 1) * (each.fit.freedom > CHECKED))
@@ -80,7 +81,7 @@ class SparseEvidence(Evidence):
         return self.start * torch.where(~self._spared & (self.start < 1), verdict.clamp_min(0.1), verdict)
 
 
-def _solved(inverse: SparseInverse, g: Tensor) -> Tensor:
+def _solved(inverse: Inverse, g: Tensor) -> Tensor:
     if needs_gradient(g):
         return Linear.apply(lambda v, _: _solved(inverse, v), False, g)
     return as_block(inverse.solve(as_lone(g)))

@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.arithmetic import as_block, as_lone
 from nfnet.solver.direct.sparse_inverse import SparseInverse, analysed, shifted_inverse
 from nfnet.solver.forms import Form
 from nfnet.solver.robust import start
 from nfnet.solver.robust.knowledge import Knowledge
+from nfnet.solver.robust.uncompiled import MOST_UNKNOWNS, UncompiledInverse
 
 _SHIFT = 1e-9  # of N's diagonal, over its size; for a graph that nothing anchors
 _NO_FREEDOM = 1e-7  # what the shift and rounding leave of none
@@ -28,12 +30,15 @@ _BLAMED = 0.1  # a weight
 _FEWEST_FOR_CHANCE = 8  # gross errors
 _USUAL, _GROSS = 3.3, 6.0  # standard deviations
 _DOUBTED = 2.0**-32  # the first weight of the other equations, where some are trusted
+_TAILS = 4.0  # by which heavy tails widen the noise
 _MOST_ROUNDS, _SETTLED = 30, 0.35  # the second is a change in a weight's logarithm
+
+Inverse = SparseInverse | UncompiledInverse
 
 
 class _Round(NamedTuple):
     weights: np.ndarray
-    inverse: SparseInverse
+    inverse: Inverse
     x: np.ndarray
     r: np.ndarray
     freedom: np.ndarray
@@ -59,30 +64,91 @@ def _form(A: Sparse, weights: np.ndarray) -> Form:
     return form
 
 
+def _inverse(A: Sparse, weights: np.ndarray) -> Inverse:
+    shift = _SHIFT / A.shape[1]
+    if not jit_is_on():
+        return UncompiledInverse(A, weights, shift)
+    formed = analysed(_form(A, weights), 2**62)
+    assert formed is not None
+    return shifted_inverse(formed, shift)
+
+
 def is_affordable(A: Sparse, max_memory: int) -> bool:
+    if not jit_is_on():
+        return A.shape[1] <= MOST_UNKNOWNS
     with torch.no_grad():
         return analysed(_form(A.member(0), np.ones(A.shape[0])), max_memory) is not None
 
 
 class SparseSearch:
-    """For one member."""
+    """For one member. It starts from the trusted equations and those in `tree`, which are still judged."""
 
-    def __init__(self, A: Sparse, b: np.ndarray, active: np.ndarray, known: Knowledge, eps: float) -> None:
+    def __init__(
+        self,
+        A: Sparse,
+        b: np.ndarray,
+        active: np.ndarray,
+        known: Knowledge,
+        eps: float,
+        tree: np.ndarray | None = None,
+    ) -> None:
         self.A, self.b, self.active, self.known, self.eps = A, b, active, known, eps
         self.sure = np.zeros_like(active) if known.trusted is None else as_lone(known.trusted)
+        self._group_sizes = np.maximum(as_lone(known.summed(as_block(active).double())), 1.0)
+        #: Where the noise has heavy tails, a wider one that covers them.
+        self.tail_noise = 0.0
         fit = self._fit(active.astype(float), np.zeros(A.shape[1], b.dtype))
         self.first_freedom = fit.freedom * active
         self.rank = round(float((active - self.first_freedom).sum()))
-        barred, self.grown = ~active, False
-        if (self.sure & active).any() and (active & ~self.sure).any():
-            bare = self._fit(np.where(self.sure, 1.0, _DOUBTED) * active, fit.x)
-            if (bare.freedom[active & ~self.sure] > _SPARED).mean() > 0.5:
-                (fit, barred), self.grown = self._grown(bare), True
+        seed = self.sure & active
+        if tree is not None:
+            seed[tree] = True
+        barred = ~active
+        self.grown = False
+        is_determined = False
+        if seed.any() and (active & ~seed).any():
+            bare = self._fit(np.where(seed, 1.0, _DOUBTED) * active, fit.x)
+            freedom = bare.freedom[active & ~seed]
+            if (freedom > _SPARED).mean() > 0.5:
+                fit, barred = self._grown(bare, seed)
+                self.grown = True
+                # The leverages of the doubted equations sum to the rank that the seed lacks.
+                is_determined = (1 - freedom).sum() < 0.5
+        if tree is not None and self._has_heavy_tails(fit):
+            self.tail_noise = _TAILS * self._estimate(fit)
+            barred = ~active
         fit = self._settled(fit, barred)
         self.fit = self._fit(rounded(fit.weights, 2) * ~self._gross(fit), fit.x)
+        #: Whether other equations than those that were blamed could as well be the bad ones.
+        self.ambiguous = not is_determined and self._is_ambiguous()
 
     @property
-    def ambiguous(self) -> bool:
+    def noise(self) -> float:
+        """The given one, or else the one that the fit shows."""
+        return self._estimate(self.fit) if self.known.noise is None else float(self.known.noise)
+
+    @property
+    def least_noise(self) -> float:
+        """What whole groups or heavy tails show, which an estimate from single equations would miss."""
+        return max(self.tail_noise, 0.0 if self.known.groups is None else self.noise)
+
+    @property
+    def kept(self) -> np.ndarray:
+        return self.fit.weights >= _BLAMED
+
+    def is_gross(self, misses: np.ndarray, noise: float) -> np.ndarray:
+        """Where these residuals, or their groups', are too large for that noise."""
+        return self.active & (self._pooled(abs(misses) / np.maximum(noise, self.floor(self.fit))) > _GROSS)
+
+    def _has_heavy_tails(self, fit: _Round) -> bool:
+        """Whether the gross errors clearly thin out with size, as the tail of measured noise does. Those
+        of false equations are spread evenly near the fit, so a range twice as wide holds more of them."""
+        size = self._pooled(abs(fit.r) / fit.spread / self._noise(fit))
+        shares = (self.active & ~self.sure) / self._group_sizes
+        near, far = np.histogram(size, [_GROSS, 2 * _GROSS, 4 * _GROSS], weights=shares)[0]
+        return bool(near - far > _GROSS * np.sqrt(near + far))
+
+    def _is_ambiguous(self) -> bool:
         """Whether gross errors were blamed on equations that the fit leans on, or cut beside equations that
         nothing else checks, which could as well be the bad ones."""
         fit, judged = self.fit, self.active & ~self.sure
@@ -113,19 +179,17 @@ class SparseSearch:
         """Where it holds for an equation's whole group."""
         return as_lone(self.known.summed(as_block(~mask & self.active).long())) == 0
 
-    def _grown(self, fit: _Round) -> tuple[_Round, np.ndarray]:
-        """From the trusted equations, let the others in, those first that are predicted best. Returns also
+    def _grown(self, fit: _Round, seed: np.ndarray) -> tuple[_Round, np.ndarray]:
+        """From the seed's equations, let the others in, those first that are predicted best. Returns also
         those that are to stay out.
 
         Where a prediction is wide, a few of many false equations agree with it by chance, and once in they
         would vouch for each other. By their turn the prediction has mostly narrowed.
         """
-        waiting, widest = self.active & ~self.sure, 2.0
+        waiting, widest = self.active & ~seed, 2.0
         for _ in range(_MOST_ROUNDS):
-            noise, spread = (
-                self._noise(fit),
-                as_lone(self.known.averaged(as_block(fit.spread), as_block(self.active))),
-            )
+            noise = self._noise(fit)
+            spread = self._averaged(fit.spread)
             agreeing = waiting & (self._pooled(abs(fit.r) / fit.spread / noise) < _USUAL)
             gross = self._gross(fit)
             lucky = self._is_chance(fit, _USUAL * noise * spread, agreeing, gross)
@@ -142,8 +206,9 @@ class SparseSearch:
         """Where gross errors that are predicted as poorly explain a good share of the agreements."""
         if gross.sum() < _FEWEST_FOR_CHANCE:
             return np.zeros_like(gross)
-        rows = as_lone(self.known.summed(as_block(self.active).double()))
-        chances = np.minimum(reach / (4 * np.quantile(abs(fit.r[gross]), 0.25)), 1.0) ** rows * gross
+        # A gross group may be right in one coordinate, as every edge is in the height of a flat map.
+        sizes = self._averaged(abs(fit.r))
+        chances = np.minimum(reach / (4 * np.quantile(sizes[gross], 0.25)), 1.0) ** self._group_sizes * gross
         order = reach.argsort()
         low, high = (np.searchsorted(reach[order], reach * factor) for factor in (0.5, 2.0))
         totals = np.pad(np.stack([chances, agreeing])[:, order].cumsum(1), ((0, 0), (1, 0)))
@@ -159,13 +224,15 @@ class SparseSearch:
         weights /= np.where(self.spared(fit), np.maximum(left_out / _GROSS, 1.0), 1.0) ** 2
         return np.where(self.sure, 1.0, weights) * self.active
 
+    def _averaged(self, values: np.ndarray) -> np.ndarray:
+        return as_lone(self.known.averaged(as_block(values), as_block(self.active)))
+
     def _pooled(self, size: np.ndarray) -> np.ndarray:
         return as_lone(self.known.pooled(as_block(np.minimum(size, 1e100)), as_block(self.active)))
 
     def _fit(self, weights: np.ndarray, x: np.ndarray) -> _Round:
-        A, formed = self.A, analysed(_form(self.A, weights), 2**62)
-        assert formed is not None
-        inverse = shifted_inverse(formed, _SHIFT / len(x))
+        A = self.A
+        inverse = _inverse(A, weights)
         for _ in range(3):
             x = x + inverse.solve(A.adjoint_product(weights * (self.b - A.product(x))))
         h = np.maximum(inverse.leverages(A), 0.0)
@@ -181,10 +248,22 @@ class SparseSearch:
         weights, size = self.first_freedom * (fit.freedom > CHECKED), abs(fit.r) / fit.spread
         if not weights.any():
             return 0.0
+        size = self._as_one_equation(size)
         rough = _weighted_median(size, weights) / start.QUARTILE
         return _weighted_median(size, weights * (size <= _USUAL * rough)) / start.QUARTILE
 
+    def _as_one_equation(self, size: np.ndarray) -> np.ndarray:
+        """Each group's root mean square, scaled to the median of one residual (after Wilson and Hilferty).
+
+        Groups are judged whole, so their most precise coordinate must not set the noise.
+        """
+        if self.known.groups is None:
+            return size
+        unit = size.max() + start.TINY
+        mean_square = self._averaged(np.square(size / unit))
+        return unit * np.sqrt(mean_square * ((1 - 2 / 9) / (1 - 2 / 9 / self._group_sizes)) ** 3)
+
     def _noise(self, fit: _Round) -> np.ndarray:
-        return np.maximum(
-            self._estimate(fit) if self.known.noise is None else float(self.known.noise), self.floor(fit)
-        )
+        if self.known.noise is not None:
+            return np.maximum(float(self.known.noise), self.floor(fit))
+        return np.maximum(max(self._estimate(fit), self.tail_noise), self.floor(fit))
