@@ -58,3 +58,24 @@ def test_a_batch_within_bounds(shape, damp):
     x = nfnet.solve(A, b, damp, bounds=(-0.1, None)).x
     for i in range(4):
         assert error(x[i], by_bvls(A[i], b[i], -0.1, torch.inf, max(damp, 1e-5))) < 1e-6
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_robust_fit_leaves_out_the_bad_equations(sparse):
+    """In either layout A has so few entries that it is judged as sparse."""
+    A = torch.block_diag(*normal(10, 8, 2))
+    b = A.sum(1) + 0.01 * normal(len(A), seed=1)
+    bad = torch.arange(len(A)) % 40 == 7
+    solution = nfnet.solve(A.to_sparse() if sparse else A, b + 5 * bad, robust=True)
+    assert solution.trust[bad].max() < 0.01
+    assert error(solution.x, by_svd(A[~bad], b[~bad])) < 0.01
+
+
+def test_a_false_closure_of_a_complex_graph_is_cut():
+    identity = torch.eye(100, dtype=torch.complex128)
+    steps = [identity[k:] - identity[:-k] for k in (1, 7)]
+    A = torch.cat([identity[:1], *steps, identity[90:91] - identity[5:6]]) * (1 + 1j)
+    b = A @ torch.arange(100).to(A.dtype) + 0.01 * normal(len(A))
+    b[-1] = 0
+    known = nfnet.Trust(trusted=torch.arange(len(A)) < 100)
+    assert error(nfnet.solve(A.to_sparse(), b, robust=known).x, by_svd(A[:-1], b[:-1])) < 1e-4
