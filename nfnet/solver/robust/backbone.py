@@ -14,11 +14,11 @@ import numpy as np
 from nfnet.solver.robust import start
 from nfnet.solver.robust.forest import Forest, spanning
 from nfnet.solver.robust.graph import Graph
+from nfnet.solver.robust.sparse_search import GROSS, USUAL
 
-_USUAL, _GROSS = 3.3, 6.0  # standard deviations
 _LOWEST_TENTH = 0.1257  # of the sizes of normal noise
 _FEWEST_CYCLES = 30  # that estimate the noise
-_TAILS = 8  # the degrees of freedom of Student's t, which a good cycle's miss is taken to follow
+_STUDENT_FREEDOM = 8  # A good cycle's miss is taken to follow Student's t with these degrees of freedom.
 _MOST_ODDS = 150.0  # for one coordinate of one cycle, since false edges between small pieces miss by little
 _ATTESTED, _CERTAIN = 2.0, 8.0  # logarithms of odds
 _PARTNERS = 6  # on each side, among parallel edges in the order of their misses
@@ -29,7 +29,7 @@ def _tightest_noise(sizes: np.ndarray) -> float:
     """The standard deviation of the smallest values, even if most are gross."""
     noise = np.quantile(sizes, 0.1) / _LOWEST_TENTH
     for _ in range(4):
-        noise = np.median(sizes[sizes <= _USUAL * noise]) / start.QUARTILE
+        noise = np.median(sizes[sizes <= USUAL * noise]) / start.QUARTILE
     return float(noise)
 
 
@@ -66,7 +66,7 @@ class Backbone:
         rounding = 16 * eps * np.quantile(abs(graph.moves) / np.sqrt(graph.variances), 0.75) + start.TINY
         #: Of each coordinate, as the shortest cycles show it.
         self.noise = np.maximum(found, rounding)
-        self.has_gross_errors = bool((sizes > _GROSS * self.noise).any())
+        self.has_gross_errors = bool((sizes > GROSS * self.noise).any())
         #: Of the map, and so of a bad cycle's miss.
         self._extent = np.maximum(abs(tree.positions - tree.positions.mean(0)).mean(0), self.noise)
 
@@ -108,7 +108,8 @@ class Backbone:
     def _log_odds(self, misses: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """That each cycle is good, less 1, so that one which shows little counts for nothing."""
         sizes = np.minimum(abs(misses) / np.sqrt(variances), 1e100 * self.noise) / self.noise
-        surprise = (_TAILS + misses.shape[1]) / 2 * np.log1p(np.square(sizes).sum(1) / _TAILS)
+        exponent = (_STUDENT_FREEDOM + misses.shape[1]) / 2
+        surprise = exponent * np.log1p(np.square(sizes).sum(1) / _STUDENT_FREEDOM)
         return self._best_log_odds(variances) - surprise - 1
 
     def _support(self, forest: Forest, among: np.ndarray) -> np.ndarray:

@@ -28,9 +28,9 @@ _SPARED = 0.9  # the freedom from which the fit does not lean on an equation
 _WIDENING = 1.3  # of the spreads that are let in, from round to round
 _BLAMED = 0.1  # a weight
 _FEWEST_FOR_CHANCE = 8  # gross errors
-_USUAL, _GROSS = 3.3, 6.0  # standard deviations
+USUAL, GROSS = 3.3, 6.0  # standard deviations
 _DOUBTED = 2.0**-32  # the first weight of the other equations, where some are trusted
-_TAILS = 4.0  # by which heavy tails widen the noise
+_TAIL_FACTOR = 4.0  # by which heavy tails widen the noise
 _MOST_ROUNDS, _SETTLED = 30, 0.35  # the second is a change in a weight's logarithm
 
 Inverse = SparseInverse | UncompiledInverse
@@ -115,7 +115,7 @@ class SparseSearch:
                 # The leverages of the doubted equations sum to the rank that the seed lacks.
                 is_determined = (1 - freedom).sum() < 0.5
         if tree is not None and self._has_heavy_tails(fit):
-            self.tail_noise = _TAILS * self._estimate(fit)
+            self.tail_noise = _TAIL_FACTOR * self._estimate(fit)
             barred = ~active
         fit = self._settled(fit, barred)
         self.fit = self._fit(rounded(fit.weights, 2) * ~self._gross(fit), fit.x)
@@ -138,15 +138,15 @@ class SparseSearch:
 
     def is_gross(self, misses: np.ndarray, noise: float) -> np.ndarray:
         """Where these residuals, or their groups', are too large for that noise."""
-        return self.active & (self._pooled(abs(misses) / np.maximum(noise, self.floor(self.fit))) > _GROSS)
+        return self.active & (self._pooled(abs(misses) / np.maximum(noise, self.floor(self.fit))) > GROSS)
 
     def _has_heavy_tails(self, fit: _Round) -> bool:
         """Whether the gross errors clearly thin out with size, as the tail of measured noise does. Those
         of false equations are spread evenly near the fit, so a range twice as wide holds more of them."""
         size = self._pooled(abs(fit.r) / fit.spread / self._noise(fit))
         shares = (self.active & ~self.sure) / self._group_sizes
-        near, far = np.histogram(size, [_GROSS, 2 * _GROSS, 4 * _GROSS], weights=shares)[0]
-        return bool(near - far > _GROSS * np.sqrt(near + far))
+        near, far = np.histogram(size, [GROSS, 2 * GROSS, 4 * GROSS], weights=shares)[0]
+        return bool(near - far > GROSS * np.sqrt(near + far))
 
     def _is_ambiguous(self) -> bool:
         """Whether gross errors were blamed on equations that the fit leans on, or cut beside equations that
@@ -168,7 +168,7 @@ class SparseSearch:
 
     def _gross(self, fit: _Round) -> np.ndarray:
         """The errors that can be cut."""
-        far = self._pooled(abs(fit.r) / fit.spread / self._noise(fit)) > _GROSS
+        far = self._pooled(abs(fit.r) / fit.spread / self._noise(fit)) > GROSS
         return far & self.spared(fit) & self.active & ~self.sure
 
     def spared(self, fit: _Round) -> np.ndarray:
@@ -190,9 +190,9 @@ class SparseSearch:
         for _ in range(_MOST_ROUNDS):
             noise = self._noise(fit)
             spread = self._averaged(fit.spread)
-            agreeing = waiting & (self._pooled(abs(fit.r) / fit.spread / noise) < _USUAL)
+            agreeing = waiting & (self._pooled(abs(fit.r) / fit.spread / noise) < USUAL)
             gross = self._gross(fit)
-            lucky = self._is_chance(fit, _USUAL * noise * spread, agreeing, gross)
+            lucky = self._is_chance(fit, USUAL * noise * spread, agreeing, gross)
             if not (ready := agreeing & ~lucky).any():
                 break
             widest = max(_WIDENING * widest, 2 * spread[ready].min()) if gross.any() else np.inf
@@ -220,8 +220,8 @@ class SparseSearch:
         own, left_out = (
             self._pooled(abs(fit.r) / each / noise) for each in (np.sqrt(fit.freedom), fit.spread)
         )
-        weights = 1 / np.maximum(own / _USUAL, 1.0) ** 2
-        weights /= np.where(self.spared(fit), np.maximum(left_out / _GROSS, 1.0), 1.0) ** 2
+        weights = 1 / np.maximum(own / USUAL, 1.0) ** 2
+        weights /= np.where(self.spared(fit), np.maximum(left_out / GROSS, 1.0), 1.0) ** 2
         return np.where(self.sure, 1.0, weights) * self.active
 
     def _averaged(self, values: np.ndarray) -> np.ndarray:
@@ -250,7 +250,7 @@ class SparseSearch:
             return 0.0
         size = self._as_one_equation(size)
         rough = _weighted_median(size, weights) / start.QUARTILE
-        return _weighted_median(size, weights * (size <= _USUAL * rough)) / start.QUARTILE
+        return _weighted_median(size, weights * (size <= USUAL * rough)) / start.QUARTILE
 
     def _as_one_equation(self, size: np.ndarray) -> np.ndarray:
         """Each group's root mean square, scaled to the median of one residual (after Wilson and Hilferty).

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nfnet.solver.scaling import power_of_two
+from nfnet.solver.scaling import column_units
 
 NO_TRUST = 1e-6  # below which an equation is left out, so that it cannot seem to fix an unknown
 _FAR_OUT = 3.4  # standard deviations, if the noise is known
@@ -32,7 +32,7 @@ def trusted_sample(sizes: Tensor, trust: Tensor) -> tuple[Sample, Tensor]:
     """Return the trusted equations, and the residuals' sizes with infinity in their place."""
     trusted = trust > 0.5 * trust.amax(1, keepdim=True)
     own = torch.where(trusted, sizes, 0.0)
-    unit = power_of_two(own.amax(1, keepdim=True))  # so that no square overflows
+    unit = column_units(own)  # so that no square overflows
     residual = unit * (own / unit).square().sum(1, keepdim=True).sqrt()
     count = trusted.sum(1, keepdim=True).to(sizes.dtype)
     return Sample(residual, count), torch.where(trusted, torch.inf, sizes)
@@ -73,7 +73,7 @@ def sandwich_factor(sizes: Tensor, trust: Tensor) -> Tensor:
     sandwich formula gives E ψ² · E trust / (σ E ψ')², and Stein's identity gives E ψ' = E r ψ / σ².
     """
     sizes = torch.where(trust > NO_TRUST, sizes, 0.0)
-    unit = power_of_two((sizes * trust).amax(1, keepdim=True))
+    unit = column_units(sizes * trust)
     squares = (sizes / unit).square()
 
     def total(values: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from nfnet.solver.robust.solve import solve_robust
 from nfnet.solver.route import Stage
 from nfnet.solver.row_weights import apply_weights, solve_weighted
 from nfnet.solver.runner import Solver
-from nfnet.solver.scaling import power_of_two
+from nfnet.solver.scaling import column_units
 from nfnet.solver.status import Status
 from nfnet.solver.stopping.criterion import criterion_for
 
@@ -90,5 +90,5 @@ def energy_norm(arguments: Arguments, change: Tensor) -> Tensor:
     image = apply_weights(arguments)[0].matvec(change)
     if arguments.damp is not None:
         image = torch.cat([image, arguments.damp * change], 1)
-    unit = power_of_two(image.abs().amax(1, keepdim=True))  # so that no square overflows
+    unit = column_units(image)  # so that no square overflows
     return unit * norm(image / unit)
