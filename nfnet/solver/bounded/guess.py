@@ -26,7 +26,7 @@ class Guess(NamedTuple):
 
 
 def compiled_guess(problem: Bounded, options: Options) -> Guess:
-    """The shortest minimizer, to be verified."""
+    """Propose the shortest minimizer, which `rounds.settle` must then verify."""
     if not problem.b.is_cpu:
         guess = compiled_guess(_on_host(problem), options)
         device = problem.b.device
@@ -38,7 +38,8 @@ def compiled_guess(problem: Bounded, options: Options) -> Guess:
 
 def _on_host(problem: Bounded) -> Bounded:
     """A copy on the CPU, in double precision."""
-    damp, criterion = problem.arguments.damp, problem.criterion
+    damp = problem.arguments.damp
+    criterion = problem.criterion
     arguments = replace(
         problem.arguments,
         matrix=Dense(problem.form.matrix.dense().cpu()),
@@ -52,7 +53,8 @@ def _on_host(problem: Bounded) -> Bounded:
 
 def _sound_normal_matrix(problem: Bounded) -> Tensor | None:
     """N, if it is so well conditioned that there is one minimizer, which Cholesky factors can find."""
-    form, (m, n) = problem.form, problem.form.shape
+    form = problem.form
+    m, n = form.shape
     if m < n and form.damping is None:
         return None
     A = form.matrix.dense()
@@ -101,7 +103,8 @@ def _by_qr(problem: Bounded, options: Options) -> Guess:
     from nfnet.kernels.box_qr import SEVERAL, UNFINISHED, fit_in_boxes
 
     plain = _as_plain_fit(problem)
-    members, (m, n) = len(plain.b), plain.form.shape
+    members = len(plain.b)
+    m, n = plain.form.shape
     A = contiguous(plain.form.matrix.dense())
     given = [as_rows(block) for block in (plain.b, plain.lower, plain.upper)]
 
@@ -109,20 +112,22 @@ def _by_qr(problem: Bounded, options: Options) -> Guess:
         """For these vectors: a minimizer, the unknowns in which others may differ, and the outcome."""
         owners = contiguous(vectors // plain.b.shape[2])
         rows = [contiguous(each.index_select(0, vectors)) for each in given]
-        found = copied(start), np.empty(start.shape, bool), np.empty(len(start), np.int8)
+        x = copied(start)
+        tied = np.empty(start.shape, bool)
+        outcomes = np.empty(len(start), np.int8)
 
         def work(first: int, last: int) -> None:
             space = np.empty((2, m, n + 1)), np.empty((4, m + n)), np.empty(n, np.int64)
-            fit_in_boxes(first, last, A, owners, *rows, problem.criterion.flat, *found, *space)
+            fit_in_boxes(first, last, A, owners, *rows, problem.criterion.flat, x, tied, outcomes, *space)
 
         in_shares(len(vectors), m * n, work)
-        return torch.from_numpy(found[0]), torch.from_numpy(found[1]), torch.from_numpy(found[2])
+        return torch.from_numpy(x), torch.from_numpy(tied), torch.from_numpy(outcomes)
 
     x, tied, outcomes = fit(torch.arange(len(given[0])), as_rows(plain.origin))
     several = (outcomes == SEVERAL).nonzero()[:, 0]
     if len(several):
-        # The shortest x has A x to within the data's rounding at best. A fit from there mends the rest.
-        short = fit(several, shortest(plain, options, several, x[several], tied[several]))[0]
+        # The shortest x keeps A x only to within the data's rounding. A fit from there mends the rest.
+        short, _, _ = fit(several, shortest(plain, options, several, x[several], tied[several]))
         shorter = short.norm(dim=1) < x[several].norm(dim=1)
         x[several[shorter]] = short[shorter]
     return Guess(_within(problem, x), from_rows(outcomes[:, None] != UNFINISHED, members))

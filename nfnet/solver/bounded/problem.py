@@ -16,7 +16,7 @@ from nfnet.solver.stopping.criterion import LARGEST_RESIDUAL, Criterion
 
 
 def as_rows(block: Tensor) -> Tensor:
-    """With a row for each vector, and those of one member together."""
+    """From ``(members, size, k)`` to ``(members k, size)``, with a row for each vector."""
     return block.mT.flatten(0, 1)
 
 
@@ -109,7 +109,8 @@ class Bounded:
             rounding = self.criterion.eps * norm(x * columns)
             return rounding > LARGEST_RESIDUAL * (given + norm(self.origin * columns))
 
-        plain, balance = drowns(self.given, self.form.scale), self.form.balance
+        plain = drowns(self.given, self.form.scale)
+        balance = self.form.balance
         if balance is None:
             return plain
         even = (self.b * balance.rows).abs().masked_fill(self.b == 0, torch.inf)
@@ -117,7 +118,8 @@ class Bounded:
 
     def reaches_b(self, r: Tensor, x: Tensor) -> Tensor:
         """Whether the objective is as good as zero."""
-        passes, damp = self.is_negligible(r, x), self.arguments.damp
+        passes = self.is_negligible(r, x)
+        damp = self.arguments.damp
         return passes if damp is None else passes & (damp == 0)
 
     def is_idle(self, change: Tensor, x: Tensor) -> Tensor:

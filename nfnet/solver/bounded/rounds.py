@@ -43,8 +43,9 @@ def settle(
     """A vector has converged if the solve on its face has, and no unknown on a bound pulls inward.
 
     A pull that rounding could explain may be real, beside heavy rows or in a weak direction. So it is put to
-    the test: its unknown is released, and it counts as none only if that changes nothing. The
-    vectors in `tested` have been through that test at the given x.
+    the test: its unknown is released, and it counts as none only if that changes nothing. The vectors in
+    `tested` have been through that test at the given x.
+
     After a release, `between` may improve the vectors in a mask by cheaper means.
     """
     free, anchor, curve = problem.inside(x), x, []
@@ -52,7 +53,8 @@ def settle(
     active = torch.ones_like(problem.given, dtype=torch.bool)
     status = torch.full_like(active, Status.MAX_ITER.value, dtype=torch.int8)
     rounds = strikes = torch.zeros_like(problem.given)
-    released = unique = ~active
+    released = torch.zeros_like(active)
+    unique = torch.zeros_like(active)
     for _ in range(limit):
         face, blocked = _minimum(problem, options, x, free, active)
         route, rounds = route + face.route, rounds + active
@@ -71,7 +73,8 @@ def settle(
         idle = released & problem.is_idle(x - anchor, x) if released.any() else released
         fruitless = idle & ~_outweighs_rounding(problem, descent, pulling, free) if idle.any() else idle
         reached = problem.reaches_b(r, x)
-        passed = arrived & (reached | ~pulling.any(1, keepdim=True) | ((fruitless | tested) & ~clear))
+        only_rounding_pulls = (fruitless | tested) & ~clear
+        passed = arrived & (reached | ~pulling.any(1, keepdim=True) | only_rounding_pulls)
         tested = torch.zeros_like(tested)
         strikes = torch.where(arrived, (strikes + 1) * idle, strikes)
         stuck = active & ~passed & ((strikes >= _STRIKES) | ~curve[-1].isfinite())
@@ -91,9 +94,10 @@ def settle(
 
 
 def _outweighs_rounding(problem: Bounded, descent: Tensor, pulling: Tensor, free: Tensor) -> Tensor:
-    """Whether a pull exceeds the rounding of b, and that which the free unknowns show, whose descent is zero.
+    """Whether a pull exceeds the rounding of b and of the descent.
 
-    Such a pull is real even where x is so long that a release seems to change nothing.
+    The free unknowns show the descent's rounding, since their true descent is zero. A larger pull is real
+    even where x is so long that a release seems to change nothing.
     """
     pulls = descent.abs() / problem.form.scale
     shown = _SAMPLED * (pulls * free).amax(1, keepdim=True)
@@ -116,7 +120,8 @@ def _minimum(
     if blocked.any():
         # On an ill-conditioned face, x may be as good as a minimizer that lies far from it.
         stays = blocked & (problem.is_idle(face.x - x, x) | problem.reaches_b(problem.residual(x), x))
-        face, blocked = face._replace(x=torch.where(stays, x, face.x)), blocked & ~stays
+        face = face._replace(x=torch.where(stays, x, face.x))
+        blocked = blocked & ~stays
     if not (again := blocked & ~face.unique).any():
         return face, blocked
     # Of many minimizers the nearest to x is the likeliest to be within the box.

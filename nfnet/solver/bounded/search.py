@@ -101,7 +101,7 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
 
 
 def _stored(arguments: Arguments) -> Arguments:
-    """Dense if A is small enough for the compiled methods, and in double precision if stored on the CPU."""
+    """Make A dense if the compiled methods suit it, and widen a stored A on the CPU to double precision."""
     m, n = arguments.matrix.shape
     suits_kernels = n <= MOST_UNKNOWNS or m <= _FEW_ROWS
     if suits_kernels and len(arguments.b) * m * n <= _LARGEST_FORMED:
@@ -165,7 +165,7 @@ def _scaled(arguments: Arguments) -> tuple[Arguments, Tensor | float, Tensor | f
 
 
 def _reduced(problem: Bounded) -> Bounded:
-    """For many right-hand sides of a tall A with even rows, the same with fewer rows."""
+    """Reduce a tall A with even rows to a square one, if it has many right-hand sides."""
     m, n = problem.form.shape
     if m < 2 * n or problem.b.shape[2] < 4 or problem.form.balance is not None:
         return problem

@@ -35,9 +35,8 @@ def in_shares(count: int, cost: int, work: Callable[[int, int], None]) -> None:
     threads = max(1, min(torch.get_num_threads(), count, count * cost // _WORK_PER_THREAD))
 
     def share(rank: int) -> None:
-        with np.errstate(
-            all="ignore"
-        ):  # as plain Python, a kernel would warn of the infinities that it expects
+        # As plain Python, a kernel would warn of the infinities that it expects.
+        with np.errstate(all="ignore"):
             work(count * rank // threads, count * (rank + 1) // threads)
 
     run_each(share, threads)

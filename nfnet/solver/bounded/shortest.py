@@ -25,7 +25,7 @@ from nfnet.solver.bounded.problem import Bounded, as_rows
 from nfnet.solver.bounded.shares import contiguous, copied, in_shares, kernels_can_take
 from nfnet.solver.options import Options
 
-COMPILED_ROWS = 256  # with more, the ordinary solve's blocked factors are faster than the kernel
+_COMPILED_ROWS = 256  # with more, the ordinary solve's blocked factors are faster than the kernel
 _MOST_STEPS = 100  # an A of clear rank takes a few dozen at most
 _DAMPING = 0.1  # times the share by which the equation is missed
 _LEAST_DAMPING = 16.0  # times the data's rounding, which a step must not take for a direction of A
@@ -38,12 +38,8 @@ def shortest(problem: Bounded, options: Options, vectors: Tensor, y: Tensor, tie
     rounding, so the result is a start for another search.
     """
     matrix = problem.form.matrix
-    if (
-        isinstance(matrix, Dense)
-        and y.is_cpu
-        and matrix.shape[0] <= COMPILED_ROWS
-        and kernels_can_take(problem)
-    ):
+    suits_kernel = isinstance(matrix, Dense) and y.is_cpu and matrix.shape[0] <= _COMPILED_ROWS
+    if suits_kernel and kernels_can_take(problem):
         return _by_kernel(problem, vectors, y, tied)
     found = y.clone()
     for i, vector in enumerate(vectors):
@@ -58,7 +54,8 @@ def shortest(problem: Bounded, options: Options, vectors: Tensor, y: Tensor, tie
 def _by_kernel(problem: Bounded, vectors: Tensor, y: Tensor, tied: Tensor) -> Tensor:
     from nfnet.kernels.box_shortest import shorten
 
-    (m, n), rounding = problem.form.shape, problem.criterion.flat
+    m, n = problem.form.shape
+    rounding = problem.criterion.flat
     bounds = [as_rows(bound)[vectors] for bound in (problem.lower, problem.upper)]
     owners = vectors // problem.b.shape[2]
     given = [contiguous(each) for each in (problem.form.matrix.dense(), owners, *bounds, tied)]

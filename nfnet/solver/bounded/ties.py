@@ -27,14 +27,15 @@ def shortened(
     between: Callable[[Tensor, Tensor], Tensor] | None,
 ) -> Settled:
     """`settled`, with the shortest minimizers. `limit` and `between` are those of `settle`."""
-    x, damp = settled.x, problem.arguments.damp
+    x = settled.x
+    damp = problem.arguments.damp
     # An unknown that its descent holds on a bound lies there in every minimizer.
     weak = problem.descent(problem.residual(x), x).abs() <= problem.noise(x)
     tied = problem.inside(x) | (weak & (problem.lower < problem.upper))
-    several = ~settled.unique | (tied & ~settled.free).any(1, keepdim=True)
-    several = (
-        several & (settled.status == Status.CONVERGED.value) & (x != problem.origin).any(1, keepdim=True)
-    )
+    may_have_ties = ~settled.unique | (tied & ~settled.free).any(1, keepdim=True)
+    converged = settled.status == Status.CONVERGED.value
+    may_be_shortened = (x != problem.origin).any(1, keepdim=True)
+    several = may_have_ties & converged & may_be_shortened
     if damp is not None:
         several = several & _is_faint(damp, problem)
     if not several.any():
@@ -44,8 +45,10 @@ def shortened(
     several = several & ~face.unique
     if not several.any():
         return settled
-    start = as_rows(torch.where(several, problem.clip(face.x), x)).clone()
-    vectors = (several & (face.x != problem.clip(face.x)).any(1, keepdim=True)).flatten().nonzero()[:, 0]
+    clipped = problem.clip(face.x)
+    start = as_rows(torch.where(several, clipped, x)).clone()
+    leaves_box = (face.x != clipped).any(1, keepdim=True)
+    vectors = (several & leaves_box).flatten().nonzero()[:, 0]
     if len(vectors):
         start[vectors] = shortest(problem, options, vectors, as_rows(x)[vectors], as_rows(tied)[vectors])
     again = settle(problem, options, from_rows(start, len(x)), limit, torch.zeros_like(several), between)
