@@ -83,9 +83,8 @@ def _rows(source: Source, lines: list[str], delimiter: str) -> list[Row]:
     lines = [_tidy(line, delimiter) + "\n" for line in lines]
     tagged = quotes_a_gap(lines)
     strip = without_tags if tagged else str.strip
-    reader = csv.reader(
-        map(with_tags, lines) if tagged else lines, delimiter=delimiter, skipinitialspace=True
-    )
+    parsed_lines = map(with_tags, lines) if tagged else lines
+    reader = csv.reader(parsed_lines, delimiter=delimiter, skipinitialspace=True)
     rows, start = [], 0
     try:
         for cells in reader:

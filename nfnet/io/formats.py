@@ -62,10 +62,10 @@ def _quickly(source: Source) -> Any:
     if start.startswith(b"%%MatrixMarket"):
         return quick_market(source)
     text = start.decode("utf-8-sig", "replace").replace("\r", "")
-    other = (
-        BANNER.match(text) or OCTAVE.match(text) or HARWELL_BOEING.match(text) or _suffix(source) == ".mtx"
-    )
-    return None if other else quick_table(source)
+    has_other_header = any(header.match(text) for header in (BANNER, OCTAVE, HARWELL_BOEING))
+    if has_other_header or _suffix(source) == ".mtx":
+        return None
+    return quick_table(source)
 
 
 def _suffix(source: Source) -> str:

@@ -95,9 +95,8 @@ def _solve(*inputs: Any) -> tuple[Tensor, ...]:
     with torch_internals.ordinary_dispatch(), torch.no_grad():
         solution = _solution(*inputs)
         report_failures(solution._status, inputs[-2], "the solve", solution)
-        return tuple(
-            map(_fresh, (solution.x, solution.converged, solution.iterations, solution.residual_norm))
-        )
+        outputs = solution.x, solution.converged, solution.iterations, solution.residual_norm
+        return tuple(map(_fresh, outputs))
 
 
 def _shapes(

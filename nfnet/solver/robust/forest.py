@@ -51,7 +51,8 @@ class Forest:
             self._ancestors.append(self._ancestors[-1][self._ancestors[-1]])
         self._first_parents = np.tile(self._ancestors[0], (root.bit_length(), 1))
         for level in range(1, root.bit_length()):
-            below, half = self._first_parents[level - 1], 2 ** (level - 1)
+            below = self._first_parents[level - 1]
+            half = 2 ** (level - 1)
             np.minimum(below[:-half], below[half:], out=self._first_parents[level, :-half])
 
         tail, head = self.ends.T

@@ -186,7 +186,8 @@ class SparseSearch:
         Where a prediction is wide, a few of many false equations agree with it by chance, and once in they
         would vouch for each other. By their turn the prediction has mostly narrowed.
         """
-        waiting, widest = self.active & ~seed, 2.0
+        waiting = self.active & ~seed
+        widest = 2.0
         for _ in range(_MOST_ROUNDS):
             noise = self._noise(fit)
             spread = self._averaged(fit.spread)

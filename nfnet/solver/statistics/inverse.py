@@ -120,7 +120,8 @@ class BySparseFactor(Inverse):
             ) != bool((determined == live).all())
         if damped is not None:
             # Faint damping does not keep the pivots of a singular N above their rounding, so the shift stays.
-            inverse, formed = shifted_inverse(damped, floor if self.regular else shift), damped
+            inverse = shifted_inverse(damped, floor if self.regular else shift)
+            formed = damped
             diagonal = inverse.scaled_diagonal()
             if not self.regular:
                 diagonal = 2 * diagonal - shifted_inverse(damped, 2 * shift).scaled_diagonal()

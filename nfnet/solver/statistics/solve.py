@@ -47,9 +47,11 @@ def statistics_of(
     separated = 1
     if trust is not None:
         separated = trust.shape[2]
-        arguments, trust = columns_as_members(arguments), as_members(trust)
+        arguments = columns_as_members(arguments)
+        trust = as_members(trust)
         solved = solved._replace(x=as_members(solved.x), status=as_members(solved.status))
-        options, cache = replace(options, preconditioner="auto", network=None), None
+        options = replace(options, preconditioner="auto", network=None)
+        cache = None
 
     shortfall: Tensor | float = 0.0
     if may_be_unfinished(solved, options, arguments.matrix):
@@ -93,7 +95,8 @@ def _robust_fit(arguments: Arguments, x: Tensor, trust: Tensor, robust: Trust) -
         trust = trust * (arguments.weights > 0)
         sizes = torch.where(arguments.weights > 0, sizes, torch.inf)
     own = arguments.b.shape[1] - arguments.penalties
-    sizes, trust = sizes[:, :own], trust[:, :own]
+    sizes = sizes[:, :own]
+    trust = trust[:, :own]
     trusted, distrusted = trusted_sample(sizes, trust)
     return Fit(
         residual=trusted.residual,
