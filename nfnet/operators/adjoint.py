@@ -46,7 +46,7 @@ class _WithOrdinaryTensors(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
-        #: By the original's id. The original is kept too, so that no other tensor gets that id.
+        #: Each original and its copy, by the original's id. Keeping the original keeps that id taken.
         self._copies: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(

@@ -40,6 +40,7 @@ def with_real_rows(matrix: MatrixFree) -> MatrixFree:
 
 
 def real_rows(block: Tensor) -> Tensor:
+    """The real parts of a block above its imaginary parts."""
     return torch.cat([block.real, block.imag], 1)
 
 
@@ -49,7 +50,7 @@ def _shapes(operator: Operator) -> tuple[tuple[int, ...], ...]:
 
 @dataclass(frozen=True)
 class _Wrapped:
-    """Two that wrap the same function are equal, so that a set-up is reused."""
+    """A user's product. Two wrappers of the same function are equal, so that a set-up is reused."""
 
     product: Product
     #: The shape of what the function returns for one vector.

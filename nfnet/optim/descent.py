@@ -160,6 +160,7 @@ def _count_unresolved(memory: Memory, steepness: float) -> Memory:
     """Note one more step in a row that is too small for the loss to show, so that only the gradient can.
 
     Each time that their count doubles, the run is stagnant unless its least gradient has halved meanwhile.
+    "mark" holds that least gradient as it was at the last doubling.
     """
     count = memory.get("unresolved", 0) + 1
     least = steepness if count == 1 else min(steepness, memory["least"])

@@ -38,7 +38,7 @@ class ScaledSystem:
     def __init__(self, A: Any, b: Any, options: Options) -> None:
         arguments = gather(A, b, 0.0, None, None)
         options.check_shape(arguments.matrix.shape)
-        matrix, b = apply_weights(arguments)  # which only a masked array brings
+        matrix, b = apply_weights(arguments)  # Only a masked array brings weights here.
         matrix, b = matrix.snapshot(), b.detach()
         if 0 in matrix.shape or 0 in (b.shape[0], b.shape[-1]):
             raise InputError("the system is empty; give at least one equation and one unknown")

@@ -53,7 +53,7 @@ def clean_b(b: Tensor, weights: Tensor, layout: Layout) -> tuple[Tensor, Tensor]
 
 
 def clean_matrix(matrix: Matrix, weights: Tensor) -> tuple[Matrix, Tensor]:
-    """The same for A. An Operator cannot be mended, since NaN in one row spoils all of Aᴴ y."""
+    """Do for A what `clean_b` does for b. An Operator stays as it is, since NaN spoils all of Aᴴ y."""
     if not isinstance(matrix, Stored) or not _may_be_missing(matrix.values):
         return matrix, weights
     not_finite = ~matrix.values.isfinite()

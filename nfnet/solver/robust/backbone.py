@@ -41,7 +41,7 @@ def has_gaps(graph: Graph, trusted: np.ndarray) -> bool:
 
 
 class Backbone:
-    """Setting it up costs one tree, which shows the noise and whether any cycle fails to close."""
+    """The search for that tree. A first tree shows the noise, and whether any cycle fails to close."""
 
     def __init__(self, graph: Graph, trusted: np.ndarray, noise: float | None, eps: float) -> None:
         self.graph = graph
@@ -64,14 +64,14 @@ class Backbone:
         if noise is None and len(closing):
             found = np.array([_tightest_noise(column) for column in sizes[shortest].T])
         rounding = 16 * eps * np.quantile(abs(graph.moves) / np.sqrt(graph.variances), 0.75) + start.TINY
-        #: Of each coordinate, as the shortest cycles show it.
+        #: The noise of each coordinate, as the shortest cycles show it.
         self.noise = np.maximum(found, rounding)
         self.has_gross_errors = bool((sizes > GROSS * self.noise).any())
-        #: Of the map, and so of a bad cycle's miss.
+        #: The extent of the map, which is also the size of a bad cycle's miss.
         self._extent = np.maximum(abs(tree.positions - tree.positions.mean(0)).mean(0), self.noise)
 
     def tree(self) -> np.ndarray:
-        """Its edges, which include as many of the trusted ones as a tree can."""
+        """Return the tree's edges, which include as many of the trusted ones as a tree can."""
         path = Forest(self.graph, self._spanning(self._sure, self._path))
         attested = path.edges[self._support(path, self._judged) > _ATTESTED]
         edges = self._spanning(self._sure, attested)
@@ -102,11 +102,11 @@ class Backbone:
         return forest.variance(forest.ends[closing]) + self.graph.variances[closing]
 
     def _best_log_odds(self, variances: np.ndarray) -> np.ndarray:
-        """That a cycle which closes exactly is good. The wider its spread, the less that shows."""
+        """The log odds that a cycle which closes exactly is good. They fall as its variance grows."""
         return np.log(np.clip(self._extent / (self.noise * np.sqrt(variances)), 1.0, _MOST_ODDS)).sum(1)
 
     def _log_odds(self, misses: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """That each cycle is good, less 1, so that one which shows little counts for nothing."""
+        """The log odds that each cycle is good, less 1, so that weak evidence counts for nothing."""
         sizes = np.minimum(abs(misses) / np.sqrt(variances), 1e100 * self.noise) / self.noise
         exponent = (_STUDENT_FREEDOM + misses.shape[1]) / 2
         surprise = exponent * np.log1p(np.square(sizes).sum(1) / _STUDENT_FREEDOM)

@@ -37,7 +37,7 @@ class Evidence(ABC):
     b: Tensor
     #: Of fitting and judging.
     rounds = 5
-    #: The least that the rounds may estimate the noise to be.
+    #: A lower bound on the rounds' estimate of the noise.
     least_noise: Tensor | float = 0.0
 
     def scarcity(self, count: Tensor) -> Tensor:

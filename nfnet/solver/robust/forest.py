@@ -39,7 +39,7 @@ class Forest:
         parents[root] = root
         place = np.empty(root + 1, int)
         place[order] = np.arange(root + 1)
-        #: Of all the graph's edges, in the new numbers.
+        #: The ends of all the graph's edges, in the new numbers.
         self.ends = place[graph.ends]
         #: The trees in which those ends lie.
         self.trees = trees[graph.ends]
@@ -57,7 +57,7 @@ class Forest:
 
         tail, head = self.ends.T
         downward = np.sign(head - tail)[edges, None]
-        #: Of the nodes, each tree's top being at zero.
+        #: The nodes' positions, with each tree's top at zero.
         self.positions = self._summed_from_root(graph.moves[edges] * downward)
         self._variances = self._summed_from_root(graph.variances[edges])
         #: By how much each of the graph's edges misses the positions.
@@ -71,7 +71,10 @@ class Forest:
         return sums
 
     def _common_ancestor(self, paths: np.ndarray) -> np.ndarray:
-        """In preorder, it is the first parent of the nodes after one end, up to the other."""
+        """The lowest common ancestor of each path's ends.
+
+        In preorder, it is the first among the parents of the nodes after one end, up to the other.
+        """
         low = np.minimum(paths[:, 0], paths[:, 1])
         high = np.maximum(paths[:, 0], paths[:, 1])
         level = np.log2(np.maximum(high - low, 1)).astype(int)
@@ -80,7 +83,7 @@ class Forest:
         return np.where(low == high, low, np.minimum(left, right))
 
     def variance(self, paths: np.ndarray) -> np.ndarray:
-        """Of the move along each path, which is given by its two ends."""
+        """The variance of the move along each path. A path is given by its two ends."""
         shared = self._variances[self._common_ancestor(paths)]
         sums = (self._variances[paths[:, 0]] - shared) + (self._variances[paths[:, 1]] - shared)
         return np.maximum(sums, 0.0)  # against rounding

@@ -14,7 +14,7 @@ class Graph(NamedTuple):
     ends: np.ndarray
     #: The head's position less the tail's, as ``(edges, d)``.
     moves: np.ndarray
-    #: Of each move, if its equations have noise of unit variance.
+    #: The variance of each move, if its equations have noise of unit variance.
     variances: np.ndarray
     #: The equations of each edge, as ``(edges, d)``.
     rows: np.ndarray

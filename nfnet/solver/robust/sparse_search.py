@@ -81,7 +81,7 @@ def is_affordable(A: Sparse, max_memory: int) -> bool:
 
 
 class SparseSearch:
-    """For one member. It starts from the trusted equations and those in `tree`, which are still judged."""
+    """One member's search. It starts from the trusted equations and from `tree`, which it still judges."""
 
     def __init__(
         self,
@@ -124,12 +124,12 @@ class SparseSearch:
 
     @property
     def noise(self) -> float:
-        """The given one, or else the one that the fit shows."""
+        """The noise that the user gave, or else the one that the fit shows."""
         return self._estimate(self.fit) if self.known.noise is None else float(self.known.noise)
 
     @property
     def least_noise(self) -> float:
-        """What whole groups or heavy tails show, which an estimate from single equations would miss."""
+        """The noise that whole groups or heavy tails show. An estimate from single equations is too low."""
         return max(self.tail_noise, 0.0 if self.known.groups is None else self.noise)
 
     @property

@@ -6,12 +6,12 @@ import scipy.sparse.linalg
 
 from nfnet.operators.sparse import Sparse
 
-MOST_UNKNOWNS = 4000  # since the leverages take a solve for each
+MOST_UNKNOWNS = 4000  # The leverages take a solve for each unknown.
 _AT_ONCE = 64  # solves
 
 
 class UncompiledInverse:
-    """Of N + shift · diag(N), where N = Aᴴ diag(weights) A."""
+    """The inverse of N + shift · diag(N), where N = Aᴴ diag(weights) A."""
 
     def __init__(self, A: Sparse, weights: np.ndarray, shift: float) -> None:
         normal = A.csr.conj().T @ scipy.sparse.diags_array(weights) @ A.csr
