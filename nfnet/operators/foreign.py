@@ -16,6 +16,14 @@ def as_operator(A: Any) -> Operator | None:
     """None if A is no operator."""
     if isinstance(A, Operator):
         return A
+    operator = _converted(A)
+    if operator is not None:
+        # A real dtype is often just the library's default. PyLops has a mark for an x that must be real.
+        operator._has_own_dtype = not getattr(A, "clinear", True)
+    return operator
+
+
+def _converted(A: Any) -> Operator | None:
     if hasattr(A, "representation") and hasattr(A, "matmul"):
         return _from_linear_operator(A)
     if not hasattr(A, "matvec"):

@@ -58,6 +58,12 @@ def test_the_real_transform_of_pylops_gives_the_real_x_that_fits_best(A):
     assert x.dtype == torch.float64 and error(x, expected.reshape(A.dims)) < 1e-9
 
 
+def test_a_complex_operator_with_the_default_dtype_is_not_taken_for_one_with_a_real_x():
+    diagonal = normal(3, dtype=torch.complex128).numpy()
+    with pytest.raises(nfnet.InputError, match="complex dtype"):
+        nfnet.solve(pylops.Diagonal(diagonal), 1j * diagonal)
+
+
 def test_an_operator_that_is_not_linear_in_a_complex_x_is_refused_with_a_remedy_that_works():
     A = pylops.VStack([pylops.signalprocessing.FFT(8, real=True), pylops.Identity(8, dtype="complex128")])
     x = normal(8)
