@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import capturing
+from nfnet.operators.base import capturing, in_transform
 from nfnet.operators.product import product
 from nfnet.solver import portable
 from nfnet.solver.arithmetic import norm
@@ -22,6 +22,8 @@ from nfnet.solver.scaling import power_of_two
 from nfnet.solver.torch_modes import concrete
 
 _ROUNDINGS = 64  # Singular values within this many roundings of the largest count as zero.
+# Plain torch serves every kind of derivative, as the steps do. For more entries an SVD would be too slow.
+_LARGEST_BY_SVD = 10_000
 
 
 def with_solutions_derivative(x: Tensor, finished: Tensor, arguments: Arguments, options: Options) -> Tensor:
@@ -34,7 +36,8 @@ def with_solutions_derivative(x: Tensor, finished: Tensor, arguments: Arguments,
     start = arguments.guess if arguments.damp is None else None
     b = arguments.b if start is None else arguments.b - product(arguments.matrix, start)
     rest = replace(arguments, b=b * finished, guess=None)
-    if capturing():
+    m, n = arguments.matrix.shape
+    if capturing() or m * n <= _LARGEST_BY_SVD:
         exact = _solve_finished_members(rest, finished)
     else:
         ordinary = Options(on_failure=options.on_failure, max_memory=options.max_memory)
@@ -54,7 +57,10 @@ def _solve_finished_members(arguments: Arguments, finished: Tensor) -> Tensor:
 
     Only members with a finished vector are solved, so that the others cost nothing. Their x is left at zero.
     """
-    members = finished.any(2)[:, 0].nonzero()[:, 0]
+    if in_transform():  # vmap cannot select by the data.
+        members = torch.arange(len(finished), device=finished.device)
+    else:
+        members = finished.any(2)[:, 0].nonzero()[:, 0]
 
     def chosen(block: Tensor | None) -> Any:
         return None if block is None else block.index_select(0, members)

@@ -172,6 +172,26 @@ def test_steps_go_on_where_b_is_nearly_orthogonal_to_the_range():
     assert error(x, by_svd(A, b)) < 1e-5
 
 
+def test_steps_that_finish_early_still_take_every_kind_of_derivative():
+    A, b = normal(6, 3), normal(6, seed=1)
+    layer = NeuroFuzzySolver(steps=8).double()
+    jacobian = torch.autograd.functional.jacobian(lambda b: layer(A, b), b, vectorize=True)
+    assert error(jacobian, torch.linalg.pinv(A)) < 1e-12
+    curvature = torch.func.jacfwd(torch.func.jacfwd(lambda scale: layer(scale * A, b)))(A.new_ones(()))
+    assert error(curvature, 2 * by_svd(A, b)) < 1e-12
+    slopes = torch.vmap(torch.func.jacrev(layer, 1), (0, None))(torch.stack([A, 2 * A]), b)
+    assert error(slopes[1], torch.linalg.pinv(2 * A)) < 1e-12
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_large_system_that_finishes_early_has_the_derivative_of_the_solution(layout):
+    A = torch.linalg.qr(normal(130, 90)).Q
+    b = normal(130, seed=1)
+    layer = NeuroFuzzySolver(steps=3, method="cgls").double()
+    found = gradients(lambda A, b: layer(as_layout(A, layout), b), A, b)
+    torch.testing.assert_close(found, gradients(lambda A, b: torch.linalg.pinv(A) @ b, A, b))
+
+
 def test_a_last_step_that_finishes_keeps_the_derivative_of_the_steps():
     A, b = torch.linalg.qr(normal(6, 3)).Q, normal(6, seed=1)
     layer = NeuroFuzzySolver(steps=1, method="cgls").double()
