@@ -195,6 +195,11 @@ def may_name_labels(header: Row | None, j: int) -> bool:
     return name in LABEL_NAMES or (j == 0 and name in ("", *_COUNTER_NAMES))
 
 
+def _only_looks_missing(label: str) -> bool:
+    """Among distinct labels, a mark in quotes is a name, and so is a file's suffix such as .c."""
+    return bool(LETTERED_GAP.fullmatch(label)) or (isinstance(label, Quoted) and is_missing(label))
+
+
 def are_labels(cells: Sequence[str], name: str | None) -> bool:
     """Text that repeats is a category, which a fit cannot just leave out, so labels must differ."""
     if name is not None and name.lower() in LABEL_NAMES:
@@ -206,5 +211,5 @@ def are_labels(cells: Sequence[str], name: str | None) -> bool:
     units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, cells)}
     if len(units) == 1 and None not in units:  # measurements, such as 1 kg and 2 kg
         return False
-    unclear = (cell for cell in cells if not (isinstance(cell, Quoted) and is_missing(cell)))
+    unclear = (cell for cell in cells if not _only_looks_missing(cell))
     return all(cells) and not any(map(is_value, unclear)) and len(set(cells)) == len(cells)

@@ -43,6 +43,7 @@ def test_a_point_in_the_right_hand_sides_file_drops_the_row(save):
 def test_names_and_suffixes_that_start_with_a_point_are_not_missing(save):
     system = read_system(save(".x,g,.y\n1,.c,2\n3,.h,5\n4,.py,7\n"), categorical="g", target=".y")
     assert system.names == [".x", "g=.c", "g=.h", "g=.py"]
+    assert read_system(save("k,x,y\n.c,1,2\n.h,2,3\n.py,4,7\n")).names == ["x"]
 
 
 @pytest.mark.parametrize("copies", [1, 4000])
