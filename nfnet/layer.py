@@ -129,7 +129,7 @@ class NeuroFuzzySolver(Averageable):
             if not hasattr(self, name):
                 setattr(self, name, None)
         for name, buffer in self.named_buffers(recurse=False, remove_duplicate=False):
-            self._buffers[name] = as_floating(buffer)
+            setattr(self, name, as_floating(buffer))
 
     def extra_repr(self) -> str:
         damp = "tensor" if isinstance(self.damp, Tensor) else self.damp

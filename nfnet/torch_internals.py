@@ -3,8 +3,9 @@
 Call these as ``torch_internals.name(...)``, so that the tests can put a fall-back in a function's place.
 """
 
+import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from operator import attrgetter
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Caller = TypeVar("Caller")
 
 #: For each function here, what takes its place where torch lacks a private name that it needs.
 FALL_BACKS: dict[str, Callable[..., Any]] = {}
@@ -183,6 +185,30 @@ def compiling_one_graph() -> bool:
 
 # This is what `torch.compiler.assume_constant_result` does, without importing the compiler.
 compiling_one_graph._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+# Modules, and torch's own objects. These names cannot be checked ahead, so the tests use each of them.
+# `fuzzy.buffers` also overrides the hooks by which nn.Module converts, saves and loads its tensors.
+
+
+def own_buffers(module: torch.nn.Module) -> dict[str, Any]:
+    """The dictionary in which a module keeps its buffers."""
+    return module._buffers
+
+
+def callers(kind: type[Caller]) -> Iterator[Caller]:
+    """The instances of `kind` with a method on this thread's stack, innermost first.
+
+    Some of torch's tools, such as a GradScaler, show themselves in no other way.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        # Reading a frame's locals keeps them alive, so only the frames of torch's own module are read.
+        if frame.f_globals.get("__name__") == kind.__module__:
+            owner = frame.f_locals.get("self")
+            if isinstance(owner, kind):
+                yield owner
+        frame = frame.f_back
 
 
 # Sparse tensors, and threads.

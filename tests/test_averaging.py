@@ -182,3 +182,13 @@ def test_lightnings_callbacks_leave_the_same_x(callback, arguments):
     lightning.Trainer(accelerator="cpu", max_epochs=3, callbacks=callbacks, **quiet).fit(model, range(2))
     for layer, original in zip(model.layers, before, strict=True):
         assert error(layer(*system()), original(*system())) < 1e-6
+
+
+def test_the_flags_are_buffers_under_the_names_of_the_state_dict():
+    layer = NeuroFuzzySolver(steps=2).double()
+    A, b = normal(6, 3), normal(6)
+    assert {name for name, _ in layer.named_buffers()} <= layer.state_dict().keys()
+    assert layer.network.get_buffer("frozen").dtype == torch.bool
+    assert torch.equal(
+        torch.func.functional_call(layer, layer.state_dict(), (A, b), strict=True), layer(A, b)
+    )

@@ -37,7 +37,8 @@ def lacking(monkeypatch):
 
 def test_no_other_module_uses_a_private_name_of_torch():
     private = re.compile(
-        r"\b(torch|forward_ad|nn|dist)(\.\w+)*\._[a-zA-Z]|(?<!self)\._(indices|values|nnz)\(|\._saved_|_dynamo\b"
+        r"\b(torch|forward_ad|nn|dist)(\.\w+)*\._[a-zA-Z]|(?<!self)\._(indices|values|nnz)\("
+        r"|\._saved_|_dynamo\b|\._buffers\b|\.f_locals"
     )
     root = Path(nfnet.__file__).parent
     users = [path.name for path in root.rglob("*.py") if private.search(path.read_text(encoding="utf-8"))]

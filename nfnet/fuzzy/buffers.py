@@ -6,11 +6,14 @@ every rank the same ones.
 """
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
+
+from nfnet.torch_internals import own_buffers
 
 # A flag is kept as one of the float32 numbers 0x40008000 and 0x40018000. They differ in one byte, which can
 # therefore be viewed as the bool. The 0x8000 below that byte takes up the rounding of an average.
@@ -20,20 +23,24 @@ _FLAG_BYTE = 2 if sys.byteorder == "little" else 1
 
 
 class Flags:
-    """A bool tensor of an `Averageable` module, which is a writable view of a float buffer."""
+    """A bool tensor of an `Averageable` module, which is a writable view of a float buffer of that name."""
 
     def __set_name__(self, owner: type["Averageable"], name: str) -> None:
-        self.buffer = _buffer_name(name)
+        self.name = name
         owner._flag_names = (*owner._flag_names, name)
 
     def __get__(self, module: nn.Module | None, owner: type | None = None) -> Tensor:
         if module is None:
             return self  # type: ignore[return-value]
-        numbers: Tensor = getattr(module, self.buffer)
-        return numbers.unsqueeze(-1).view(torch.bool)[..., _FLAG_BYTE]
+        stored = own_buffers(module).get(self.name)
+        if stored is None:
+            raise AttributeError(self.name)
+        if stored.dtype == torch.bool:
+            return stored
+        return stored.unsqueeze(-1).view(torch.bool)[..., _FLAG_BYTE]
 
     def __set__(self, module: nn.Module, flags: Tensor) -> None:
-        module.register_buffer(self.buffer, _as_numbers(flags), persistent=False)
+        own_buffers(module)[self.name] = _as_numbers(flags)
 
 
 class Averageable(nn.Module):
@@ -43,57 +50,67 @@ class Averageable(nn.Module):
     #: For each bound, the infinity that its entries may take.
     _infinities: ClassVar[Mapping[str, float]] = {}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._flag_names:  # nn.Module would store the bools as they are.
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
+
     def _read_flags(self, name: str) -> Tensor:
-        """A copy of the flags, made by a comparison that every tracer and exporter can follow."""
-        numbers: Tensor = getattr(self, _buffer_name(name))
-        return numbers >= (_FALSE + _TRUE) / 2
+        """The flags, by a comparison that every tracer and exporter can follow."""
+        stored = own_buffers(self)[name]
+        if stored.dtype == torch.bool:  # as under `functional_call` with a `state_dict`
+            return stored
+        return stored >= (_FALSE + _TRUE) / 2
 
     def _read_bound(self, name: str) -> Any:
         """The bound, with infinity where an average has left ∞ - ∞ in its buffer."""
         bound = getattr(self, name)
-        if name not in self._buffers or bound is None or not bound.is_floating_point():
+        if name not in own_buffers(self) or bound is None or not bound.is_floating_point():
             return bound
         return bound.masked_fill(bound.isnan(), self._infinities[name])
 
+    @contextmanager
+    def _flags_as_bools(self) -> Iterator[None]:
+        """Make the flags bool buffers for a while, so that torch converts and loads them as such."""
+        buffers = own_buffers(self)
+        numbers = {name: buffers[name] for name in self._flag_names}
+        bools = {name: self._read_flags(name) for name in self._flag_names}
+        buffers.update(bools)
+        try:
+            yield
+        finally:
+            for name in self._flag_names:
+                if buffers[name] is not bools[name]:
+                    setattr(self, name, self._read_flags(name))
+                    continue
+                buffers[name] = numbers[name]  # The buffer keeps its identity, as torch's own do.
+                if not (bools[name].is_meta or torch.equal(bools[name], self._read_flags(name))):
+                    getattr(self, name).copy_(bools[name])
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Flags are converted as bools, so that their buffers stay in float32."""
-        buffers = {name: self._buffers[_buffer_name(name)] for name in self._flag_names}
-        flags = {name: self._read_flags(name) for name in self._flag_names}
-        super()._apply(fn, recurse)
-        for name in self._flag_names:
-            if self._buffers[_buffer_name(name)] is not buffers[name]:
-                setattr(self, name, fn(flags[name]))
-        return self
+        with self._flags_as_bools():
+            return super()._apply(fn, recurse)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        with self._flags_as_bools():
+            super()._load_from_state_dict(*arguments)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        for name in self._flag_names:
-            destination[prefix + name] = self._read_flags(name)
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if keep_vars:  # Tracers recognize a buffer by its identity.
             return
+        for name in self._flag_names:
+            destination[prefix + name] = self._read_flags(name)
         for name in self._infinities:
             if prefix + name in destination:
                 destination[prefix + name] = self._read_bound(name).detach()
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *others: Any
-    ) -> None:
-        """The flags are bool buffers while torch loads them, so that it checks them as usual."""
-        for name in self._flag_names:
-            self._buffers[name] = self._read_flags(name)
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *others)
-        for name in self._flag_names:
-            loaded = self._buffers.pop(name)
-            if local_metadata.get("assign_to_params_buffers"):
-                setattr(self, name, loaded)
-            else:
-                getattr(self, name).copy_(loaded)
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for name in self._flag_names:
-            if name in self._buffers:  # An earlier release pickled the flags as a bool buffer.
-                setattr(self, name, self._buffers.pop(name))
+            if own_buffers(self)[name].dtype == torch.bool:  # An earlier release pickled them so.
+                setattr(self, name, own_buffers(self)[name])
 
 
 def as_floating(values: Tensor) -> Tensor:
@@ -104,10 +121,6 @@ def as_floating(values: Tensor) -> Tensor:
     if values.is_meta or values.layout != torch.strided or torch.equal(single.to(values.dtype), values):
         return single
     return values.to(torch.float64)
-
-
-def _buffer_name(name: str) -> str:
-    return f"_{name}_as_numbers"
 
 
 def _as_numbers(flags: Tensor) -> Tensor:

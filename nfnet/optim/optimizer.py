@@ -14,7 +14,6 @@ from torch.optim.optimizer import ParamsT
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.optim.callers import callers
 from nfnet.optim.closure import Objective
 from nfnet.optim.descent import Descent, strength
 from nfnet.optim.linear_system import ExactSearch
@@ -22,6 +21,7 @@ from nfnet.optim.reasons import StopReason
 from nfnet.optim.weights import feature_names
 from nfnet.solver.options import Options
 from nfnet.solver.shipped_rules import shipped_copy
+from nfnet.torch_internals import callers
 
 _NO_SCHEDULER = "the line search sets each step's length, so there is no lr to schedule; drop the scheduler"
 
