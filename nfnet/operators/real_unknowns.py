@@ -1,5 +1,11 @@
-"""An operator from real unknowns to complex data, such as `rfft`, as a real one with twice the rows."""
+"""An operator from real unknowns to complex data, such as `rfft`, as a real one with twice the rows.
 
+Each complex equation is turned by a fixed phase before it is split, which leaves its squared residual alone.
+A real row, such as the mean in a spectrum, thus gives two rows of like size. Unturned, its imaginary part
+would be a row of mere rounding, which the test of rank would scale up and take for an equation.
+"""
+
+import cmath
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +14,8 @@ from torch import Tensor
 
 from nfnet.operators.matrix_free import MatrixFree
 from nfnet.operators.operator import Operator, Product, checked_call
+
+_TURN = cmath.exp(0.7j)  # No simple fraction of π, which a transform's own phases are.
 
 
 def has_complex_image(matrix: MatrixFree) -> bool:
@@ -23,7 +31,7 @@ def has_complex_image(matrix: MatrixFree) -> bool:
 
 
 def with_real_rows(matrix: MatrixFree) -> MatrixFree:
-    """Re A above Im A. For a real x, its least-squares problem with `real_rows(b)` is that of A with b."""
+    """The real rows above the imaginary ones. Its problem with `real_rows(b)` is that of A with b."""
     operator = matrix.operator
     long, short = _shapes(operator)
     axis = 1 if operator.batched else 0
@@ -40,7 +48,8 @@ def with_real_rows(matrix: MatrixFree) -> MatrixFree:
 
 
 def real_rows(block: Tensor) -> Tensor:
-    """The real parts of a block above its imaginary parts."""
+    """The real parts of the turned block above its imaginary parts."""
+    block = block * _TURN
     return torch.cat([block.real, block.imag], 1)
 
 
@@ -62,11 +71,12 @@ class _Wrapped:
 class _Split(_Wrapped):
     def __call__(self, x: Tensor) -> Tensor:
         expected = (*x.shape[: self.axis], *self.shape)
-        image = checked_call("matvec", self.product, x, expected, x.dtype.to_complex())
+        image = _TURN * checked_call("matvec", self.product, x, expected, x.dtype.to_complex())
         return torch.stack([image.real, image.imag], self.axis)
 
 
 class _Joined(_Wrapped):
     def __call__(self, parts: Tensor) -> Tensor:
         expected = (*parts.shape[: self.axis], *self.shape)
-        return checked_call("rmatvec", self.product, torch.complex(*parts.unbind(self.axis)), expected).real
+        image = torch.complex(*parts.unbind(self.axis)) / _TURN
+        return checked_call("rmatvec", self.product, image, expected).real

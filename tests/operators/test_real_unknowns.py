@@ -57,6 +57,17 @@ def test_bounds_steps_and_statistics_see_two_real_equations_for_each():
     assert nfnet.solve(operator_of(A), b, statistics=True).statistics.degrees_of_freedom == 3
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("length", [64, 97, 251])
+def test_the_rounding_in_a_real_bin_is_no_equation(length, dtype):
+    """At some lengths the FFT leaves rounding in the imaginary part of the mean."""
+    low_bins = nfnet.Operator((20, length), lambda x: torch.fft.rfft(x)[:20], dtype=dtype)
+    b = normal(20, dtype=dtype.to_complex())
+    solution = nfnet.solve(low_bins, b)
+    assert solution.converged
+    assert error(solution.x, torch.fft.irfft(b, length)) < 1e3 * torch.finfo(dtype).eps
+
+
 def test_x_is_never_made_real_unasked():
     gains = normal(4).requires_grad_()
     unstated = nfnet.Operator((4, 4), lambda x: torch.fft.fft(gains * x), parameters=[gains])
