@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.operators.adjoint import derived_adjoint
-from nfnet.operators.base import Matrix, column_squares, needs_gradient, seeded_normal, squared
+from nfnet.operators.base import Matrix, column_squares, needs_gradient, seeded_normal, squared, transformed
 from nfnet.operators.lazy import cached_property
 from nfnet.operators.operator import Operator, Product, array_call, checked_call
 from nfnet.operators.sensitivity import Linear, Sensitivity
@@ -21,6 +21,7 @@ from nfnet.operators.sensitivity import Linear, Sensitivity
 _PROBES = 32  # estimate a squared column norm to about 25%, which is enough for scaling
 _FEWEST_PROBES = 8
 _LARGEST_NOISE = 1e3  # the factor by which so few may miss one norm of a million
+_ROUNDINGS = 16  # of the largest entry, below which a column may be no more than rounding
 _ROW_PROBES = 8  # tell a row's size to within a factor of 4
 
 
@@ -210,9 +211,28 @@ class MatrixFree(Matrix):
 
     def dense(self) -> Tensor:
         m, n = self.shape
-        return (
-            self.matvec(self._probes(n, n)) if n <= m else self.rmatvec(self._probes(m, m)).mH.resolve_conj()
-        )
+        if n <= m:
+            entries = self.matvec(self._probes(n, n))
+        else:
+            entries = self.rmatvec(self._probes(m, m)).mH.resolve_conj()
+        return self._without_rounding_columns(entries)
+
+    def _without_rounding_columns(self, entries: Tensor) -> Tensor:
+        """Zero the columns that are only rounding, as an FFT leaves for an unknown that no equation sees.
+
+        The test of rank would scale them up. Unlike a column in small units, they do not repeat in Aᴴ y.
+        """
+        if entries.numel() == 0:
+            return entries
+        values = entries.detach()
+        sizes = values.abs().amax(1, keepdim=True)
+        rounding = _ROUNDINGS * torch.finfo(self.native).eps * sizes.amax(2, keepdim=True)
+        tiny = (sizes > 0) & (sizes < rounding)
+        if not (transformed() or tiny.any()):
+            return entries
+        y = seeded_normal((1, self.shape[0], _ROW_PROBES), self.dtype, self.device)
+        gaps = (self.rmatvec(y).detach() - values.mH @ y).abs().amax(2, keepdim=True).mT
+        return entries - values * (tiny & (gaps > sizes / 4))
 
     def signature(self) -> tuple[Tensor, ...]:
         product = self.matvec(seeded_normal((1, self.shape[1], 1), self.dtype, self.device))

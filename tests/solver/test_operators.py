@@ -126,3 +126,10 @@ def test_a_module_with_a_matvec_gets_gradients_in_its_parameters():
         for x in (nfnet.solve(module, normal(7)).x, torch.linalg.pinv(module.weight) @ normal(7))
     )
     assert error(found, wanted) < 1e-10
+
+
+def test_a_column_in_tiny_units_is_not_taken_for_rounding():
+    A, b = normal(9, 3), normal(9, seed=1)
+    units = torch.tensor([1, 1e-20, 1], dtype=torch.float64)
+    x = nfnet.solve(nfnet.Operator(A.shape, lambda x: A @ (units * x)), b, preconditioner="factor").x
+    assert error(units * x, by_svd(A, b)) < 1e-12

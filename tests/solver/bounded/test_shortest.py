@@ -68,3 +68,18 @@ def test_a_large_sparse_matrix():
     A = random_sparse(300, 1100, 8)
     expected = torch.from_numpy(A.T @ normal(300).numpy()).clamp(-0.5, 1)  # of the form clip(Aᵀλ)
     assert error(nfnet.solve(A, A @ expected.numpy(), bounds=(-0.5, 1)).x, expected) < 1e-9
+
+
+@pytest.mark.parametrize("options", [{"bounds": (0, None)}, {"preconditioner": "factor"}], ids=str)
+@pytest.mark.parametrize("seed", range(3))
+def test_unknowns_that_an_fft_blur_does_not_see_stay_zero(seed, options):
+    taps = torch.nn.functional.pad(tensor([1, 0.5, 0.2]), (0, 61))
+    seen = ((torch.arange(64) < 20) | (torch.arange(64) >= 35)).repeat(2)
+
+    def blur(x):
+        return torch.fft.irfft(torch.fft.rfft(taps) * torch.fft.rfft(x)).repeat(2)[seen]
+
+    A = torch.stack([taps.roll(shift) for shift in range(64)], 1).repeat(2, 1)[seen]
+    b = A @ (2 + normal(64, seed=seed).tanh()) + 0.01 * normal(len(A), seed=seed)
+    x = nfnet.solve(nfnet.Operator(A.shape, blur, dtype=torch.float64), b, **options).x
+    assert error(x, torch.linalg.pinv(A) @ b) < 1e-10
