@@ -1,5 +1,6 @@
 """Equations with missing entries: those that a NumPy mask hides, and NaN or infinity under a weight of 0."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,9 @@ from nfnet.solver.torch_modes import concrete
 
 def unmasked(value: Any) -> tuple[Any, Tensor | None]:
     """A masked array with zeros for its hidden entries, and where those are. Other values get no mask."""
+    if isinstance(value, (list, tuple)) and any(isinstance(row, np.ma.MaskedArray) for row in value):
+        with suppress(ValueError):  # Rows of unequal lengths are refused later.
+            value = np.ma.stack(value)
     if not isinstance(value, np.ndarray) or not np.ma.is_masked(value):
         return value, None
     return np.ma.filled(value, 0), torch.from_numpy(np.ma.getmaskarray(value).copy())

@@ -94,3 +94,8 @@ def test_the_optimizer_leaves_masked_equations_out():
     for _ in range(6):
         optimizer.step()
     assert error(x, by_svd(A[KEPT], b[KEPT])) < 1e-10
+
+
+def test_a_list_of_masked_rows_keeps_its_masks():
+    rows = list(np.ma.masked_invalid(spoiled()[0].numpy()))
+    assert error(nfnet.solve(rows, b).x, by_svd(A[KEPT], b[KEPT])) < 1e-12
