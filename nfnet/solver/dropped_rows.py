@@ -76,8 +76,9 @@ class _FlippedForm(Form):
 
     def product(self, p: Tensor) -> tuple[Tensor, Tensor]:
         assert self.damping is not None
-        product = self.whole.matvec(self.solution(p)) + self.damping * p
-        return product, dot(self.paired(p), product)
+        image = self.solution(p)
+        product = self.whole.matvec(image) + self.damping * p
+        return product, column_squares(image) + self.damping * dot(self.paired(p), p)
 
     def sweep_triangles(self) -> tuple[Stored, Stored]:
         assert isinstance(self.whole, Stored)
