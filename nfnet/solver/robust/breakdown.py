@@ -17,6 +17,12 @@ from nfnet.solver.warning import warn_user
 _LEAST_SPARE = 2  # one spare equation shows that something is wrong, but not where
 _UNDETERMINED = 1e6  # the variance of a prediction, for a row of length 1 in a whitened basis
 _TELL = "say what you know with robust=nfnet.Trust(trusted=..., groups=..., noise=...)"
+_AMBIGUOUS = (
+    "bad equations were found{} where too few others tell which ones they are, so x may be far off: "
+    "mark those that you can rely on, with Trust(trusted=...)"
+)
+_CHECKED = 1e-2  # Above this 1 - h, other equations check one of leverage h.
+_UNCHECKED = 1e-4  # Below it, none does.
 
 
 def warn_of_no_spares(cause: str) -> None:
@@ -120,15 +126,9 @@ def _signs(evidence: Evidence, verdict: Verdict, trust: Tensor, known: Knowledge
         few = (2 * left < spare) & _may_be_chance(evidence, size, known)
     if isinstance(evidence, SparseEvidence):
         few = few & ~evidence.grown
-        message = (
-            "bad equations were found{} where too few others tell which ones they are, so x may be far off"
-        )
-        signs.append(
-            (
-                evidence.ambiguous,
-                f"{message}: mark those that you can rely on, with Trust(trusted=...)",
-            )
-        )
+        signs.append((evidence.ambiguous, _AMBIGUOUS))
+    if isinstance(evidence, RowEvidence):
+        signs.append((_leaves_unchecked(evidence, trust, known), _AMBIGUOUS))
     signs.append((few, f"too few equations are trusted{{}} for x to be believed: {_TELL}"))
     if isinstance(evidence, RowEvidence) and known.noise is None and not transformed():
         message = (
@@ -136,6 +136,18 @@ def _signs(evidence: Evidence, verdict: Verdict, trust: Tensor, known: Knowledge
         )
         signs.append((hides_a_tighter_fit(evidence, trust) & ~exact, f"{message} and x wrong: {_TELL}"))
     return signs
+
+
+@torch.no_grad()
+def _leaves_unchecked(evidence: RowEvidence, trust: Tensor, known: Knowledge) -> Tensor:
+    """Whether only equations that were cut could check one that was kept, which may as well be the bad one.
+
+    That is so where the two rows of a category disagree.
+    """
+    judged = evidence.active if known.trusted is None else evidence.active & ~known.trusted
+    leverages = trust * evidence.fit(trust)[1]
+    alone = (1 - leverages < _UNCHECKED) & (1 - evidence.plain_leverages > _CHECKED)
+    return (judged & alone).any(1, keepdim=True)
 
 
 def _may_be_chance(evidence: Evidence, size: Tensor, known: Knowledge) -> Tensor:

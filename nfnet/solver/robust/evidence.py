@@ -94,7 +94,8 @@ class RowEvidence(Evidence):
         self.basis, self.r = A @ turn, b - A @ x
         self._whole = A @ start.whitening(A.detach(), eps)[0]
         self._reach = self._whole @ start.inverse_gram(self._whole, 1.0)
-        self._own = (self._reach * self._whole.conj()).real.sum(2, keepdim=True)
+        #: Each equation's leverage in the fit to all of them.
+        self.plain_leverages = (self._reach * self._whole.conj()).real.sum(2, keepdim=True)
         h = self.fit(self.start)[1]
         self.floor = start.rounding((A.abs() @ x.abs() / (1 + h).sqrt()).detach(), self.active, eps)
         typical = start.median(h, h > 0)
@@ -111,7 +112,7 @@ class RowEvidence(Evidence):
         return sparingly(lambda trust: _studentized(*self.fit(trust), trust), trust)
 
     def shared(self, z: Tensor) -> Tensor:
-        return self._reach @ (self._whole.mH @ z) - self._own * z
+        return self._reach @ (self._whole.mH @ z) - self.plain_leverages * z
 
 
 class ResidualEvidence(Evidence):

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -204,3 +205,15 @@ def test_a_graphs_trust_depends_neither_on_its_units_nor_on_a_gradient():
     trust = nfnet.solve(graph.A, b, robust=known).trust
     assert_close(nfnet.solve(graph.A * 1e-170, b * 1e-170, robust=known).trust, trust)
     assert_close(nfnet.solve(A.requires_grad_(), b, robust=known).trust, trust)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_rows_of_a_category_that_disagree_warn_unless_one_is_trusted(seed):
+    A = torch.cat([normal(60, 2, seed=seed), (torch.arange(60) < 2).double()[:, None]], 1)
+    b = A @ torch.tensor([1.0, 2.0, 50.0]).double() + 0.1 * normal(60, seed=seed + 4)
+    b[0] = 0
+    with pytest.warns(UserWarning, match="too few others tell|left some unknowns free|minority"):
+        nfnet.solve(A, b, robust=True)
+    with warnings.catch_warnings(action="error"):
+        x = nfnet.solve(A, b, robust=nfnet.Trust(trusted=torch.arange(60) == 1)).x
+    assert abs(x[2] - 50) < 0.5
