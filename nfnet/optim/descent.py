@@ -10,7 +10,7 @@ from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.optim.closure import Objective, column
 from nfnet.optim.line_search import CLOSE, ROUGH, Point, strong_wolfe
 from nfnet.optim.reasons import StopReason, reason_at_rounding_level
-from nfnet.optim.rounding import is_minimum, loss_noise
+from nfnet.optim.rounding import Finding, examine, loss_noise
 from nfnet.optim.weights import (
     Memory,
     feature_names,
@@ -81,9 +81,11 @@ class Descent(NamedTuple):
         if stalled and size <= self.tol:
             return lasting | {"reason": StopReason.CONVERGED.name}
         if stalled or (unresolved and lasting["stagnant"]):
-            if is_minimum(objective, x, start.loss, live, epsilon, goal):
+            finding = examine(objective, x, start.loss, live, epsilon, goal)
+            if finding is not Finding.NO_MINIMUM:
                 tol = None if self.relative else self.tol
-                return lasting | {"reason": reason_at_rounding_level(tol, epsilon).name}
+                reason = reason_at_rounding_level(tol, epsilon, is_flat=finding is Finding.FLAT)
+                return lasting | {"reason": reason.name}
             objective.move(moved)
             if stalled or (moved - x).norm() <= 4 * epsilon * (x * live).norm():
                 return lasting | {"reason": StopReason.STALLED.name}

@@ -9,7 +9,7 @@ class StopReason(Enum):
     """Why the optimizer has stopped."""
 
     CONVERGED = "converged to within tol, or without one as far as the precision allows"
-    CONVERGED_TO_PRECISION = "converged as far as the precision allows; to reach tol, use float64"
+    CONVERGED_TO_PRECISION = "converged as far as the precision allows; float64 may get much further"
     STALLED = "no step lowers the loss at this precision; use float64 or a larger tol, or check the gradient"
     NOT_FINITE = "the loss or its gradient is NaN or infinite; check the closure and the starting point"
     NOT_POSITIVE_DEFINITE = 'A is not positive definite; drop assume="positive_definite"'
@@ -20,12 +20,13 @@ class StopReason(Enum):
         return cls.CONVERGED if value == _FIRST_WORDING else None
 
 
-def reason_at_rounding_level(tol: float | None, epsilon: float) -> StopReason:
+def reason_at_rounding_level(tol: float | None, epsilon: float, is_flat: bool = False) -> StopReason:
     """The reason to stop at a minimum where rounding keeps the test of `tol` from passing.
 
-    A `tol` of 0, or one that double precision cannot reach, asks for steps until they stall.
+    A `tol` of 0, or one that double precision cannot reach, asks for steps until they stall. A
+    minimum `is_flat` if rounding could hide a slope along some direction.
     """
-    if tol is None:
+    if tol is None and not is_flat:
         return StopReason.CONVERGED
     is_double = epsilon < 1e-10
     return StopReason.STALLED if tol == 0 or is_double else StopReason.CONVERGED_TO_PRECISION

@@ -11,6 +11,7 @@ step must be negligible too.
 
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 
 import torch
 from torch import Tensor
@@ -31,9 +32,16 @@ def loss_noise(loss: float, epsilon: float) -> float:
     return 8 * epsilon * abs(loss)
 
 
-def is_minimum(
+class Finding(Enum):
+    NO_MINIMUM = auto()
+    MINIMUM = auto()
+    #: No slope is visible, but along some direction rounding could hide one.
+    FLAT = auto()
+
+
+def examine(
     objective: Objective, x: Tensor, loss: float, live: Tensor, epsilon: float, tol: float
-) -> bool:
+) -> Finding:
     """Whether x minimizes the loss over the `live` coordinates, but for `tol` and rounding.
 
     The parameters end at x.
@@ -45,8 +53,10 @@ def is_minimum(
 
     try:
         if not _gradient_is_rounding(descent_at, x, loss, live, epsilon, tol):
-            return False
-        return _newton_step_is_negligible(descent_at, x, x.abs() * live, loss, epsilon)
+            return Finding.NO_MINIMUM
+        if not _newton_step_is_negligible(descent_at, x, x.abs() * live, loss, epsilon):
+            return Finding.NO_MINIMUM
+        return Finding.FLAT if _has_flat_direction(descent_at, x, loss, live, epsilon) else Finding.MINIMUM
     finally:
         objective.move(x)
 
@@ -136,3 +146,28 @@ def _newton_step_is_negligible(
 def _is_short(step: Tensor, units: Tensor, radius: float) -> bool:
     """Whether a step in `units` is short as a whole and in each coordinate, which a large one might hide."""
     return bool((step * units).norm() <= radius * units.norm() and step.abs().max() <= _SLACK * radius)
+
+
+def _has_flat_direction(
+    descent_at: Callable[[Tensor], Tensor], x: Tensor, loss: float, live: Tensor, epsilon: float
+) -> bool:
+    """Whether differences of the gradient cannot tell the scaled Hessian from a singular one.
+
+    This takes two gradients for each coordinate, so it is only asked of few.
+    """
+    places = (x * live).flatten().nonzero()[:, 0]
+    if not 0 < len(places) <= MOST_PRODUCTS:
+        return False
+    columns = []
+    for place in places:
+        move = torch.zeros_like(x)
+        move[place] = epsilon ** (1 / 3) * x[place]
+        columns.append((x * (descent_at(x - move) - descent_at(x + move)))[places].flatten())
+    hessian = torch.stack(columns, 1).cpu().double()
+    # A coordinate near zero has moved too little to show its curvature.
+    shown = hessian.diagonal() > epsilon ** (2 / 3) * abs(loss)
+    hessian = hessian[shown][:, shown]
+    sizes = hessian.diagonal().sqrt()
+    # An entry is measured twice. The move that changed the loss more gave it with less rounding.
+    hessian = torch.where(sizes >= sizes[:, None], hessian, hessian.T) / sizes / sizes[:, None]
+    return not hessian.isfinite().all() or bool((torch.linalg.eigvalsh(hessian) < math.sqrt(epsilon)).any())

@@ -103,7 +103,7 @@ def test_a_minimum_that_is_not_unique_is_recognized(seed):
     X, y = data(seed)
     X[:, 2] = X[:, 0] + X[:, 1]
     reason, w = minimize(lambda w, X, y: (X @ w - y).square().mean(), X, y)
-    assert reason is StopReason.CONVERGED
+    assert reason is StopReason.CONVERGED_TO_PRECISION
     basis = X[:, :2].double()
     assert error((X @ w).double(), basis @ basis.pinverse() @ y.double()) < 1e-5
 
@@ -156,3 +156,13 @@ def test_a_small_residual_does_not_vouch_for_an_ill_conditioned_system(shape, se
 def test_the_first_releases_words_still_name_a_reason():
     words = "the direction and the gradient, or a system's recomputed residual, are within tol"
     assert StopReason(words) is StopReason.CONVERGED
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_trend_in_calendar_years_that_single_precision_cannot_fit_says_so(seed):
+    years = 2005 + 9 * normal(300, seed=seed).float()
+    X = torch.stack([years**0, years, years**2], 1)
+    y = 3 + 0.01 * (years - 2005) ** 2
+    reason, w = minimize(lambda w, X, y: (X @ w - y).square().mean(), X, y)
+    assert (X @ w - y).square().mean() > 0.1
+    assert reason in (StopReason.STALLED, StopReason.CONVERGED_TO_PRECISION) and "float64" in reason.value
