@@ -85,14 +85,15 @@ def test_a_tall_sparse_matrix_takes_fixed_steps():
     assert error(layer.to(DEVICE)(sparse(A), there(b)).cpu(), expected.detach()) < 1e-4
 
 
-@pytest.mark.parametrize("rank", [4, 6])
+@pytest.mark.parametrize("rank", [5, 6])
 def test_statistics_are_those_of_the_cpu(rank):
-    A, b = with_rank(30, 6, rank), normal(30)
+    A, b = normal(30, 6), normal(30, seed=1)
+    A[:, rank:] = 2 * A[:, :1]
     found = nfnet.solve(there(A), there(b), statistics=True).statistics
+    expected = nfnet.solve(A, b, statistics=True).statistics
     assert found.rank == rank
-    assert (
-        error(found.standard_errors.cpu(), nfnet.solve(A, b, statistics=True).statistics.standard_errors)
-        < 1e-3
+    torch.testing.assert_close(
+        found.standard_errors.cpu(), expected.standard_errors.float(), rtol=1e-3, atol=0
     )
 
 

@@ -161,6 +161,9 @@ def test_a_layer_that_an_earlier_release_pickled_can_be_averaged(name):
 def test_lightnings_callbacks_leave_the_same_x(callback, arguments):
     import lightning
 
+    if not hasattr(lightning.pytorch.callbacks, callback):
+        pytest.skip(f"this Lightning has no {callback}")
+
     class Model(lightning.LightningModule):
         def __init__(self):
             super().__init__()

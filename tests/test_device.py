@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from systems import by_svd, error, normal, sparse_shelf
+from torch.utils import backend_registration
 
 import nfnet
 
@@ -18,6 +19,10 @@ def run_apart(name, **variables):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot simulate a device in Python",
+)
 def test_on_a_simulated_device():
     run_apart("on_device.py")
 

@@ -99,7 +99,8 @@ def test_distributed_training_finds_no_unused_parameter(tmp_path, monkeypatch):
     run = subprocess.run(
         [sys.executable, "-c", code], cwd=Path(__file__).parent, capture_output=True, text=True, timeout=120
     )
-    assert run.stdout.split() == ["True"] * 5, run.stderr
+    lines = [line for line in run.stdout.splitlines() if not line.startswith("[Gloo]")]
+    assert " ".join(lines).split() == ["True"] * 5, run.stderr
 
 
 @pytest.mark.parametrize("name", ["none", "diagonal", "sweep"])

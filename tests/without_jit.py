@@ -28,9 +28,10 @@ def test_a_sparse_solve_and_its_gradient(name, preconditioner):
     A = SHELF[name]
     b = normal(A.shape[0]).requires_grad_()
     x = nfnet.solve(A, b, preconditioner=preconditioner).x
-    x.real.sum().backward()
+    cotangent = normal(A.shape[1], seed=1)
+    x.real.backward(cotangent)
     assert error(x, by_svd(A, b.detach())) < 1e-8
-    assert error(b.grad, by_svd(A.T, torch.ones(A.shape[1])).real) < 1e-8
+    assert error(b.grad, by_svd(A.T, cotangent).real) < 1e-8
 
 
 @pytest.mark.parametrize("shape", [(64, 6, 7), (1, 22_000, 100)], ids=["batch", "large"])

@@ -54,7 +54,9 @@ def has_double(device: torch.device) -> bool:
 
 
 def autocasting(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    # The compiler of torch 2.8 cannot trace the question, so it is not asked of the usual devices.
+    is_available = device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type)
+    return is_available and torch.is_autocast_enabled(device.type)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:

@@ -35,7 +35,7 @@ def solve_on_faces(arguments: Arguments, options: Options, x: Tensor, free: Tens
     counts, r = free.sum(1) * wanted.flatten(), rest.detach().clone()
     status, unique = torch.zeros_like(counts, dtype=torch.int8), torch.ones_like(counts, dtype=torch.bool)
     if isinstance(matrix, Dense):
-        groups = [(counts == count).nonzero()[:, 0] for count in counts.unique().tolist() if count]
+        groups = [(counts == count).nonzero()[:, 0] for count in counts.unique() if count]
         if len(groups) > 1:  # stored by columns once, so that no group copies all of A
             matrix = Dense(matrix.values.mT.contiguous().mT)
     else:
