@@ -196,3 +196,16 @@ def test_a_last_step_that_finishes_keeps_the_derivative_of_the_steps():
     A, b = torch.linalg.qr(normal(6, 3)).Q, normal(6, seed=1)
     layer = NeuroFuzzySolver(steps=1, method="cgls").double()
     assert torch.autograd.gradcheck(layer, (A.requires_grad_(), (A @ A.T @ b).detach()))
+
+
+@pytest.mark.parametrize("damp", [0.0, 0.5])
+def test_finished_steps_with_complex_data_and_an_unknown_that_no_equation_sees(damp):
+    A = torch.linalg.qr(normal(8, 4, dtype=torch.complex128)).Q
+    b = 1e9 * normal(8, dtype=torch.complex128, seed=1)
+    layer = NeuroFuzzySolver(damp, steps=3, method="cgls").double()
+
+    def by_normal_equations(A, b):
+        return torch.linalg.solve(A.mH @ A + damp**2 * torch.eye(4), A.mH @ b)
+
+    found = gradients(lambda A, b: layer(torch.nn.functional.pad(A, (0, 1)), b)[:4], A, b)
+    torch.testing.assert_close(found, gradients(by_normal_equations, A, b))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from systems import by_svd, differences, error, normal
+from systems import by_svd, differences, error, normal, with_rank
 
 import nfnet
 from nfnet.operators.convert import as_matrix
@@ -87,3 +87,17 @@ def test_a_null_vector_beside_the_constants_is_found_in_any_units(unit):
 )
 def test_singular_values_give_a_plain_rank_only_far_from_the_cut(values, dtype, rank):
     assert thresholds.plain_rank(values, criterion_for(dtype, torch.float64, 10)) == rank
+
+
+@pytest.mark.parametrize("name", ["sweep", "multilevel", "factor"])
+def test_each_part_of_a_graph_keeps_its_own_mean_of_zero(name):
+    A = scipy.sparse.block_diag([EDGES, 2 * EDGES], format="csr")
+    b = normal(A.shape[0])
+    assert error(nfnet.solve(A, b, preconditioner=name).x, by_svd(A, b)) < 1e-9
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_one_singular_member_of_a_square_batch_is_noticed(dtype):
+    A = torch.stack([normal(70, 70, dtype=dtype), with_rank(70, 70, 69, dtype)])
+    b = normal(2, 70, dtype=dtype)
+    assert error(nfnet.solve(A, b).x[1], by_svd(A[1], b[1], 69)) < 1e-9

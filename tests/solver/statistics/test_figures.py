@@ -255,3 +255,12 @@ def test_they_outlive_a_change_in_an_operator():
     wanted, found = expected(A, b)[2], statistics(as_layout(A, "operator"), b)
     A *= 10
     assert_close(pickle.loads(pickle.dumps(found)).covariance(), wanted)
+
+
+def test_a_sparse_factor_tells_empty_and_dependent_columns_from_the_others(monkeypatch):
+    monkeypatch.setattr(factors, "MOST_FORMED", 0)
+    A = random_sparse(400, 60).toarray()
+    A[:, 0] = 0
+    A[:, 1] = A[:, 2] + 1e-3 * A[:, 3]
+    found = statistics(scipy.sparse.csr_array(A), normal(400))
+    assert found.rank == 58 and found.determined.tolist() == [False] * 4 + [True] * 56

@@ -2,7 +2,8 @@
 
 import pytest
 import torch
-from systems import differences, normal
+from systems import differences, error, normal
+from uneven import exactly
 
 import nfnet
 from nfnet.solver.method import State
@@ -53,3 +54,14 @@ def test_each_vector_keeps_its_own_best_iterate(mask):
     mask = torch.tensor([[mask]])
     picked = gauge(1.0).where(mask, gauge(0.0))
     assert torch.equal(picked.state.z, mask.float()) and torch.equal(picked.error, mask.float())
+
+
+def test_single_precision_data_keep_their_digits_beside_a_few_very_heavy_weights():
+    A, b = normal(30, 5).float(), normal(30, seed=1).float()
+    A[1] = 3 * A[0]
+    weights = torch.ones(30).index_fill(0, torch.tensor([0, 1]), 3e12)
+    solution = nfnet.solve(A, b, weights=weights)
+    assert (
+        solution.converged
+        and error(solution.x, torch.from_numpy(exactly(A, b, weights).astype(float))) < 1e-5
+    )
