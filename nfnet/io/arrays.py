@@ -1,9 +1,11 @@
 """NumPy's, SciPy's and PyTorch's files. Nothing in them is unpickled but plain tensors."""
 
 import io
+import pickle
 import pickletools
 import re
 import zipfile
+from collections import OrderedDict
 from typing import Any
 
 import numpy as np
@@ -50,7 +52,10 @@ def read_torch(source: Source, data: bytes, archive: zipfile.ZipFile) -> dict[st
     with source.parsing("PyTorch"):
         for member in archive.infolist():
             if member.filename.lower().endswith(".pkl"):
-                _refuse_objects(source, archive.read(member))
+                pickled = archive.read(member)
+                _refuse_objects(source, pickled)
+                if b"_rebuild_sparse_tensor" in pickled:
+                    _SizeCheck(source, pickled).load()
         content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     if isinstance(content, list | tuple):
         content = dict(zip("Ab", content, strict=True)) if len(content) == 2 else dict(enumerate(content, 1))
@@ -58,8 +63,27 @@ def read_torch(source: Source, data: bytes, archive: zipfile.ZipFile) -> dict[st
     return {str(name): value for name, value in named.items() if isinstance(value, torch.Tensor)}
 
 
-def _refuse_objects(source: Source, pickle: bytes) -> None:
-    for operation, argument, _ in pickletools.genops(pickle):
+def _refuse_objects(source: Source, pickled: bytes) -> None:
+    for operation, argument, _ in pickletools.genops(pickled):
         if operation.name == "GLOBAL" and not _TENSOR_PARTS.fullmatch(str(argument)):
             name = quote(str(argument).replace(" ", "."))
             raise source.error(f"holds the object {name}, which could run code; save only plain tensors")
+
+
+class _SizeCheck(pickle.Unpickler):
+    """Checks the declared size of each tensor, and builds none.
+
+    A newer torch scans the indices of a sparse tensor as it loads them, and a view can repeat one endlessly.
+    """
+
+    def __init__(self, source: Source, pickled: bytes) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self.source = source
+
+    def persistent_load(self, pid: Any) -> None:
+        return None
+
+    def find_class(self, module: str, name: str) -> Any:
+        if name.startswith("_rebuild_tensor"):
+            return lambda storage, offset, shape, *_: self.source.require_dense(shape, 8)
+        return OrderedDict if name == "OrderedDict" else lambda *_: None
