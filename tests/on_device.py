@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import simulated_device
 import torch
 from simulated_device import DEVICE, Simulation
 from systems import by_svd, differences, error, normal, with_rank
@@ -33,14 +34,15 @@ def sparse(A):
     return Sparse(values[None], Pattern(*indices, A.shape))
 
 
-def test_the_device_refuses_float64_other_devices_and_some_operators_and_counts_waits(device):
+def test_the_device_refuses_float64_other_devices_and_some_operators_and_counts_waits(device, monkeypatch):
     with pytest.raises(TypeError, match="float64"):
         there(normal(3)).double()
     with pytest.raises(RuntimeError, match="two devices"):
         there(normal(3)) + torch.ones(3)
-    for lacking in (torch.frexp, torch.linalg.svd, torch.linalg.eigh):
-        with pytest.raises(NotImplementedError, match="no kernel"):
-            lacking(there(normal(3, 3)))
+    assert simulated_device.lacking_on_mps()
+    monkeypatch.setattr(simulated_device, "_LACKING", {"frexp"})  # The real list shrinks with each torch.
+    with pytest.raises(NotImplementedError, match="no kernel"):
+        torch.frexp(there(normal(3)))
     assert device.waits == 0 and there(torch.ones(3)).sum().item() == 3 and device.waits == 1
 
 

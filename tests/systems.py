@@ -4,6 +4,7 @@ import re
 import warnings
 
 import numpy as np
+import pytest
 import scipy.optimize
 import scipy.sparse
 import torch
@@ -138,3 +139,10 @@ def nist_regression(data, name):
     y, x = table[:, 0], table[:, 1:]
     A = np.c_[np.ones(len(y)), x] if name == "Longley" else x ** powers.astype(int)
     return A, y, values, deviations
+
+
+def trace(function, example):
+    """`torch.jit.trace`, or a skip of the test in a torch that has dropped it."""
+    if not hasattr(torch.jit, "trace"):
+        pytest.skip("this torch has no jit.trace")
+    return torch.jit.trace(function, example)

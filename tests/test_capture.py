@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from systems import by_svd, error, normal, with_rank
+from systems import by_svd, error, normal, trace, with_rank
 
 import nfnet
 from nfnet import NeuroFuzzySolver
@@ -167,7 +167,7 @@ def test_a_trace_of_a_layer_that_has_run_before_solves_new_systems(steps):
     )
     layer(*first)
     second = normal(6, 7, seed=1), normal(6, seed=2)
-    assert error(torch.jit.trace(layer, first)(*second), layer(*second)) < 1e-10
+    assert error(trace(layer, first)(*second), layer(*second)) < 1e-10
 
 
 @pytest.mark.parametrize(
@@ -180,7 +180,7 @@ def test_a_trace_of_a_layer_that_has_run_before_solves_new_systems(steps):
 )
 def test_what_a_trace_cannot_record_is_refused(function):
     with pytest.raises(nfnet.InputError, match="would record this solve's answer"):
-        torch.jit.trace(function, (normal(9, 3), normal(9)))
+        trace(function, (normal(9, 3), normal(9)))
 
 
 @pytest.mark.parametrize("steps", [None, 3])
@@ -200,7 +200,7 @@ def test_a_layer_can_be_built_on_the_meta_device_and_under_a_half_default(steps)
 
 def test_a_traced_solve_refuses_forward_mode():
     A, b = normal(5, 3), normal(5)
-    traced = torch.jit.trace(lambda b: nfnet.solve(A, b).x, b)
+    traced = trace(lambda b: nfnet.solve(A, b).x, b)
     with pytest.raises((NotImplementedError, RuntimeError), match="no forward mode"):
         torch.func.jvp(traced, (b,), (b,))
 

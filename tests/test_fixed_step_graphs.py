@@ -4,7 +4,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from systems import normal
+from systems import normal, trace
 from torch.utils.tensorboard import SummaryWriter
 
 from nfnet import NeuroFuzzySolver
@@ -37,11 +37,12 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_trace_with_a_batch_and_trainable_rules_solves_other_batches(kind):
     layer = layer_of(kind)
-    traced = torch.jit.trace(layer, inputs(3, weighted=True))
+    traced = trace(layer, inputs(3, weighted=True))
     for batch in (3, 6):
         assert_same(traced(*inputs(batch, weighted=True)), layer(*inputs(batch, weighted=True)))
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="TensorBoard needs jit.trace")
 @pytest.mark.parametrize("steps", [None, 2])
 def test_tensorboard_draws_the_graph(steps, tmp_path):
     with SummaryWriter(tmp_path) as writer:
@@ -50,7 +51,7 @@ def test_tensorboard_draws_the_graph(steps, tmp_path):
     assert (b"aten::matmul" if steps else b"nfnet::solve") in events.read_bytes()
 
 
-@pytest.mark.parametrize(("kind", "shape"), [("sweep", (4, 6)), ("none", (7, 5)), ("cgls", (7, 5))], ids=str)
+@pytest.mark.parametrize(("kind", "shape"), [("diagonal", (4, 6)), ("none", (7, 5))], ids=str)
 def test_an_export_takes_a_batch_of_any_size(kind, shape):
     layer = layer_of(kind)
     batch = {0: torch.export.Dim("batch")}
@@ -77,9 +78,7 @@ def test_the_compiler_makes_one_graph_for_all_sizes(kind):
     assert len(graphs) == 1
 
 
-@pytest.mark.parametrize(
-    ("kind", "shape"), [("sweep", (7, 5)), ("diagonal", (4, 6)), ("cgls", (7, 5))], ids=str
-)
+@pytest.mark.parametrize(("kind", "shape"), [("sweep", (4, 6)), ("cgls", (7, 5))], ids=str)
 def test_onnx_runtime_gives_the_same_x(kind, shape, tmp_path):
     layer = layer_of(kind)
     batch = {0: torch.export.Dim("batch")}

@@ -24,6 +24,7 @@ from nfnet.solver.torch_modes import concrete
 _ROUNDINGS = 64  # Singular values within this many roundings of the largest count as zero.
 # Plain torch serves every kind of derivative, as the steps do. For more entries an SVD would be too slow.
 _LARGEST_BY_SVD = 10_000
+_GRAPHS_MAY_SELECT = torch.__version__ >= "2.13"  # The compiler of 2.8 refuses sizes that depend on the data.
 
 
 def with_solutions_derivative(x: Tensor, finished: Tensor, arguments: Arguments, options: Options) -> Tensor:
@@ -57,7 +58,7 @@ def _solve_finished_members(arguments: Arguments, finished: Tensor) -> Tensor:
 
     Only members with a finished vector are solved, so that the others cost nothing. Their x is left at zero.
     """
-    if in_transform():  # vmap cannot select by the data.
+    if in_transform() or not _GRAPHS_MAY_SELECT:  # vmap cannot select by the data either.
         members = torch.arange(len(finished), device=finished.device)
     else:
         members = finished.any(2)[:, 0].nonzero()[:, 0]

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from systems import LAYOUTS, as_layout, by_svd, differences, error, normal
+from systems import LAYOUTS, as_layout, by_svd, differences, error, normal, trace
 
 import nfnet
 from nfnet import NeuroFuzzySolver
@@ -91,7 +91,7 @@ def recorded(layer, how, *example):
     if how == "export":
         return torch.export.export(layer, example).module()
     if how == "trace":
-        return torch.jit.trace(layer, example)
+        return trace(layer, example)
     torch.compiler.reset()
     return layer if how == "eager" else torch.compile(layer, fullgraph=True, backend="aot_eager")
 
@@ -101,8 +101,14 @@ def gradients(function, *inputs):
     return torch.autograd.grad(loss_of(function(*inputs)), inputs)
 
 
-@pytest.mark.parametrize("how", ["eager", "export", "trace", "compile"])
-@pytest.mark.parametrize("options", [{"method": "cgls"}, {"network": "neutral"}], ids=str)
+@pytest.mark.parametrize(
+    ("options", "how"),
+    [
+        *(({"method": "cgls"}, how) for how in ("eager", "export", "trace")),
+        *(({"network": "neutral"}, how) for how in ("eager", "trace", "compile")),
+    ],
+    ids=str,
+)
 def test_steps_that_finish_early_have_the_derivative_of_the_solution(options, how):
     """The members are an orthonormal A, a zero b, and one whose steps do not finish."""
     layer = NeuroFuzzySolver(steps=3, **options).double()

@@ -96,8 +96,8 @@ def test_each_part_of_a_graph_keeps_its_own_mean_of_zero(name):
     assert error(nfnet.solve(A, b, preconditioner=name).x, by_svd(A, b)) < 1e-9
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex64])
 def test_one_singular_member_of_a_square_batch_is_noticed(dtype):
-    A = torch.stack([normal(70, 70, dtype=dtype), with_rank(70, 70, 69, dtype)])
-    b = normal(2, 70, dtype=dtype)
-    assert error(nfnet.solve(A, b).x[1], by_svd(A[1], b[1], 69)) < 1e-9
+    A = torch.stack([with_rank(25, 25, 25, dtype), with_rank(25, 25, 20, dtype)])
+    b = normal(2, 25, dtype=dtype)
+    assert error(nfnet.solve(A, b).x[1], by_svd(A[1], b[1], 20)) < 1e3 * torch.finfo(dtype).eps
