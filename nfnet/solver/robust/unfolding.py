@@ -9,6 +9,8 @@ from nfnet.solver.robust.graph import graph_of
 from nfnet.solver.robust.knowledge import Knowledge
 from nfnet.solver.robust.sparse_search import SparseSearch
 
+_NOISIER = 1.5  # A map that is this much noisier than another has taken gross errors for noise.
+
 
 def best_search(A: Sparse, b: np.ndarray, active: np.ndarray, known: Knowledge, eps: float) -> SparseSearch:
     """For one member: the search from the trusted equations, unless one from a graph's backbone is better."""
@@ -26,6 +28,8 @@ def best_search(A: Sparse, b: np.ndarray, active: np.ndarray, known: Knowledge, 
         return first
     tree = backbone.tree()
     second = SparseSearch(A, b, active, known, eps, graph.rows[tree])
+    if second.noise > _NOISIER * first.noise:
+        return first
     # A folded map looks noisy, so both are judged by the lesser noise.
     noise = min(first.noise, second.noise)
     if not first.is_gross(first.fit.r - second.fit.r, noise).any():

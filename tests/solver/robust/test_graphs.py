@@ -152,3 +152,18 @@ def test_a_forests_sums_are_those_along_scipys_paths():
     assert np.allclose(forest.variance(forest.ends)[:, 0], expected)
     weights = random.random(200)
     assert np.isclose(forest.load(forest.ends, weights) @ variances[tree, 0], weights @ expected)
+
+
+@pytest.mark.parametrize("seed", [0, 4, 5])
+def test_a_second_search_that_takes_gross_errors_for_noise_is_dropped(seed):
+    """The slopes of a surface have no path of good edges for the spanning tree to follow."""
+    line = scipy.sparse.eye_array(39, 40, k=1) - scipy.sparse.eye_array(39, 40)
+    eye = scipy.sparse.eye_array(40)
+    A = scipy.sparse.vstack([scipy.sparse.kron(eye, line), scipy.sparse.kron(line, eye)]).tocsr()[:, 1:]
+    random = np.random.default_rng(seed)
+    m = A.shape[0]
+    bad = random.random(m) < 0.03
+    b = random.standard_normal(m) + bad * random.uniform(20, 100, m) * random.choice([-1, 1], m)  # x is zero.
+    with pytest.warns(UserWarning, match="too few others tell"):
+        x = nfnet.solve(A, b, robust=True).x
+    assert x.norm() < 3 * nfnet.solve(A, b, weights=1.0 * ~bad).x.norm()
