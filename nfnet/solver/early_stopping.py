@@ -103,14 +103,15 @@ def take_steps(arguments: Arguments, options: Options, fixed: int | None = None)
             )
         else:
             stopped = cgls(form, b, start, weigh, stops)
-            stopped = stopped._replace(history=torch.stack([*stopped.history]))
+            *fields, sizes = stopped  # The compiler of torch 2.8 cannot trace `_replace`.
+            stopped = Stopped(*fields, torch.stack([*sizes]))  # type: ignore[call-arg]
     x = (
         stopped.x
         if not learning or capturing() or len(stopped.history) > 1
         else stopped.x + 0 * form.backward(b)
     )
     x, residual, curve = x * (size / alpha), stopped.residual * size, stopped.history * size
-    return stopped._replace(x=x, residual=residual, history=curve), *described  # type: ignore[return-value]
+    return Stopped(x, stopped.steps, stopped.met, stopped.spent, residual, curve), *described  # type: ignore[return-value]
 
 
 def in_fixed_steps(arguments: Arguments, options: Options, steps: int) -> Tensor:

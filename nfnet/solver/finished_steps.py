@@ -58,20 +58,23 @@ def _solve_finished_members(arguments: Arguments, finished: Tensor) -> Tensor:
 
     Only members with a finished vector are solved, so that the others cost nothing. Their x is left at zero.
     """
-    if in_transform() or not _GRAPHS_MAY_SELECT:  # vmap cannot select by the data either.
-        members = torch.arange(len(finished), device=finished.device)
-    else:
+    may_select = _GRAPHS_MAY_SELECT if capturing() else not in_transform()
+    if may_select:
         members = finished.any(2)[:, 0].nonzero()[:, 0]
-
-    def chosen(block: Tensor | None) -> Any:
-        return None if block is None else block.index_select(0, members)
+    else:
+        members = torch.arange(len(finished), device=finished.device)
 
     A = arguments.matrix.dense()
     A = torch.where(A.isfinite(), A, 0)  # An SVD would raise for NaN.
     alpha = power_of_two(arguments.matrix.largest())
     damp = None if arguments.damp is None else arguments.damp / alpha
-    x = _by_svd(chosen(A / alpha), chosen(arguments.b), chosen(damp), chosen(arguments.weights))
+    blocks = A / alpha, arguments.b, damp, arguments.weights
+    x = _by_svd(*[_chosen(block, members) for block in blocks])
     return x.new_zeros(A.shape[0], A.shape[2], x.shape[2]).index_add(0, members, x) / alpha
+
+
+def _chosen(block: Tensor | None, members: Tensor) -> Any:
+    return None if block is None else block.index_select(0, members)
 
 
 def _by_svd(A: Tensor, b: Tensor, damp: Tensor | None, weights: Tensor | None) -> Tensor:
