@@ -86,4 +86,6 @@ class _SizeCheck(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if name.startswith("_rebuild_tensor"):
             return lambda storage, offset, shape, *_: self.source.require_dense(shape, 8)
-        return OrderedDict if name == "OrderedDict" else lambda *_: None
+        if name == "OrderedDict":  # The pickle goes on to fill it.
+            return OrderedDict
+        return lambda *_: None

@@ -31,7 +31,7 @@ class Operator:
     batched = False
     #: The shapes of b and of x, if they are not vectors.
     shapes: tuple[tuple[int, ...], ...] | None = None
-    #: Whether `dtype` was stated. Only then does a real one with a complex A x mean that x is real.
+    #: Whether the user chose `dtype`. Only then does a real one with a complex A x mean that x is real.
     _has_own_dtype = False
 
     def __init__(

@@ -15,7 +15,7 @@ from torch import Tensor
 from nfnet.operators.matrix_free import MatrixFree
 from nfnet.operators.operator import Operator, Product, checked_call
 
-_TURN = cmath.exp(0.7j)  # No simple fraction of π, which a transform's own phases are.
+_TURN = cmath.exp(0.7j)  # A transform's own phases are simple fractions of π, and this angle is not.
 
 
 def has_complex_image(matrix: MatrixFree) -> bool:
@@ -31,7 +31,7 @@ def has_complex_image(matrix: MatrixFree) -> bool:
 
 
 def with_real_rows(matrix: MatrixFree) -> MatrixFree:
-    """The real rows above the imaginary ones. Its problem with `real_rows(b)` is that of A with b."""
+    """Stack the real rows above the imaginary ones. With `real_rows(b)` they give the same x."""
     operator = matrix.operator
     long, short = _shapes(operator)
     axis = 1 if operator.batched else 0

@@ -42,7 +42,7 @@ class Finding(Enum):
 def examine(
     objective: Objective, x: Tensor, loss: float, live: Tensor, epsilon: float, tol: float
 ) -> Finding:
-    """Whether x minimizes the loss over the `live` coordinates, but for `tol` and rounding.
+    """Find out whether x minimizes the loss over the `live` coordinates, but for `tol` and rounding.
 
     The parameters end at x.
     """

@@ -56,7 +56,7 @@ def with_solutions_derivative(x: Tensor, finished: Tensor, arguments: Arguments,
 def _solve_finished_members(arguments: Arguments, finished: Tensor) -> Tensor:
     """The solution in ATen operators, so that a saved graph needs no nfnet.
 
-    Only members with a finished vector are solved, so that the others cost nothing. Their x is left at zero.
+    Where the data may select, only members with a finished vector are solved. The others' x is zero.
     """
     may_select = _GRAPHS_MAY_SELECT if capturing() else not in_transform()
     if may_select:
