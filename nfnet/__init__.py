@@ -3,18 +3,22 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from nfnet import old_names
+
 if TYPE_CHECKING:
     from nfnet import io, training
+    from nfnet.api import System, prepare, solve
     from nfnet.errors import ConvergenceError, ConvergenceWarning, InputError
+    from nfnet.fitting.robust.knowledge import Trust
     from nfnet.fuzzy import NeuroFuzzyNetwork
     from nfnet.layer import NeuroFuzzySolver
     from nfnet.operators.operator import Operator
     from nfnet.operators.sharded import Sharded
     from nfnet.optim import FuzzyPolakRibiere
-    from nfnet.solver.api import System, prepare, solve
-    from nfnet.solver.robust.knowledge import Trust
-    from nfnet.solver.solution import Solution
-    from nfnet.solver.status import Status
+    from nfnet.solution import Solution
+    from nfnet.solver.reporting.status import Status
+
+old_names.install()
 
 __version__ = "0.1.0"
 __all__ = [
@@ -46,12 +50,12 @@ _HOMES = {
     "NeuroFuzzySolver": "layer",
     "Operator": "operators.operator",
     "Sharded": "operators.sharded",
-    "Solution": "solver.solution",
-    "Status": "solver.status",
-    "System": "solver.api",
-    "Trust": "solver.robust.knowledge",
-    "prepare": "solver.api",
-    "solve": "solver.api",
+    "Solution": "solution",
+    "Status": "solver.reporting.status",
+    "System": "api",
+    "Trust": "fitting.robust.knowledge",
+    "prepare": "api",
+    "solve": "api",
 }
 
 

@@ -8,27 +8,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from nfnet.api import run
+from nfnet.arguments.bounds import check_bounds
+from nfnet.arguments.gather import gather
+from nfnet.arguments.layout import Arguments
+from nfnet.arguments.options import MAX_MEMORY, Options, require_choice, require_count
+from nfnet.arguments.sharded import agree_on_options
+from nfnet.autodiff.capture import is_dense, refuse_trace, solve_in_graph
+from nfnet.autodiff.unrolled.steps import solve_in_steps
 from nfnet.errors import InputError
+from nfnet.fitting.early_stopping.solve import in_fixed_steps
+from nfnet.fitting.robust.knowledge import Trust
+from nfnet.fitting.robust.solve import as_trust
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.buffers import Averageable, as_floating
+from nfnet.fuzzy.shipped_rules import learnable_iterate_rules, learnable_rules, shipped_copy
 from nfnet.operators.dense import Dense
-from nfnet.solver.api import run
-from nfnet.solver.arguments import gather
-from nfnet.solver.box import check_bounds
-from nfnet.solver.cache import Cache
-from nfnet.solver.capture import is_dense, refuse_trace, solve_in_graph
-from nfnet.solver.early_stopping import in_fixed_steps
-from nfnet.solver.layout import Arguments
-from nfnet.solver.options import MAX_MEMORY, Options, require_choice, require_count
+from nfnet.solution import Solution
 from nfnet.solver.preconditioners.multilevel.rules import is_multilevel
-from nfnet.solver.robust.knowledge import Trust
-from nfnet.solver.robust.solve import as_trust
+from nfnet.solver.runner.cache import Cache
 from nfnet.solver.selection.preconditioners import NAMED
-from nfnet.solver.sharded_checks import agree_on_options
-from nfnet.solver.shipped_rules import learnable_iterate_rules, learnable_rules, shipped_copy
-from nfnet.solver.solution import Solution
-from nfnet.solver.torch_modes import full_precision, has_double, must_stay_in_graph, uncompiled
-from nfnet.solver.unrolled import solve_in_steps
+from nfnet.torch_support.modes import full_precision, has_double, must_stay_in_graph, uncompiled
 
 
 class NeuroFuzzySolver(Averageable):

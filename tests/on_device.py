@@ -11,7 +11,7 @@ from systems import by_svd, differences, error, normal, with_rank
 import nfnet
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.torch_modes import has_double
+from nfnet.torch_support.modes import has_double
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 GRID = differences(30).T @ differences(30) + 0.01 * scipy.sparse.eye_array(900)

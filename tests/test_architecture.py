@@ -53,7 +53,7 @@ def place(module):
 
 def test_imports_run_downward():
     graph = imports()
-    assert "nfnet.solver.api" in graph["nfnet.layer"]
+    assert "nfnet.api" in graph["nfnet.layer"]
     assert [module for module in graph if place(module) == "solver"] == ["nfnet.solver"]
     upward = [(a, b) for a in graph for b in graph[a] if LEVELS.index(place(b)) < LEVELS.index(place(a))]
     assert upward == []

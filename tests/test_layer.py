@@ -13,7 +13,8 @@ from systems import SHAPES, as_layout, by_svd, error, normal, sparse_shelf, with
 from torch import nn
 
 import nfnet
-from nfnet.solver import runner, unrolled
+from nfnet.autodiff.unrolled import steps
+from nfnet.solver.runner import solver
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
 SHELF = sparse_shelf()
@@ -160,9 +161,9 @@ def test_the_tasks_loss_trains_the_step_rules():
 
 @MODES
 def test_a_fixed_matrix_is_set_up_once_and_a_changed_one_again(options, monkeypatch):
-    built, select, form_of = [], runner.select, unrolled.form_of
-    monkeypatch.setattr(runner, "select", lambda *given: built.append(1) or select(*given))
-    monkeypatch.setattr(unrolled, "form_of", lambda *given: built.append(1) or form_of(*given))
+    built, select, form_of = [], solver.select, steps.form_of
+    monkeypatch.setattr(solver, "select", lambda *given: built.append(1) or select(*given))
+    monkeypatch.setattr(steps, "form_of", lambda *given: built.append(1) or form_of(*given))
     layer, A, b = (
         nfnet.NeuroFuzzySolver(**options).requires_grad_(False),
         normal(6, 2),

@@ -11,9 +11,9 @@ from systems import by_svd, error, normal, sparse_shelf
 from torch.autograd import forward_ad
 
 import nfnet
-from nfnet import torch_internals
 from nfnet.kernels import openmp
 from nfnet.operators import torch_sparse
+from nfnet.torch_support import internals
 
 A = normal(7, 4)
 b = normal(7, seed=1)
@@ -30,7 +30,7 @@ def lacking(monkeypatch):
 
     def remove(*names):
         for name in names:
-            monkeypatch.setattr(torch_internals, name, torch_internals.FALL_BACKS[name])
+            monkeypatch.setattr(internals, name, internals.FALL_BACKS[name])
 
     return remove
 
@@ -42,22 +42,22 @@ def test_no_other_module_uses_a_private_name_of_torch():
     )
     root = Path(nfnet.__file__).parent
     users = [path.name for path in root.rglob("*.py") if private.search(path.read_text(encoding="utf-8"))]
-    assert users == ["torch_internals.py"]
+    assert users == ["internals.py"]
 
 
-@pytest.mark.parametrize("name", torch_internals.FALL_BACKS)
+@pytest.mark.parametrize("name", internals.FALL_BACKS)
 def test_this_torch_needs_no_fall_back(name):
-    assert getattr(torch_internals, name) is not torch_internals.FALL_BACKS[name]
+    assert getattr(internals, name) is not internals.FALL_BACKS[name]
 
 
 def test_a_missing_name_selects_the_fall_back(monkeypatch):
-    monkeypatch.setattr(torch_internals, "FALL_BACKS", {})
-    assert torch_internals._needs("zeros", "_C.no_such_name", otherwise=min)(max) is min
-    assert torch_internals._needs("zeros", "linalg.solve", otherwise=min)(max) is max
+    monkeypatch.setattr(internals, "FALL_BACKS", {})
+    assert internals._needs("zeros", "_C.no_such_name", otherwise=min)(max) is min
+    assert internals._needs("zeros", "linalg.solve", otherwise=min)(max) is max
 
 
 def test_with_every_fall_back_a_solve_and_its_gradient_are_right(lacking):
-    lacking(*torch_internals.FALL_BACKS)
+    lacking(*internals.FALL_BACKS)
     given = b.clone().requires_grad_()
     x = solved(given)
     assert error(x, by_svd(A, b)) < 1e-12
@@ -70,7 +70,7 @@ def test_with_every_fall_back_a_solve_and_its_gradient_are_right(lacking):
 
 def test_transforms_and_forward_mode_are_noticed_by_public_means(lacking):
     lacking("in_func_transform", "in_forward_mode", "unwrapped")
-    assert not torch_internals.in_func_transform() and not torch_internals.in_forward_mode()
+    assert not internals.in_func_transform() and not internals.in_forward_mode()
     assert error(torch.func.jacrev(solved)(b), torch.linalg.pinv(A)) < 1e-12
     assert error(torch.vmap(solved)(b.expand(2, 7))[1], by_svd(A, b)) < 1e-12
     with forward_ad.dual_level():
@@ -83,8 +83,8 @@ def test_transforms_that_cannot_be_counted_or_left_are_refused(lacking):
     with pytest.raises(NotImplementedError, match=REFUSAL):
         torch.func.jacfwd(solved)(b)
     with pytest.raises(NotImplementedError, match=REFUSAL):
-        torch.vmap(lambda v: torch_internals.outside_transforms())(b)
-    assert torch_internals.count_transforms("Vmap") == 0
+        torch.vmap(lambda v: internals.outside_transforms())(b)
+    assert internals.count_transforms("Vmap") == 0
 
 
 def test_vectorize_raises_even_where_it_is_not_recognized(lacking):
@@ -115,15 +115,15 @@ def test_a_solve_in_a_graph_is_refused_without_the_dispatchers_guards(lacking):
 
 def test_the_compiler_takes_the_mark_of_a_constant_and_is_noticed():
     marked = torch.compiler.assume_constant_result(lambda: None)
-    assert vars(marked) == vars(torch_internals.compiling_one_graph)
-    assert torch_internals.compiler_is_loaded()
+    assert vars(marked) == vars(internals.compiling_one_graph)
+    assert internals.compiler_is_loaded()
 
 
 def test_a_compiler_that_does_not_tell_breaks_the_graph(monkeypatch):
     from torch._dynamo import symbolic_convert
 
     monkeypatch.delattr(symbolic_convert, "InstructionTranslator")
-    assert torch_internals.compiling_one_graph() is False
+    assert internals.compiling_one_graph() is False
 
 
 @pytest.mark.parametrize("name", ["coo_indices", "coo_values"])
@@ -140,8 +140,8 @@ def test_a_large_csr_tensor_gets_its_gradient_without_the_saved_values(monkeypat
     monkeypatch.setattr(torch_sparse, "_LARGEST_DENSE_DETOUR", 0)
     values = torch.tensor([2.0, 4.0], requires_grad=True)
     diagonal = torch.sparse_csr_tensor(torch.arange(3), torch.arange(2), values, (2, 2))
-    assert torch.equal(torch_internals.saved_values(diagonal.grad_fn), values)
-    monkeypatch.setattr(torch_internals, "saved_values", lambda node: None)
+    assert torch.equal(internals.saved_values(diagonal.grad_fn), values)
+    monkeypatch.setattr(internals, "saved_values", lambda node: None)
     nfnet.solve(diagonal, torch.ones(2)).x.sum().backward()
     torch.testing.assert_close(values.grad, -1 / values.detach() ** 2)
 

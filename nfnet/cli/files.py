@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.fuzzy.shipped_rules import shipped_copy
 from nfnet.io.writing import check_folder, replacing
-from nfnet.solver.shipped_rules import shipped_copy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from scipy.special import stdtrit
 
+from nfnet.api import solve
 from nfnet.cli.result import DOUBTED, Result, as_json
 from nfnet.errors import InputError
 from nfnet.io.source import listing
-from nfnet.solver.api import solve
 
 
 @dataclass(frozen=True)

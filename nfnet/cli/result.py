@@ -9,8 +9,8 @@ import numpy as np
 
 from nfnet.io.system import LoadedSystem
 from nfnet.io.tensors import from_tensor
-from nfnet.solver.solution import Solution
-from nfnet.solver.status import Status
+from nfnet.solution import Solution
+from nfnet.solver.reporting.status import Status
 from nfnet.training.data.given_system import GivenSystem, length
 
 #: A row with less trust than this counts as distrusted.

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from nfnet.api import solve
 from nfnet.cli import say
 from nfnet.cli.files import check_output, check_picture, load_rules, save_picture
 from nfnet.cli.fit import fit_of, remarks
@@ -21,9 +22,8 @@ from nfnet.errors import InputError
 from nfnet.io.system import read_system
 from nfnet.io.tensors import from_tensor
 from nfnet.io.writing import check_destination, write
-from nfnet.solver.api import solve
+from nfnet.solution import Solution
 from nfnet.solver.krylov.driver import progress
-from nfnet.solver.solution import Solution
 from nfnet.training.data.given_system import GivenSystem
 
 _READING = """

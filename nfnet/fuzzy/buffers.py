@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from nfnet.torch_internals import own_buffers
+from nfnet.torch_support.internals import own_buffers
 
 # A flag is kept as one of the float32 numbers 0x40008000 and 0x40018000. They differ in one byte, which can
 # therefore be viewed as the bool. The 0x8000 below that byte takes up the rounding of an average.

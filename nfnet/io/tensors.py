@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from nfnet import torch_internals
 from nfnet.io.source import Source
+from nfnet.torch_support import internals
 
 _LARGEST_EXACT_INTEGER = 2**53
 
@@ -50,7 +50,7 @@ def _require_tensor(source: Source, tensor: torch.Tensor) -> None:
 def _sparse_parts(tensor: torch.Tensor) -> list[torch.Tensor]:
     """The values and indices as stored. torch's conversions would use a file's indices unchecked."""
     if tensor.layout == torch.sparse_coo:
-        return [torch_internals.coo_values(tensor), torch_internals.coo_indices(tensor)]
+        return [internals.coo_values(tensor), internals.coo_indices(tensor)]
     if tensor.layout == torch.sparse_csr:
         return [tensor.values(), tensor.col_indices(), tensor.crow_indices()]
     if tensor.layout == torch.sparse_csc:

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from nfnet import torch_internals
+from nfnet.torch_support import internals
 
 _REGION = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _PROCESS = os.getpid()
@@ -20,7 +20,7 @@ _PROCESS = os.getpid()
 
 @cache
 def _runtime() -> Any:
-    if (path := torch_internals.extension_path()) is None:
+    if (path := internals.extension_path()) is None:
         return None
     try:
         library = ctypes.CDLL(path)  # a lookup takes in the libraries that it is linked to

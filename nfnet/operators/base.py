@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet import torch_internals
-from nfnet.operators.lazy import cached_property
+from nfnet.torch_support import internals
+from nfnet.torch_support.lazy import cached_property
 
 _SMALL = 2**15  # entries, below which a torch operation costs more than its arithmetic
 _KEPT_PROBES = 2**14  # random numbers; drawing them anew would be a good part of a small solve
@@ -54,7 +54,7 @@ def exporting_to_onnx() -> bool:
 
 def in_transform() -> bool:
     """Whether a tensor may carry a derivative or a batch dimension that `requires_grad` does not show."""
-    return torch_internals.in_func_transform() or torch_internals.in_forward_mode()
+    return internals.in_func_transform() or internals.in_forward_mode()
 
 
 def transformed() -> bool:

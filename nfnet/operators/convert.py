@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet import torch_internals
 from nfnet.errors import InputError
 from nfnet.operators.base import Matrix
 from nfnet.operators.dense import Dense
@@ -17,6 +16,7 @@ from nfnet.operators.matrix_free import MatrixFree
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.sparse import Sparse
 from nfnet.operators.torch_sparse import compressed_indices, coordinates, stored_values
+from nfnet.torch_support import internals
 
 Batch = tuple[int, ...]
 
@@ -99,7 +99,7 @@ def _from_torch_sparse(A: Tensor) -> tuple[Sparse, Batch]:
     if A.layout in (torch.sparse_bsr, torch.sparse_bsc):
         A = A.to_sparse()
     if A.layout == torch.sparse_coo:
-        stored = torch_internals.coo_indices(A)
+        stored = internals.coo_indices(A)
         if stored.numel() and (stored.min() < 0 or (stored.amax(1) >= stored.new_tensor(A.shape)).any()):
             raise _outside(A.shape)
         if not batch and (A.is_coalesced() or ((stored[0] * n + stored[1]).diff() > 0).all()):

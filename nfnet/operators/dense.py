@@ -18,7 +18,7 @@ from nfnet.operators.base import (
 )
 from nfnet.operators.buffers import output
 from nfnet.operators.finite import require_finite
-from nfnet.operators.lazy import cached_property
+from nfnet.torch_support.lazy import cached_property
 
 _SHORT = 64  # entries, of which torch takes longer to find the largest than the sizes
 _HEAVY = 2**29  # multiplications

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nfnet import torch_internals
+from nfnet.torch_support import internals
 
 _LARGEST_DENSE_DETOUR = 2**22  # entries
 
@@ -24,7 +24,7 @@ def compressed_indices(A: Tensor) -> tuple[Tensor, Tensor]:
 def coordinates(A: Tensor) -> Tensor:
     """The indices of every stored entry in the order of storage, as ``(A.ndim, entries)``."""
     if A.layout == torch.sparse_coo:
-        return torch_internals.coo_indices(A)
+        return internals.coo_indices(A)
     pointers, indices = compressed_indices(A)
     lines = torch.repeat_interleave(pointers.diff().reshape(-1).long())
     *outer, major = torch.unravel_index(lines, (*A.shape[:-2], pointers.shape[-1] - 1))
@@ -39,7 +39,7 @@ def stored_values(A: Tensor) -> Tensor:
     maker: Any = A.grad_fn
     name = type(maker).__name__
     if name.startswith("SparseCompressedTensorBackward") and A.numel() > _LARGEST_DENSE_DETOUR:
-        source = torch_internals.saved_values(maker)
+        source = internals.saved_values(maker)
         if source is not None:
             return source.reshape(-1).to(A.dtype)  # straight from the tensor that A was built on
     if name.startswith(("SparseCompressedTensorBackward", "SparseCooTensor")) and not maker.metadata.get(
@@ -60,7 +60,7 @@ def stored_values(A: Tensor) -> Tensor:
 
 def _raw_values(A: Tensor) -> Tensor:
     A = A.detach()
-    values = torch_internals.coo_values(A) if A.layout == torch.sparse_coo else A.values()
+    values = internals.coo_values(A) if A.layout == torch.sparse_coo else A.values()
     return values.detach()
 
 

@@ -20,7 +20,7 @@ from nfnet.optim.weights import (
     reads_every_step,
     weights_from,
 )
-from nfnet.solver.arithmetic import dot
+from nfnet.solver.algebra.arithmetic import dot
 from nfnet.solver.krylov.recurrence import Direction, next_direction
 
 # A direction must descend at least this fraction as steeply as a restart would.

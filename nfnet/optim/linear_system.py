@@ -7,25 +7,25 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from nfnet.arguments.gather import gather
+from nfnet.arguments.options import Options, require_choice
+from nfnet.autodiff.row_weights import apply_weights
+from nfnet.autodiff.unrolled.steps import form_of
 from nfnet.errors import InputError
 from nfnet.operators.base import Stored, column_squares
 from nfnet.optim.reasons import reason_at_rounding_level
 from nfnet.optim.rounding import MOST_PRODUCTS
-from nfnet.solver.arguments import gather
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.algebra.scaling import power_of_two
+from nfnet.solver.interfaces.method import RightSide, State, Stop
 from nfnet.solver.krylov.recurrence import Direction, step
-from nfnet.solver.method import RightSide, State, Stop
-from nfnet.solver.options import Options, require_choice
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.rank.estimates import stiffness_bound
-from nfnet.solver.row_weights import apply_weights
-from nfnet.solver.scaling import power_of_two
 from nfnet.solver.selection.preconditioners import NAMED
-from nfnet.solver.stopping.criterion import Criterion
 from nfnet.solver.stopping.least_squares import LeastSquares
 from nfnet.solver.stopping.pose import pose
 from nfnet.solver.stopping.problem import Gauge, Problem
-from nfnet.solver.unrolled import form_of
+from nfnet.solver.tolerances.criterion import Criterion
 
 STRIKES = 3  # restarts in a row that bring no progress, after which the iteration has stalled
 

@@ -12,16 +12,16 @@ from torch.amp import GradScaler
 from torch.optim.lr_scheduler import LRScheduler
 from torch.optim.optimizer import ParamsT
 
+from nfnet.arguments.options import Options
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.fuzzy.shipped_rules import shipped_copy
 from nfnet.optim.closure import Objective
 from nfnet.optim.descent import Descent, strength
 from nfnet.optim.linear_system import ExactSearch
 from nfnet.optim.reasons import StopReason
 from nfnet.optim.weights import feature_names
-from nfnet.solver.options import Options
-from nfnet.solver.shipped_rules import shipped_copy
-from nfnet.torch_internals import callers
+from nfnet.torch_support.internals import callers
 
 _NO_SCHEDULER = "the line search sets each step's length, so there is no lr to schedule; drop the scheduler"
 

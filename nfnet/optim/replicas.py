@@ -18,8 +18,8 @@ from torch.nn.modules.module import register_module_module_registration_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from nfnet.errors import InputError
-from nfnet.solver.torch_modes import uncompiled
-from nfnet.torch_internals import callers
+from nfnet.torch_support.internals import callers
+from nfnet.torch_support.modes import uncompiled
 
 
 class Replicas:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.solver.arithmetic import dot
+from nfnet.solver.algebra.arithmetic import dot
 
 #: Read from the last two restarts. Inputs named x1 to x4 read these in order.
 AT_RESTARTS = ("gradient", "curvature", "value", "movement")

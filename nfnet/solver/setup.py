@@ -1,5 +1,5 @@
 """Layers that were pickled by release 0.1 look for their caches here."""
 
-from nfnet.solver.cache import Cache
+from nfnet.solver.runner.cache import Cache
 
 __all__ = ["Cache"]

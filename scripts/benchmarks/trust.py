@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 import nfnet
-from nfnet.solver.robust.evidence import RowEvidence
-from nfnet.solver.robust.rounds import run_rounds
+from nfnet.fitting.robust.evidence import RowEvidence
+from nfnet.fitting.robust.rounds import run_rounds
 from nfnet.training.modules.trust_rules import prior_rules
 
 ROWS, COLUMNS, NOISE, SEED = 200, 5, 0.1, 7001

@@ -10,7 +10,7 @@ from systems import PRECONDITIONERS, SHAPES, as_layout, by_svd, error, normal, s
 from torch.autograd import gradcheck, gradgradcheck
 
 import nfnet
-from nfnet.solver import runner
+from nfnet.solver.runner import solver
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
 SHELF = sparse_shelf()
@@ -193,8 +193,8 @@ def test_function_transforms(shape):
 
 
 def test_backward_reuses_the_set_up_and_saves_no_steps(monkeypatch):
-    built, select = [], runner.select
-    monkeypatch.setattr(runner, "select", lambda traits: built.append(1) or select(traits))
+    built, select = [], solver.select
+    monkeypatch.setattr(solver, "select", lambda traits: built.append(1) or select(traits))
     A = as_layout(torch.from_numpy(SHELF["positive definite"].toarray()), "sparse").requires_grad_()
 
     def saved_by(tol):

@@ -10,7 +10,7 @@ from systems import as_layout, by_svd, error, normal, random_sparse
 from torch.utils.checkpoint import checkpoint
 
 import nfnet
-from nfnet.solver import runner
+from nfnet.solver.runner import solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 DENSE = torch.from_numpy(random_sparse(200, 80).toarray())
@@ -50,8 +50,8 @@ def test_nor_do_a_numpy_b_and_damp():
 @pytest.fixture
 def solvers(monkeypatch):
     """A weak reference to each set-up. The collector is off, so that a cycle would show."""
-    made, select = [], runner.select
-    monkeypatch.setattr(runner, "select", lambda traits: made.append(weakref.ref(traits)) or select(traits))
+    made, select = [], solver.select
+    monkeypatch.setattr(solver, "select", lambda traits: made.append(weakref.ref(traits)) or select(traits))
     gc.disable()
     yield made
     gc.enable()

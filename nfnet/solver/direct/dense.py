@@ -10,15 +10,15 @@ from torch import Tensor
 
 from nfnet.operators.base import as_array, squared
 from nfnet.operators.dense import Dense
-from nfnet.solver import portable
-from nfnet.solver.arithmetic import Vector
-from nfnet.solver.factor import Factor
-from nfnet.solver.forms import LARGE, Form
-from nfnet.solver.method import State
-from nfnet.solver.rank import thresholds
+from nfnet.solver.algebra.arithmetic import Vector
+from nfnet.solver.algebra.forms import LARGE, Form
+from nfnet.solver.interfaces.factor import Factor
+from nfnet.solver.interfaces.method import State
 from nfnet.solver.rank.estimates import fixed_by_light_rows
 from nfnet.solver.rank.null_space import FULL_RANK, Rank
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.tolerances import thresholds
+from nfnet.solver.tolerances.criterion import Criterion
+from nfnet.torch_support import portable
 
 _ROUGH_ERROR = 1e-2  # eps times N's estimated condition, up to which a single-precision factor will do
 

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from nfnet.solver import portable
-from nfnet.solver.factor import Factor
-from nfnet.solver.forms import SquareForm
+from nfnet.solver.algebra.forms import SquareForm
+from nfnet.solver.interfaces.factor import Factor
 from nfnet.solver.rank.estimates import is_invertible, random_vectors
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.tolerances.criterion import Criterion
+from nfnet.torch_support import portable
 
 
 class DenseLU(Factor):

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.dense import Dense
-from nfnet.solver.arithmetic import minus, norm, over, plus
+from nfnet.solver.algebra.arithmetic import minus, norm, over, plus
+from nfnet.solver.algebra.scaling import power_of_two
 from nfnet.solver.direct.dense import DenseFactor
 from nfnet.solver.direct.refinement import Refinement
-from nfnet.solver.factor import Factor
-from nfnet.solver.method import Result, RightSide, State, Stop
-from nfnet.solver.scaling import power_of_two
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.interfaces.factor import Factor
+from nfnet.solver.interfaces.method import Result, RightSide, State, Stop
 from nfnet.solver.stopping.least_squares import LeastSquares
+from nfnet.solver.tolerances.criterion import Criterion
 
 WORTHWHILE_FROM = 300.0  # condition number
 _LARGEST = 2**20  # entries

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from nfnet.solver.arithmetic import Scalar, Vector, anywhere, as_lone, everywhere, on_host, where
-from nfnet.solver.factor import Factor
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
-from nfnet.solver.status import Status
+from nfnet.solver.algebra.arithmetic import Scalar, Vector, anywhere, as_lone, everywhere, on_host, where
+from nfnet.solver.interfaces.factor import Factor
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.reporting.status import Status
 from nfnet.solver.stopping.pose import pose
 from nfnet.solver.stopping.problem import Gauge, Problem
 

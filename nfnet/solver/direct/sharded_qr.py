@@ -4,9 +4,9 @@ import torch
 
 from nfnet.operators.dense import Dense
 from nfnet.operators.sharded import ShardedMatrix
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.direct.dense import DenseFactor, DenseFactors
-from nfnet.solver.forms import Form
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.tolerances.criterion import Criterion
 
 
 def triangle_heights(B: ShardedMatrix) -> list[int]:

@@ -9,21 +9,21 @@ from torch import Tensor
 
 from nfnet.operators.base import as_array, probe_array
 from nfnet.operators.dense import Dense
-from nfnet.operators.lazy import cached_property
-from nfnet.solver.arithmetic import as_lone, norm
+from nfnet.solver.algebra.arithmetic import as_lone, norm
+from nfnet.solver.algebra.forms import LoneForm
+from nfnet.solver.algebra.scaling import EVEN, balance, moderate, sinkhorn
 from nfnet.solver.direct.extra_precision import WORTHWHILE_FROM
 from nfnet.solver.direct.refinement import refine
-from nfnet.solver.factor import Solve
-from nfnet.solver.forms import LoneForm
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.factor import Solve
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
 from nfnet.solver.rank.estimates import is_invertible
 from nfnet.solver.rank.null_space import FULL_RANK, LoneRank, Rank
-from nfnet.solver.rank.thresholds import cholesky_condition, plain_rank
-from nfnet.solver.route import Stage
-from nfnet.solver.scaling import EVEN, balance, moderate, sinkhorn
-from nfnet.solver.status import Status
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.reporting.route import Stage
+from nfnet.solver.reporting.status import Status
 from nfnet.solver.stopping.pose import pose
+from nfnet.solver.tolerances.criterion import Criterion
+from nfnet.solver.tolerances.thresholds import cholesky_condition, plain_rank
+from nfnet.torch_support.lazy import cached_property
 
 LARGEST = 2**15  # entries of a matrix; eight of them fit a core's cache
 

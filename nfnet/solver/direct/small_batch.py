@@ -9,13 +9,13 @@ from torch import Tensor
 from nfnet.kernels.stops import BATCH_STEPS
 from nfnet.operators.base import as_array
 from nfnet.operators.dense import Dense
-from nfnet.solver import history
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
-from nfnet.solver.rank.thresholds import cholesky_condition
-from nfnet.solver.route import HandOver, Stage
-from nfnet.solver.scaling import EVEN, moderate
-from nfnet.solver.status import Status
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.algebra.scaling import EVEN, moderate
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.reporting import history
+from nfnet.solver.reporting.route import HandOver, Stage
+from nfnet.solver.reporting.status import Status
+from nfnet.solver.tolerances.criterion import Criterion
+from nfnet.solver.tolerances.thresholds import cholesky_condition
 
 _NAME = "batched Cholesky"
 _ENTRIES_PER_THREAD = 2**17

@@ -7,14 +7,14 @@ import numpy as np
 
 from nfnet.operators.base import probe_array
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.arithmetic import as_block, as_lone, norm
+from nfnet.solver.algebra.arithmetic import as_block, as_lone, norm
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.direct.symbolic import Formed
-from nfnet.solver.factor import ArrayFactor, Factor, Solve, between
-from nfnet.solver.forms import Form
-from nfnet.solver.rank import thresholds
+from nfnet.solver.interfaces.factor import ArrayFactor, Factor, Solve, between
 from nfnet.solver.rank.estimates import is_clearly_null
 from nfnet.solver.rank.null_space import FULL_RANK
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.tolerances import thresholds
+from nfnet.solver.tolerances.criterion import Criterion
 
 _SHIFT = 1e-13  # of the diagonal
 _SHIFT_WITH_LONG_ROWS = 1e-10  # Woodbury's formula cancels about eps / shift

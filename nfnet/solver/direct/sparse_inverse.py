@@ -4,9 +4,9 @@ import numpy as np
 
 from nfnet.errors import InputError
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.arithmetic import as_block
+from nfnet.solver.algebra.arithmetic import as_block
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.direct.sparse_cholesky import FormedNormal, Parts
-from nfnet.solver.forms import Form
 
 _MOST_FLOPS = 2e10  # some tens of seconds
 _LEAST_SHIFT = 1e-13

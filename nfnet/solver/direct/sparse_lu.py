@@ -10,12 +10,12 @@ import torch
 from nfnet.operators.base import probe_array
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.arithmetic import as_lone
+from nfnet.solver.algebra.arithmetic import as_lone
+from nfnet.solver.algebra.forms import SquareForm
 from nfnet.solver.direct.symbolic import Formed
-from nfnet.solver.factor import ArrayFactor, Factor, between
-from nfnet.solver.forms import SquareForm
+from nfnet.solver.interfaces.factor import ArrayFactor, Factor, between
 from nfnet.solver.rank.estimates import is_invertible
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.tolerances.criterion import Criterion
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 _PIVOT_THRESHOLD = 1e-3  # of its row and column, from which a diagonal entry will do as the pivot

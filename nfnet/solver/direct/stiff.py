@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.dense import Dense
-from nfnet.solver.arithmetic import Scalar, norm
+from nfnet.solver.algebra.arithmetic import Scalar, norm
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.direct.dense import DenseFactor, DenseFactors, extra_rows, inverted
-from nfnet.solver.forms import Form
-from nfnet.solver.method import State
+from nfnet.solver.interfaces.method import State
 from nfnet.solver.rank.estimates import random_vectors, stiffness_along, stiffness_bound
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.tolerances.criterion import Criterion
 
 _MERE_ROUNDING = 1e3  # roundings, up to which a pivot or a gradient may be nothing else
 

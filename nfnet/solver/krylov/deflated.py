@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.rank.null_space import Rank
 

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from nfnet.kernels.stops import FLAT, GREW
 from nfnet.operators.buffers import weighted_squares
-from nfnet.solver import history
-from nfnet.solver.arithmetic import norm
-from nfnet.solver.cycle import Cycle, Goal, Stepper
+from nfnet.solver.algebra.arithmetic import norm
+from nfnet.solver.interfaces.method import Result, Stop
+from nfnet.solver.interfaces.stepper import Cycle, Goal, Stepper
 from nfnet.solver.krylov.smoothing import has_run_away, smoothed
-from nfnet.solver.method import Result, Stop
-from nfnet.solver.status import Status
+from nfnet.solver.reporting import history
+from nfnet.solver.reporting.status import Status
 from nfnet.solver.stopping.problem import Gauge, Problem
 
 #: If set, called after each cycle with its number of steps and the largest error that remains.

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from nfnet.kernels.stops import FLAT, GREW, IDLE, REACHED
 from nfnet.operators.base import Stored, column_squares, squared
-from nfnet.solver.arithmetic import dot
-from nfnet.solver.cycle import Cycle, Goal, Stepper
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.arithmetic import dot
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.stepper import Cycle, Goal, Stepper
 from nfnet.solver.krylov.deflated import Deflated
 from nfnet.solver.krylov.driver import Limits, drive
 from nfnet.solver.krylov.recurrence import Direction, step
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.stopping.pose import pose
 

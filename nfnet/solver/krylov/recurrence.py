@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nfnet.solver.arithmetic import Scalar, dot, moved
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.arithmetic import Scalar, dot, moved
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.preconditioners.base import Preconditioner
 
 

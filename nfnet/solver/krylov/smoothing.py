@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import column_squares
-from nfnet.solver.arithmetic import dot, norm
-from nfnet.solver.cycle import Goal, Stepper
+from nfnet.solver.algebra.arithmetic import dot, norm
+from nfnet.solver.interfaces.method import State
+from nfnet.solver.interfaces.stepper import Goal, Stepper
 from nfnet.solver.krylov.recurrence import ratio
-from nfnet.solver.method import State
 from nfnet.solver.stopping.problem import Gauge, Problem
 
 

@@ -11,16 +11,16 @@ from torch import Tensor
 
 from nfnet.operators.base import as_array
 from nfnet.operators.threads import threads_for
-from nfnet.solver.arithmetic import as_lone, norm, zeros
-from nfnet.solver.cycle import Cycle, Goal, flat
-from nfnet.solver.forms import SquareForm
+from nfnet.solver.algebra.arithmetic import as_lone, norm, zeros
+from nfnet.solver.algebra.forms import SquareForm
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.stepper import Cycle, Goal, flat
 from nfnet.solver.krylov.driver import Limits, drive
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
 from nfnet.solver.rank.estimates import random_vectors
 from nfnet.solver.rank.null_space import FULL_RANK
-from nfnet.solver.rank.thresholds import vanishing_length
-from nfnet.solver.status import Status
+from nfnet.solver.reporting.status import Status
 from nfnet.solver.stopping.pose import pose
+from nfnet.solver.tolerances.thresholds import vanishing_length
 
 _PATIENCE, _CYCLE = 400, 200  # steps
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.cycle import Stepper
-from nfnet.solver.factor import Factor
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.interfaces.factor import Factor
+from nfnet.solver.interfaces.stepper import Stepper
 
 #: What takes the place of the shipped rules, where a user gives none: other rules, or "neutral" for none.
 Default = NeuroFuzzyNetwork | str | None

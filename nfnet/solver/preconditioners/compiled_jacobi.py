@@ -12,8 +12,8 @@ from nfnet.kernels.team import run_each, run_together
 from nfnet.operators.base import as_array
 from nfnet.operators.sparse import Sparse
 from nfnet.operators.threads import threads_for
-from nfnet.solver.cycle import Cycle, Goal, flat
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.interfaces.stepper import Cycle, Goal, flat
 
 _NONZEROS_PER_THREAD = 20_000  # below this a thread's share of a step is shorter than its barriers
 _SAMPLE, _NEAR_LINES = 4096, 1024  # entries, and twice the cache lines that they would touch on diagonals

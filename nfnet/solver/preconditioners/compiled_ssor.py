@@ -12,8 +12,8 @@ from nfnet.kernels.sweep import sweep_steps
 from nfnet.kernels.team import run_each
 from nfnet.operators.base import Stored, as_array
 from nfnet.operators.threads import threads_for
-from nfnet.solver.cycle import Cycle, Goal, flat
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.interfaces.stepper import Cycle, Goal, flat
 
 
 class SSORArrays:

@@ -13,8 +13,8 @@ from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.conventions import WEIGHT_TERMS
 from nfnet.operators.base import Stored, squared
-from nfnet.operators.lazy import cached_property
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
+from nfnet.torch_support.lazy import cached_property
 
 FEATURES = tuple(WEIGHT_TERMS)
 _LARGEST_LOG_WEIGHT = 6.0  # keeps the preconditioner finite whatever the rules say

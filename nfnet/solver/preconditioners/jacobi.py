@@ -5,7 +5,7 @@ import copy
 from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.preconditioners.base import Default, Identity, Preconditioner, compilable
 from nfnet.solver.preconditioners.features import step_weights
 

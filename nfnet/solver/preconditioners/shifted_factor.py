@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.direct.sparse_cholesky import SparseCholesky
-from nfnet.solver.factor import ArrayFactor, Factor
-from nfnet.solver.forms import Form
+from nfnet.solver.interfaces.factor import ArrayFactor, Factor
 from nfnet.solver.preconditioners.base import Identity, Preconditioner
 
 

@@ -5,13 +5,13 @@ from typing import Any
 from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.fuzzy.shipped_rules import shipped
 from nfnet.operators.base import Stored
-from nfnet.operators.lazy import cached_property
-from nfnet.solver.cycle import Stepper
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.interfaces.stepper import Stepper
 from nfnet.solver.preconditioners.base import Default, Preconditioner, compilable
 from nfnet.solver.preconditioners.features import step_weights
-from nfnet.solver.shipped_rules import shipped
+from nfnet.torch_support.lazy import cached_property
 
 
 class SSOR(Preconditioner):

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from nfnet.operators.base import seeded_normal
-from nfnet.solver.arithmetic import (
+from nfnet.solver.algebra.arithmetic import (
     Scalar,
     Vector,
     anywhere,
@@ -18,10 +18,10 @@ from nfnet.solver.arithmetic import (
     relative,
     smaller,
 )
-from nfnet.solver.forms import BlockForm, Form
-from nfnet.solver.rank import thresholds
-from nfnet.solver.scaling import extremes
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.algebra.forms import BlockForm, Form
+from nfnet.solver.algebra.scaling import extremes
+from nfnet.solver.tolerances import thresholds
+from nfnet.solver.tolerances.criterion import Criterion
 
 _LARGEST_INVERSE = 0.25  # of a matrix of full rank, in units of 1 / cut
 _ROUNDINGS = 4.0  # times the backward error that one solve shows

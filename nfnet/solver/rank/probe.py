@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import column_squares
-from nfnet.solver import portable
-from nfnet.solver.arithmetic import anywhere, norm
-from nfnet.solver.forms import Form
-from nfnet.solver.rank import thresholds
+from nfnet.solver.algebra.arithmetic import anywhere, norm
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.rank.estimates import fixed_by_light_rows, random_vectors
 from nfnet.solver.rank.null_space import FULL_RANK, Rank
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.tolerances import thresholds
+from nfnet.solver.tolerances.criterion import Criterion
+from nfnet.torch_support import portable
 
 #: Iterates from a start until a criterion holds, given any null space that is known. None if it fails.
 Relax = Callable[..., Tensor | None]

@@ -10,11 +10,11 @@ import torch
 
 from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.arithmetic import as_lone
-from nfnet.solver.forms import Form
-from nfnet.solver.rank import thresholds
+from nfnet.solver.algebra.arithmetic import as_lone
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.rank.null_space import FULL_RANK, Constants, Rank
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.tolerances import thresholds
+from nfnet.solver.tolerances.criterion import Criterion
 
 
 def rank_by_structure(form: Form, criterion: Criterion) -> tuple[Rank, bool]:

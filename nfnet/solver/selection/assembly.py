@@ -3,12 +3,12 @@
 from typing import Any
 
 from nfnet.errors import InputError
+from nfnet.solver.algebra.forms import SquareForm
 from nfnet.solver.direct.dense import DenseFactor
 from nfnet.solver.direct.extra_precision import ExtraPrecision
 from nfnet.solver.direct.refinement import Refinement
-from nfnet.solver.factor import Factor
-from nfnet.solver.forms import SquareForm
-from nfnet.solver.method import Method
+from nfnet.solver.interfaces.factor import Factor
+from nfnet.solver.interfaces.method import Method
 from nfnet.solver.rank.null_space import Rank
 from nfnet.solver.selection.costs import FactorCost
 from nfnet.solver.selection.traits import Traits

@@ -3,14 +3,14 @@
 from functools import cached_property
 from typing import Any
 
+from nfnet.solver.algebra.forms import SquareForm
+from nfnet.solver.algebra.scaling import equilibrate
 from nfnet.solver.direct.dense import DenseFactor
 from nfnet.solver.direct.dense_lu import dense_lu
 from nfnet.solver.direct.extra_precision import is_worthwhile
 from nfnet.solver.direct.sharded_qr import sharded_qr
 from nfnet.solver.direct.stiff import StiffFactor
-from nfnet.solver.forms import SquareForm
-from nfnet.solver.method import Method
-from nfnet.solver.scaling import equilibrate
+from nfnet.solver.interfaces.method import Method
 from nfnet.solver.selection.assembly import affordable, refinement
 from nfnet.solver.selection.costs import FactorCost
 from nfnet.solver.selection.traits import Traits

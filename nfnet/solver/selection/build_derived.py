@@ -8,17 +8,17 @@ from nfnet.operators.dense import Dense, Widened
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.direct.small import small_system
 from nfnet.solver.direct.small_batch import SmallBatch
-from nfnet.solver.method import Method
+from nfnet.solver.interfaces.method import Method
 from nfnet.solver.preconditioners.base import Identity
 from nfnet.solver.selection.assembly import affordable
 from nfnet.solver.selection.costs import FactorCost, dense_bytes
 from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.selection.traits import Traits
-from nfnet.solver.torch_modes import has_double
 from nfnet.solver.wrappers.equilibrated import Equilibrated
 from nfnet.solver.wrappers.members import EachMember
 from nfnet.solver.wrappers.moved import OnCPU
 from nfnet.solver.wrappers.negated import Negated
+from nfnet.torch_support.modes import has_double
 
 _LARGEST_FALLBACK = 4000  # unknowns of a sparse matrix that is made dense as the last resort
 

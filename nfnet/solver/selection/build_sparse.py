@@ -3,18 +3,18 @@
 from functools import cached_property
 from typing import Any
 
+from nfnet.solver.algebra.forms import Form, SquareForm
+from nfnet.solver.algebra.scaling import equilibrate
 from nfnet.solver.direct.refinement import Refinement
 from nfnet.solver.direct.sparse_cholesky import FormedNormal, SparseCholesky, sparse_cholesky
 from nfnet.solver.direct.sparse_lu import FormedSquare, is_triangular
-from nfnet.solver.forms import Form, SquareForm
+from nfnet.solver.interfaces.method import Method
 from nfnet.solver.krylov.polak_ribiere import PolakRibiere
-from nfnet.solver.method import Method
 from nfnet.solver.preconditioners.base import Identity
 from nfnet.solver.preconditioners.jacobi import Jacobi
 from nfnet.solver.preconditioners.shifted_factor import ShiftedFactor
 from nfnet.solver.rank.null_space import FULL_RANK, Rank
 from nfnet.solver.rank.structure import rank_by_structure
-from nfnet.solver.scaling import equilibrate
 from nfnet.solver.selection.assembly import affordable, least_norm, refinement
 from nfnet.solver.selection.build_steps import automatic_kind
 from nfnet.solver.selection.costs import SparseCost

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from nfnet.solver.arithmetic import as_block
-from nfnet.solver.forms import SquareForm
+from nfnet.solver.algebra.arithmetic import as_block
+from nfnet.solver.algebra.forms import SquareForm
+from nfnet.solver.interfaces.method import Method
 from nfnet.solver.krylov.square import AdjointSteps, SquareSteps
-from nfnet.solver.method import Method
-from nfnet.solver.rank.thresholds import anchor_margin
 from nfnet.solver.selection.costs import FactorCost
 from nfnet.solver.selection.traits import Traits
+from nfnet.solver.tolerances.thresholds import anchor_margin
 from nfnet.solver.wrappers.square import Square
 
 _FEWEST_UNKNOWNS = 2000  # below which a factor is quick

@@ -2,17 +2,17 @@
 
 import torch
 
-from nfnet.solver.forms import Form
+from nfnet.arguments.options import Options
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.algebra.scaling import has_even_columns
+from nfnet.solver.interfaces.method import Method
 from nfnet.solver.krylov.polak_ribiere import PolakRibiere
-from nfnet.solver.method import Method
-from nfnet.solver.options import Options
 from nfnet.solver.preconditioners.base import Identity, Preconditioner, compilable
 from nfnet.solver.preconditioners.function import Function
 from nfnet.solver.preconditioners.jacobi import Jacobi
 from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
 from nfnet.solver.preconditioners.ssor import SSOR
 from nfnet.solver.rank.null_space import FULL_RANK
-from nfnet.solver.scaling import has_even_columns
 from nfnet.solver.selection.assembly import least_norm
 from nfnet.solver.selection.costs import FactorCost
 from nfnet.solver.selection.locality import suits_multilevel

@@ -7,14 +7,14 @@ from typing import NamedTuple
 from nfnet.operators.dense import Dense
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.forms import Form
-from nfnet.solver.method import Budget, Method
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.interfaces.method import Budget, Method
 from nfnet.solver.preconditioners.base import compilable
-from nfnet.solver.route import HandOver
+from nfnet.solver.reporting.route import HandOver
+from nfnet.solver.reporting.status import Status
 from nfnet.solver.selection import build_dense, build_derived, build_sparse, build_square, build_steps
 from nfnet.solver.selection.costs import DenseCost, FactorCost, ShardedCost
 from nfnet.solver.selection.traits import Traits
-from nfnet.solver.status import Status
 from nfnet.solver.wrappers.members import Zero
 
 EVEN_ROWS = "equilibrated rows"

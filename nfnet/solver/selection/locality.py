@@ -3,7 +3,7 @@
 import numpy as np
 
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
 
 _FEWEST_UNKNOWNS = 10_000  # below which a factor is quicker than the levels' set-up
 _MOST_EXCESS = 0.05  # the mean of |row sum| / row size; above it there is little slow error

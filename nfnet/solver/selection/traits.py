@@ -7,24 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nfnet.arguments.options import Options
 from nfnet.errors import InputError
 from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.base import Matrix, Stored, as_array, seeded_normal
 from nfnet.operators.dense import Dense, Widened
-from nfnet.operators.lazy import cached_property
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.arithmetic import anywhere, dot
+from nfnet.solver.algebra.arithmetic import anywhere, dot
+from nfnet.solver.algebra.forms import Form, is_flipped
+from nfnet.solver.algebra.scaling import WILD, extremes, moderate, overall_scale
 from nfnet.solver.direct import small
 from nfnet.solver.direct.dense import DenseFactors
-from nfnet.solver.forms import Form, is_flipped
-from nfnet.solver.method import Method
-from nfnet.solver.options import Options
+from nfnet.solver.interfaces.method import Method
 from nfnet.solver.rank.estimates import firmly_damped
-from nfnet.solver.scaling import WILD, extremes, moderate, overall_scale
 from nfnet.solver.selection.costs import dense_bytes
 from nfnet.solver.selection.preconditioners import NAMED
-from nfnet.solver.stopping.criterion import Criterion, criterion_for
+from nfnet.solver.tolerances.criterion import Criterion, criterion_for
+from nfnet.torch_support.lazy import cached_property
 
 _LARGEST_PROMOTED = 2**22  # entries of a single-precision dense matrix that is iterated on in double
 # A batch is worth the kernel's compile from this many members, or from a few with this many entries in all.

@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import torch
 
-from nfnet.solver.arithmetic import (
+from nfnet.solver.algebra.arithmetic import (
     Scalar,
     Vector,
     anywhere,
@@ -18,8 +18,8 @@ from nfnet.solver.arithmetic import (
     times,
     zeros,
 )
-from nfnet.solver.method import State
-from nfnet.solver.scaling import EVEN, WILD, spread
+from nfnet.solver.algebra.scaling import EVEN, WILD, spread
+from nfnet.solver.interfaces.method import State
 from nfnet.solver.stopping.problem import Gauge, Problem, as_returned, mixed_metric
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 
 from nfnet.operators.base import seeded_normal
-from nfnet.solver.arithmetic import (
+from nfnet.solver.algebra.arithmetic import (
     Scalar,
     Vector,
     anywhere,
@@ -23,8 +23,8 @@ from nfnet.solver.arithmetic import (
     where,
     zeros,
 )
-from nfnet.solver.method import State
-from nfnet.solver.scaling import extremes
+from nfnet.solver.algebra.scaling import extremes
+from nfnet.solver.interfaces.method import State
 from nfnet.solver.stopping.problem import Gauge, Problem, mixed_metric
 
 

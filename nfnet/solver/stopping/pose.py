@@ -1,7 +1,7 @@
 """Which problem a form and a right-hand side make."""
 
-from nfnet.solver.forms import Products
-from nfnet.solver.method import RightSide, State, Stop
+from nfnet.solver.algebra.forms import Products
+from nfnet.solver.interfaces.method import RightSide, State, Stop
 from nfnet.solver.stopping.consistent import Equations, LeastNorm
 from nfnet.solver.stopping.least_squares import LeastSquares
 from nfnet.solver.stopping.problem import Problem

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from nfnet.solver.arithmetic import (
+from nfnet.solver.algebra.arithmetic import (
     Scalar,
     Vector,
     anywhere,
@@ -20,11 +20,11 @@ from nfnet.solver.arithmetic import (
     times,
     where,
 )
-from nfnet.solver.forms import Products
-from nfnet.solver.method import State, Stop
-from nfnet.solver.rank.thresholds import EVEN_SLACK, vanishing_length
-from nfnet.solver.status import Status
-from nfnet.solver.stopping.criterion import LARGEST_RESIDUAL, Criterion
+from nfnet.solver.algebra.forms import Products
+from nfnet.solver.interfaces.method import State, Stop
+from nfnet.solver.reporting.status import Status
+from nfnet.solver.tolerances.criterion import LARGEST_RESIDUAL, Criterion
+from nfnet.solver.tolerances.thresholds import EVEN_SLACK, vanishing_length
 
 
 class Gauge(NamedTuple):

@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nfnet.solver.arithmetic import norm
-from nfnet.solver.forms import Form
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
-from nfnet.solver.route import HandOver
-from nfnet.solver.status import Status
+from nfnet.solver.algebra.arithmetic import norm
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.reporting.route import HandOver
+from nfnet.solver.reporting.status import Status
 from nfnet.solver.stopping.consistent import Equations
-from nfnet.solver.stopping.criterion import LARGEST_RESIDUAL, Criterion
+from nfnet.solver.tolerances.criterion import LARGEST_RESIDUAL, Criterion
 
 
 class Equilibrated(Method):

@@ -2,11 +2,11 @@
 
 import torch
 
-from nfnet.solver import history
-from nfnet.solver.arithmetic import zeros
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
-from nfnet.solver.route import Stage, merged
-from nfnet.solver.status import Status
+from nfnet.solver.algebra.arithmetic import zeros
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.reporting import history
+from nfnet.solver.reporting.route import Stage, merged
+from nfnet.solver.reporting.status import Status
 
 
 class EachMember(Method):

@@ -8,18 +8,19 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import column_squares
-from nfnet.solver.arithmetic import Scalar, dot, larger, minus, norm, over, times, zeros
-from nfnet.solver.factor import Factor
-from nfnet.solver.forms import Form
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
-from nfnet.solver.rank import estimates, thresholds
+from nfnet.solver.algebra.arithmetic import Scalar, dot, larger, minus, norm, over, times, zeros
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.algebra.scaling import spread
+from nfnet.solver.interfaces.factor import Factor
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.rank import estimates
 from nfnet.solver.rank.null_space import Rank
 from nfnet.solver.rank.probe import find_rank, random_start
 from nfnet.solver.rank.structure import rank_by_structure
-from nfnet.solver.scaling import spread
-from nfnet.solver.status import Status
+from nfnet.solver.reporting.status import Status
 from nfnet.solver.stopping.consistent import LeastNorm
-from nfnet.solver.stopping.criterion import Criterion
+from nfnet.solver.tolerances import thresholds
+from nfnet.solver.tolerances.criterion import Criterion
 
 _LITTLE_LEFT = 0.05  # of a right-hand side; see `_reachable`
 

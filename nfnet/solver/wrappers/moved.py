@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
 
 
 class OnCPU(Method):

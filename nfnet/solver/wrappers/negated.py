@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
 
 
 class Negated(Method):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
 
 
 class Square(Method):

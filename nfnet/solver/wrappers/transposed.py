@@ -5,8 +5,8 @@ from functools import cached_property
 
 import torch
 
-from nfnet.solver.forms import Form
-from nfnet.solver.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
 
 
 class EitherWay(Method):

@@ -10,20 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nfnet.api import solve
+from nfnet.arguments.options import Options
+from nfnet.autodiff.unrolled.steps import unroll
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import Stored, column_squares, seeded_normal
 from nfnet.operators.convert import as_matrix
 from nfnet.optim.linear_system import ScaledSystem
-from nfnet.solver.api import solve
-from nfnet.solver.options import Options
+from nfnet.solution import Solution
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.preconditioners.features import feature_names, features, weights_for
 from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
+from nfnet.solver.reporting.status import Status
 from nfnet.solver.selection.preconditioners import NAMED
-from nfnet.solver.solution import Solution
-from nfnet.solver.status import Status
-from nfnet.solver.unrolled import unroll
 from nfnet.training.config.schema import SolverConfig
 
 TOL, MAX_ITER = 1e-8, 2000  # of the solves that judge, unless the config has its own

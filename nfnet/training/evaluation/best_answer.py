@@ -7,8 +7,8 @@ from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.optim import StopReason
-from nfnet.solver.solution import Solution
-from nfnet.solver.status import Status
+from nfnet.solution import Solution
+from nfnet.solver.reporting.status import Status
 from nfnet.training.config.schema import SolverConfig
 from nfnet.training.data.given_system import GivenSystem, length
 from nfnet.training.evaluation.comparison import curve_of

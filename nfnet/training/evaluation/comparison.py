@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.optim import FuzzyPolakRibiere
-from nfnet.solver.solution import Solution
+from nfnet.solution import Solution
 from nfnet.training.config.schema import SolverConfig
 from nfnet.training.data.given_system import GivenSystem, length
 from nfnet.training.modules.metrics import FLOOR

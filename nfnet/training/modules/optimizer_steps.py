@@ -7,11 +7,11 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from nfnet.api import solve
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.optim import FuzzyPolakRibiere
-from nfnet.solver.api import solve
+from nfnet.solution import Solution
 from nfnet.solver.krylov.driver import progress
-from nfnet.solver.solution import Solution
 from nfnet.training.config.schema import SolverConfig
 from nfnet.training.data.given_system import GivenSystem
 from nfnet.training.modules.metrics import LogResidual

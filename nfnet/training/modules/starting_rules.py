@@ -8,7 +8,7 @@ import torch
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork, words
 from nfnet.fuzzy.conventions import WEIGHT_TERMS
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.preconditioners.features import FEATURES, feature_names, features
 from nfnet.solver.preconditioners.multilevel.rules import feature_places
 from nfnet.training.config.schema import NetworkConfig

@@ -8,11 +8,11 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from nfnet.autodiff.unrolled.steps import unroll
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.backpropagation import fuzzy_backpropagation
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.selection.preconditioners import NAMED
-from nfnet.solver.unrolled import unroll
 from nfnet.training.config.schema import TrainingConfig
 from nfnet.training.modules.metrics import LogResidual
 

@@ -12,12 +12,12 @@ from lightning.pytorch.loggers import Logger
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from nfnet.arguments.options import require_count
 from nfnet.errors import InputError
+from nfnet.fitting.robust.evidence import RowEvidence
+from nfnet.fitting.robust.rounds import FEATURES, feature_names, run_rounds
+from nfnet.fitting.robust.start import core_start
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.solver.options import require_count
-from nfnet.solver.robust.evidence import RowEvidence
-from nfnet.solver.robust.rounds import FEATURES, feature_names, run_rounds
-from nfnet.solver.robust.start import core_start
 from nfnet.training.data.trust_problems import SHAPES, Problems, generate
 from nfnet.training.modules.trainer import run_module
 

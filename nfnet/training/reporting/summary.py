@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nfnet.solver.status import Status
+from nfnet.solver.reporting.status import Status
 from nfnet.training.data.given_system import GivenSystem, length
 from nfnet.training.evaluation.best_answer import Answer
 from nfnet.training.evaluation.comparison import Comparison, counted

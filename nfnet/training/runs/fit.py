@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback
 
+from nfnet.arguments.options import Options, require_choice, require_count
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import Stored
-from nfnet.solver.options import Options, require_choice, require_count
 from nfnet.training.config.schema import NetworkConfig, SolverConfig, TrainingConfig
 from nfnet.training.data.family_source import hold_out
 from nfnet.training.data.members import Member, split_matrices

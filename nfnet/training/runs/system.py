@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from nfnet.arguments.options import Options
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.io import write
 from nfnet.optim.linear_system import ScaledSystem
-from nfnet.solver.options import Options
-from nfnet.solver.status import Status
+from nfnet.solver.reporting.status import Status
 from nfnet.training.config.files import save_config
 from nfnet.training.config.schema import Config
 from nfnet.training.data.given_system import GivenSystem, length

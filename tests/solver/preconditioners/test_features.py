@@ -4,7 +4,7 @@ import torch
 from scipy import sparse
 
 from nfnet.operators.convert import as_matrix
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.preconditioners.features import FEATURES, features
 
 

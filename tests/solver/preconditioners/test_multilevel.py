@@ -11,15 +11,15 @@ from systems import as_layout, by_svd, differences, error, methods, normal, rand
 
 import nfnet
 from nfnet import NeuroFuzzyNetwork
+from nfnet.fuzzy.shipped_rules import shipped_copy
 from nfnet.kernels import level_constants
 from nfnet.operators.convert import as_matrix
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.direct import supernodal
-from nfnet.solver.forms import Form
 from nfnet.solver.preconditioners.multilevel import in_numba
 from nfnet.solver.preconditioners.multilevel.compiled_rules import CompiledRules
 from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
 from nfnet.solver.preconditioners.multilevel.rules import FEATURES, weights
-from nfnet.solver.shipped_rules import shipped_copy
 from nfnet.training.data import mesh_kinds
 from nfnet.training.data.grid_families import generate, weighted_square
 

@@ -8,10 +8,10 @@ from systems import by_svd, differences, error, normal, with_rank
 
 import nfnet
 from nfnet.operators.convert import as_matrix
-from nfnet.solver.forms import Form
-from nfnet.solver.rank import thresholds
+from nfnet.solver.algebra.forms import Form
 from nfnet.solver.rank.structure import rank_by_structure
-from nfnet.solver.stopping.criterion import criterion_for
+from nfnet.solver.tolerances import thresholds
+from nfnet.solver.tolerances.criterion import criterion_for
 
 EDGES = differences(11)
 ANCHOR = scipy.sparse.eye_array(1, 121)

@@ -20,11 +20,12 @@ from systems import (
 
 import nfnet
 from nfnet import Status
+from nfnet.arguments import options
 from nfnet.operators.convert import as_matrix
-from nfnet.solver import options, runner
 from nfnet.solver.direct import refinement
-from nfnet.solver.method import Method, Result, State
+from nfnet.solver.interfaces.method import Method, Result, State
 from nfnet.solver.preconditioners.base import Preconditioner
+from nfnet.solver.runner import solver
 from nfnet.solver.selection import preconditioners
 from nfnet.solver.selection.candidates import Candidate, select
 from nfnet.solver.selection.traits import Traits
@@ -161,7 +162,7 @@ def test_the_runner_passes_the_iterate_on_and_stays_with_the_method_that_works(m
         "second": lambda: second,
         "third": lambda: third,
     }
-    monkeypatch.setattr(runner, "select", lambda traits: [Candidate(*item) for item in builders.items()])
+    monkeypatch.setattr(solver, "select", lambda traits: [Candidate(*item) for item in builders.items()])
     system = nfnet.prepare(torch.eye(2, dtype=torch.float64), preconditioner="none")
     solution = system.solve([1.0, 1.0])
     assert solution.x.tolist() == [0.75, 0.75] and methods(solution) == ["first", "second"]

@@ -6,10 +6,10 @@ from systems import differences, error, normal
 from uneven import exactly
 
 import nfnet
-from nfnet.solver.method import State
-from nfnet.solver.runner import Solver
-from nfnet.solver.stopping.criterion import criterion_for
+from nfnet.solver.interfaces.method import State
+from nfnet.solver.runner.solver import Solver
 from nfnet.solver.stopping.problem import Gauge
+from nfnet.solver.tolerances.criterion import criterion_for
 
 DOUBLE = torch.finfo(torch.float64).eps
 SINGLE = torch.finfo(torch.float32).eps

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from nfnet.kernels.level_constants import NULL
-from nfnet.solver import portable
+from nfnet.torch_support import portable
 
 
 def definite(N: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
+from nfnet.fuzzy.shipped_rules import shipped
 from nfnet.operators.base import needs_gradient, transformed
 from nfnet.operators.pattern import is_scattered
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.cycle import Stepper
-from nfnet.solver.forms import Form
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.interfaces.stepper import Stepper
 from nfnet.solver.preconditioners.base import Default, Preconditioner, compilable
 from nfnet.solver.preconditioners.features import require_device
 from nfnet.solver.preconditioners.multilevel.groups import Groups
 from nfnet.solver.preconditioners.multilevel.in_torch import TorchLevels, merged
 from nfnet.solver.preconditioners.multilevel.rules import feature_places, is_multilevel
-from nfnet.solver.shipped_rules import shipped
 
 _MOST_PRODUCTS = 32  # to form BᴴB, for each of B's entries; beyond that its longest rows are left out
 _SAMPLE, _MOST_CHANGE = 1024, 0.2  # groups are kept while so many entries' logarithms move by less than this

@@ -9,7 +9,7 @@ from nfnet.kernels.stops import BETA, STEPS, STOP
 from nfnet.kernels.team import run_together
 from nfnet.operators.base import as_array
 from nfnet.operators.threads import threads_for
-from nfnet.solver.cycle import Cycle, Goal, flat
+from nfnet.solver.interfaces.stepper import Cycle, Goal, flat
 from nfnet.solver.preconditioners.multilevel.in_numba import NumbaLevels
 
 

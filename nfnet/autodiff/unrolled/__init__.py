@@ -1,0 +1,1 @@
+"""A fixed number of steps, which autograd differentiates one by one."""

@@ -1,0 +1,1 @@
+"""`method="cgls"`: plain least-squares steps, whose number is the regularization."""

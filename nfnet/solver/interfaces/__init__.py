@@ -1,0 +1,1 @@
+"""What a method, a factor and a stepper are. The other folders implement these."""

@@ -1,0 +1,89 @@
+"""Working under torch's modes: autocast, torch.compile, forward-mode AD and the torch.func transforms."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, wraps
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from nfnet.operators.base import capturing, exporting_to_onnx, in_transform, needs_gradient
+from nfnet.torch_support import internals
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def nested_forward_mode() -> bool:
+    return internals.count_transforms("Jvp") > 1
+
+
+def vmapping() -> bool:
+    return internals.count_transforms("Vmap") > 0
+
+
+def concrete(tensor: Tensor) -> Tensor:
+    """The values beneath any torch.func wrappers, for checks that branch on data."""
+    return internals.unwrapped(tensor)
+
+
+def must_stay_in_graph() -> bool:
+    """Whether a graph is being recorded that may not break. One that may is better off with the whole solve.
+
+    Under a torch.func transform or forward mode, the operator's derivatives would be missing.
+    """
+    if torch.compiler.is_dynamo_compiling():
+        return internals.compiling_one_graph() and not in_transform()
+    return capturing() and not in_transform()
+
+
+def may_be_differentiated(*tensors: Tensor | None) -> bool:
+    """Whether a derivative in one of these may be asked for, now or when a saved graph runs."""
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        return not exporting_to_onnx()
+    return in_transform() or needs_gradient(*tensors)
+
+
+@cache
+def has_double(device: torch.device) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except TypeError:
+        return False
+    return True
+
+
+def autocasting(device: torch.device) -> bool:
+    # The compiler of torch 2.8 cannot trace the question, so it is not asked of the usual devices.
+    is_available = device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type)
+    return is_available and torch.is_autocast_enabled(device.type)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Without autocast, and with A's device as the default one where the user has set another."""
+    if not capturing() and internals.may_have_default_device() and torch.get_default_device() != device:
+        return _on(device)
+    return _without_autocast(device)
+
+
+def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if autocasting(device) else nullcontext()
+
+
+@contextmanager
+def _on(device: torch.device) -> Iterator[None]:
+    with device, _without_autocast(device):
+        yield
+
+
+def uncompiled(function: Function) -> Function:
+    """Make torch.compile call the function as it is. Only those who use the compiler import it."""
+    disabled = cache(lambda: torch.compiler.disable(function))
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*arguments, **keywords)
+        return (disabled() if internals.compiler_is_loaded() else function)(*arguments, **keywords)
+
+    return call  # type: ignore[return-value]
