@@ -8,10 +8,9 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Layout
 from nfnet.errors import ConvergenceError, ConvergenceWarning
-from nfnet.operators.base import transformed
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.reporting.status import Status
-from nfnet.torch_support.modes import concrete
+from nfnet.torch_support.modes import concrete, transformed
 from nfnet.torch_support.warning import warn_user
 
 

@@ -15,13 +15,13 @@ from nfnet.arguments.regularizer import regularized, warn_of_damp_for_each_unkno
 from nfnet.arguments.sharded import gather_sharded
 from nfnet.arguments.tensors import checked
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, capturing, needs_gradient
+from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.convert import as_matrix, as_tensor
 from nfnet.operators.foreign import image_shapes
 from nfnet.operators.matrix_free import MatrixFree
 from nfnet.operators.real_unknowns import has_complex_image, real_rows, with_real_rows
 from nfnet.operators.sharded import Sharded
-from nfnet.torch_support.modes import autocasting
+from nfnet.torch_support.modes import autocasting, capturing, needs_gradient
 
 NO_B = object()  # stands for b where only the set-up is wanted
 # torch.compile cannot follow `dtype.to_real()`.

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from nfnet.arguments.layout import Arguments, Layout, as_members, columns_as_members
-from nfnet.operators.base import Matrix, Stored, capturing
+from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.finite import all_finite
-from nfnet.torch_support.modes import concrete
+from nfnet.torch_support.modes import capturing, concrete
 
 
 def unmasked(value: Any) -> tuple[Any, Tensor | None]:

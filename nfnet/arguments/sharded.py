@@ -15,9 +15,10 @@ from torch import Tensor
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, as_array, needs_gradient, transformed
+from nfnet.operators.base import Matrix, Stored, as_array
 from nfnet.operators.sharded import Sharded, ShardedMatrix
 from nfnet.operators.sparse import Sparse
+from nfnet.torch_support.modes import needs_gradient, transformed
 
 
 def _checksum(tensors: Iterable[Tensor | None]) -> str:

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import capturing
 from nfnet.operators.convert import as_tensor
 from nfnet.operators.finite import all_finite, require_finite
-from nfnet.torch_support.modes import concrete
+from nfnet.torch_support.modes import capturing, concrete
 
 
 def placed(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -22,14 +22,21 @@ import torch
 from torch import Tensor
 
 from nfnet.autodiff.lease import Lease, Setup
-from nfnet.operators.base import Matrix, needs_gradient, transformed
+from nfnet.operators.base import Matrix
 from nfnet.solution import report_failures
 from nfnet.solver.algebra.arithmetic import dot
 from nfnet.solver.interfaces.method import RightSide, State
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.wrappers.members import Zero
 from nfnet.torch_support import internals
-from nfnet.torch_support.modes import concrete, full_precision, nested_forward_mode, uncompiled
+from nfnet.torch_support.modes import (
+    concrete,
+    full_precision,
+    needs_gradient,
+    nested_forward_mode,
+    transformed,
+    uncompiled,
+)
 
 
 class Outputs(NamedTuple):

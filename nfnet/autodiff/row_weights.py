@@ -9,13 +9,14 @@ from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
 from nfnet.autodiff.implicit import Outputs, solve_pair
 from nfnet.autodiff.lease import Setup
-from nfnet.operators.base import Matrix, Stored, needs_gradient, seeded_normal, transformed
+from nfnet.operators.base import Matrix, Stored
+from nfnet.operators.probes import seeded_normal
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.solver.algebra.scaling import WILD
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.runner.cache import Cache
 from nfnet.solver.runner.solver import Solver
-from nfnet.torch_support.modes import concrete
+from nfnet.torch_support.modes import concrete, needs_gradient, transformed
 
 
 def roots_of(weights: Tensor) -> Tensor:

@@ -1,21 +1,18 @@
 """What the solver asks of a matrix."""
 
-import math
-import sys
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.torch_support import internals
+from nfnet.operators.probes import seeded_normal
 from nfnet.torch_support.lazy import cached_property
+from nfnet.torch_support.modes import capturing, needs_gradient, transformed
 
 _SMALL = 2**15  # entries, below which a torch operation costs more than its arithmetic
-_KEPT_PROBES = 2**14  # random numbers; drawing them anew would be a good part of a small solve
 
 
 def squared(values: Tensor) -> Tensor:
@@ -36,58 +33,9 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=tensor.is_cpu)
 
 
-def needs_gradient(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
-
-
-def capturing() -> bool:
-    """Whether a graph is being recorded, so that nothing may depend on a tensor's values."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
-
-
-def exporting_to_onnx() -> bool:
-    """Whether a graph is being recorded that may hold only what ONNX has."""
-    if torch.compiler.is_dynamo_compiling() or not capturing():
-        return False
-    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
-
-
-def in_transform() -> bool:
-    """Whether a tensor may carry a derivative or a batch dimension that `requires_grad` does not show."""
-    return internals.in_func_transform() or internals.in_forward_mode()
-
-
-def transformed() -> bool:
-    """Whether a tensor may be more than its values."""
-    return capturing() or in_transform()
-
-
 def _plain(tensor: Tensor) -> bool:
     """Whether NumPy may stand in for torch."""
     return tensor.is_cpu and tensor.dtype == torch.float64 and not (needs_gradient(tensor) or transformed())
-
-
-@cache
-def _drawn(count: int, dtype: torch.dtype, seed: int) -> Tensor:
-    pairs = np.random.default_rng([0x6E666E, seed]).standard_normal(count * (2 if dtype.is_complex else 1))
-    return torch.from_numpy(pairs.view(complex) * 0.5**0.5 if dtype.is_complex else pairs).to(dtype)
-
-
-def _probes(count: int, dtype: torch.dtype, seed: int) -> Tensor:
-    return (
-        _drawn(_KEPT_PROBES, dtype, seed) if count <= _KEPT_PROBES else _drawn.__wrapped__(count, dtype, seed)
-    )
-
-
-def seeded_normal(shape: Sequence[int], dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
-    """Reproducible probe vectors that leave the user's random state alone."""
-    count = math.prod(shape)
-    return _probes(count, dtype, seed)[:count].reshape(shape).to(device, copy=True)
-
-
-def probe_array(count: int, dtype: torch.dtype, seed: int = 0) -> np.ndarray:
-    """The same numbers as an array."""
-    return _probes(count, dtype, seed).numpy()[:count].copy()
 
 
 class Matrix:

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import capturing, column_squares, in_transform, needs_gradient
+from nfnet.operators.base import column_squares
+from nfnet.torch_support.modes import capturing, in_transform, needs_gradient
 
 _LONG = 2**15
 _DTYPES = {torch.float32: "f4", torch.float64: "f8", torch.complex64: "c8", torch.complex128: "c16"}

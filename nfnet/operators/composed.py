@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Matrix, Stored, capturing, needs_gradient, transformed
+from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.dense import Dense
 from nfnet.operators.matrix_free import MatrixFree
 from nfnet.operators.operator import Operator
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.sparse import Sparse
+from nfnet.torch_support.modes import capturing, needs_gradient, transformed
 
 _SMALL = 2**24  # entries of a stack that may as well be dense
 

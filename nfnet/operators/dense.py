@@ -7,18 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import (
-    Stored,
-    as_array,
-    capturing,
-    exporting_to_onnx,
-    needs_gradient,
-    squared,
-    transformed,
-)
+from nfnet.operators.base import Stored, as_array, squared
 from nfnet.operators.buffers import output
 from nfnet.operators.finite import require_finite
 from nfnet.torch_support.lazy import cached_property
+from nfnet.torch_support.modes import capturing, exporting_to_onnx, needs_gradient, transformed
 
 _SHORT = 64  # entries, of which torch takes longer to find the largest than the sizes
 _HEAVY = 2**29  # multiplications

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import as_array, transformed
+from nfnet.operators.base import as_array
+from nfnet.torch_support.modes import transformed
 
 
 def not_finite(name: str, value: object, position: Sequence[SupportsInt]) -> InputError:

@@ -13,10 +13,12 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.operators.adjoint import derived_adjoint
-from nfnet.operators.base import Matrix, column_squares, needs_gradient, seeded_normal, squared, transformed
+from nfnet.operators.base import Matrix, column_squares, squared
 from nfnet.operators.operator import Operator, Product, array_call, checked_call
+from nfnet.operators.probes import seeded_normal
 from nfnet.operators.sensitivity import Linear, Sensitivity
 from nfnet.torch_support.lazy import cached_property
+from nfnet.torch_support.modes import needs_gradient, transformed
 
 _PROBES = 32  # estimate a squared column norm to about 25%, which is enough for scaling
 _FEWEST_PROBES = 8

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import as_array, needs_gradient
+from nfnet.operators.base import as_array
+from nfnet.torch_support.modes import needs_gradient
 
 _NEAR = 2**15  # unknowns
 

@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.operators.base import needs_gradient
+from nfnet.torch_support.modes import needs_gradient
 
 _RECORD = 1024  # bytes that a rank may report; fixed, so that ranks which disagree still meet
 

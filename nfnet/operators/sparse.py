@@ -14,10 +14,12 @@ import torch
 from torch import Tensor
 
 from nfnet.kernels.switch import jit_is_on
-from nfnet.operators.base import Stored, as_array, needs_gradient, probe_array, squared, transformed
+from nfnet.operators.base import Stored, as_array, squared
 from nfnet.operators.finite import not_finite
 from nfnet.operators.pattern import Pattern, is_scattered
+from nfnet.operators.probes import probe_array
 from nfnet.operators.triangular import SolveLower
+from nfnet.torch_support.modes import needs_gradient, transformed
 
 _SLICE = 2**16  # entries at a time, to keep temporaries small
 _TINY = 10_000  # rows times columns

@@ -16,7 +16,7 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import seeded_normal
+from nfnet.operators.probes import seeded_normal
 from nfnet.optim.closure import Objective
 
 #: A gradient may be this many times the estimate of its rounding, since few probes underestimate |H|.

@@ -1,5 +1,6 @@
 """Working under torch's modes: autocast, torch.compile, forward-mode AD and the torch.func transforms."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, wraps
@@ -8,10 +9,35 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import capturing, exporting_to_onnx, in_transform, needs_gradient
 from nfnet.torch_support import internals
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+
+
+def capturing() -> bool:
+    """Whether a graph is being recorded, so that nothing may depend on a tensor's values."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def exporting_to_onnx() -> bool:
+    """Whether a graph is being recorded that may hold only what ONNX has."""
+    if torch.compiler.is_dynamo_compiling() or not capturing():
+        return False
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+
+
+def in_transform() -> bool:
+    """Whether a tensor may carry a derivative or a batch dimension that `requires_grad` does not show."""
+    return internals.in_func_transform() or internals.in_forward_mode()
+
+
+def transformed() -> bool:
+    """Whether a tensor may be more than its values."""
+    return capturing() or in_transform()
 
 
 def nested_forward_mode() -> bool:

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.autodiff.row_weights import roots_of
-from nfnet.operators.base import Matrix, Stored, capturing, column_squares
+from nfnet.operators.base import Matrix, Stored, column_squares
 from nfnet.operators.dense import Dense
 from nfnet.solver.algebra.arithmetic import dot
 from nfnet.solver.algebra.forms import Form
 from nfnet.torch_support.lazy import cached_property
-from nfnet.torch_support.modes import concrete, may_be_differentiated
+from nfnet.torch_support.modes import capturing, concrete, may_be_differentiated
 
 
 class _NormalForm(Form):

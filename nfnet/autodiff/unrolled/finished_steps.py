@@ -14,12 +14,11 @@ from torch import Tensor
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
 from nfnet.autodiff.row_weights import roots_of, solve_weighted
-from nfnet.operators.base import capturing, in_transform
 from nfnet.operators.product import product
 from nfnet.solver.algebra.arithmetic import norm
 from nfnet.solver.algebra.scaling import power_of_two
 from nfnet.torch_support import portable
-from nfnet.torch_support.modes import concrete
+from nfnet.torch_support.modes import capturing, concrete, in_transform
 
 _ROUNDINGS = 64  # Singular values within this many roundings of the largest count as zero.
 # Plain torch serves every kind of derivative, as the steps do. For more entries an SVD would be too slow.

@@ -12,7 +12,7 @@ from nfnet.autodiff.row_weights import apply_weights
 from nfnet.autodiff.unrolled.dropped_rows import has_dropped_rows, with_dropped_rows
 from nfnet.autodiff.unrolled.finished_steps import with_solutions_derivative
 from nfnet.errors import InputError
-from nfnet.operators.base import Matrix, Stored, capturing, column_squares, needs_gradient, transformed
+from nfnet.operators.base import Matrix, Stored, column_squares
 from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.forms import Form, is_flipped
@@ -21,7 +21,7 @@ from nfnet.solver.krylov.recurrence import Direction, step
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.runner.cache import Cache
 from nfnet.solver.selection.preconditioners import NAMED
-from nfnet.torch_support.modes import may_be_differentiated
+from nfnet.torch_support.modes import capturing, may_be_differentiated, needs_gradient, transformed
 
 
 def form_of(

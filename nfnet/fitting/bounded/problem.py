@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
-from nfnet.operators.base import seeded_normal
 from nfnet.operators.dense import Dense
+from nfnet.operators.probes import seeded_normal
 from nfnet.solver.algebra.arithmetic import anywhere, hypot, norm
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.algebra.scaling import WILD

@@ -15,10 +15,10 @@ from nfnet.autodiff.implicit import Outputs
 from nfnet.autodiff.row_weights import solve_weighted
 from nfnet.fitting.bounded.faces import solve_on_faces
 from nfnet.fitting.bounded.search import Found, search
-from nfnet.operators.base import needs_gradient, transformed
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.runner.cache import Cache
 from nfnet.solver.runner.solver import Solver
+from nfnet.torch_support.modes import needs_gradient, transformed
 
 
 def solve_within(

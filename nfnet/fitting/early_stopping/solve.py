@@ -19,7 +19,7 @@ from nfnet.autodiff.unrolled.dropped_rows import has_dropped_rows, with_dropped_
 from nfnet.autodiff.unrolled.finished_steps import with_solutions_derivative
 from nfnet.autodiff.unrolled.steps import form_of
 from nfnet.fitting.early_stopping.cgls import Stopped, Stops, Weigh, cgls
-from nfnet.operators.base import Matrix, Stored, capturing, needs_gradient, transformed
+from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.matrix_free import MatrixFree
 from nfnet.solver.algebra.arithmetic import as_block, as_lone
 from nfnet.solver.algebra.forms import Form, LoneForm, Products, on_arrays
@@ -30,7 +30,7 @@ from nfnet.solver.reporting import history
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.selection.build_steps import chosen
-from nfnet.torch_support.modes import concrete, may_be_differentiated
+from nfnet.torch_support.modes import capturing, concrete, may_be_differentiated, needs_gradient, transformed
 
 
 def _weighing(form: Form, options: Options, arguments: Arguments) -> tuple[Weigh | None, str, bool]:

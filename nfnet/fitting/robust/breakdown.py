@@ -10,8 +10,7 @@ from nfnet.fitting.robust.knowledge import Knowledge
 from nfnet.fitting.robust.minority import hides_a_tighter_fit
 from nfnet.fitting.robust.rounds import Judge, Verdict, run_rounds
 from nfnet.fitting.robust.sparse import SparseEvidence
-from nfnet.operators.base import transformed
-from nfnet.torch_support.modes import concrete
+from nfnet.torch_support.modes import concrete, transformed
 from nfnet.torch_support.warning import warn_user
 
 _LEAST_SPARE = 2  # one spare equation shows that something is wrong, but not where

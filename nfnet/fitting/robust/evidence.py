@@ -14,9 +14,10 @@ from nfnet.autodiff.row_weights import apply_weights, solve_weighted
 from nfnet.fitting.robust import start
 from nfnet.fitting.robust.knowledge import Knowledge
 from nfnet.fitting.robust.second_start import better_start
-from nfnet.operators.base import seeded_normal, squared, transformed
+from nfnet.operators.base import squared
+from nfnet.operators.probes import seeded_normal
 from nfnet.operators.product import product
-from nfnet.torch_support.modes import has_double
+from nfnet.torch_support.modes import has_double, transformed
 
 _MOST_LEVERAGE = 1e3  # that a row has in the rounds' fits; more would drown the others in rounding
 _MANY = 2**15

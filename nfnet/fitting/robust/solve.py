@@ -21,12 +21,12 @@ from nfnet.fitting.robust.sparse import SparseEvidence
 from nfnet.fitting.robust.sparse_search import is_affordable
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.shipped_rules import shipped
-from nfnet.operators.base import Stored, transformed
+from nfnet.operators.base import Stored
 from nfnet.operators.composed import as_sparse
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.scaling import NEAR_ONE, overall_scale
 from nfnet.solver.reporting.route import Stage
-from nfnet.torch_support.modes import concrete
+from nfnet.torch_support.modes import concrete, transformed
 
 _FEW_SPARE = 4  # equations for each unknown
 _DENSE_UP_TO = 2**22  # entries of a sparse A that may be made dense

@@ -14,10 +14,11 @@ from nfnet.fitting.robust.evidence import Evidence
 from nfnet.fitting.robust.knowledge import Knowledge
 from nfnet.fitting.robust.sparse_search import CHECKED, Inverse, rounded
 from nfnet.fitting.robust.unfolding import best_search
-from nfnet.operators.base import Stored, needs_gradient
+from nfnet.operators.base import Stored
 from nfnet.operators.sensitivity import Linear
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import as_block, as_lone
+from nfnet.torch_support.modes import needs_gradient
 
 _LOCAL_RANK = 10  # as `scarcity` has it, since few unknowns bear on any one equation
 

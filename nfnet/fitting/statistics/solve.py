@@ -16,12 +16,13 @@ from nfnet.fitting.statistics.distrust import NO_TRUST, sandwich_factor, trusted
 from nfnet.fitting.statistics.factors import may_be_formed
 from nfnet.fitting.statistics.figures import Fit, Statistics
 from nfnet.fitting.statistics.finish import energy_norm, finish, may_be_unfinished, without_limits
-from nfnet.operators.base import Matrix, Stored, in_transform
+from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.dense import Dense
 from nfnet.solution import report_failures
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.runner.cache import Cache
 from nfnet.solver.runner.solver import Solver
+from nfnet.torch_support.modes import in_transform
 
 
 def check_statistics(matrix: Matrix) -> None:

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from nfnet.kernels.switch import jit_is_on
-from nfnet.operators.base import Matrix, Stored, as_array, capturing, column_squares
+from nfnet.operators.base import Matrix, Stored, as_array, column_squares
 from nfnet.operators.buffers import output
 from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import Scalar, Vector, as_block, as_lone, dot, minus, norm
 from nfnet.solver.algebra.scaling import Balance, balance
 from nfnet.torch_support.lazy import cached_property
-from nfnet.torch_support.modes import concrete
+from nfnet.torch_support.modes import capturing, concrete
 
 LARGE = 2**23  # entries of a dense matrix, from which reading it is most of a step
 _THREADED = 2**18  # from which NumPy's product would wake threads that then spin in the way of torch's

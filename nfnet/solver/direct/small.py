@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from nfnet.operators.base import as_array, probe_array
+from nfnet.operators.base import as_array
 from nfnet.operators.dense import Dense
+from nfnet.operators.probes import probe_array
 from nfnet.solver.algebra.arithmetic import as_lone, norm
 from nfnet.solver.algebra.forms import LoneForm
 from nfnet.solver.algebra.scaling import EVEN, balance, moderate, sinkhorn

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfnet.operators.base import probe_array
+from nfnet.operators.probes import probe_array
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import as_block, as_lone, norm
 from nfnet.solver.algebra.forms import Form

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from nfnet.operators.base import probe_array
 from nfnet.operators.pattern import Pattern
+from nfnet.operators.probes import probe_array
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import as_lone
 from nfnet.solver.algebra.forms import SquareForm

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from nfnet.operators.base import seeded_normal
+from nfnet.operators.probes import seeded_normal
 from nfnet.solver.algebra.arithmetic import (
     Scalar,
     Vector,

@@ -10,8 +10,9 @@ from torch import Tensor
 from nfnet.arguments.options import Options
 from nfnet.errors import InputError
 from nfnet.kernels.switch import jit_is_on
-from nfnet.operators.base import Matrix, Stored, as_array, seeded_normal
+from nfnet.operators.base import Matrix, Stored, as_array
 from nfnet.operators.dense import Dense, Widened
+from nfnet.operators.probes import seeded_normal
 from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import anywhere, dot

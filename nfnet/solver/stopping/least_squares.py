@@ -5,7 +5,7 @@ from functools import cached_property
 
 import torch
 
-from nfnet.operators.base import seeded_normal
+from nfnet.operators.probes import seeded_normal
 from nfnet.solver.algebra.arithmetic import (
     Scalar,
     Vector,

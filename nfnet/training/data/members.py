@@ -15,8 +15,9 @@ from nfnet.arguments.options import Options
 from nfnet.autodiff.unrolled.steps import unroll
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.operators.base import Stored, column_squares, seeded_normal
+from nfnet.operators.base import Stored, column_squares
 from nfnet.operators.convert import as_matrix
+from nfnet.operators.probes import seeded_normal
 from nfnet.optim.linear_system import ScaledSystem
 from nfnet.solution import Solution
 from nfnet.solver.preconditioners.base import Preconditioner

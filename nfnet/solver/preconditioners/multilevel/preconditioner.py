@@ -8,7 +8,6 @@ from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.shipped_rules import shipped
-from nfnet.operators.base import needs_gradient, transformed
 from nfnet.operators.pattern import is_scattered
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.forms import Form
@@ -18,6 +17,7 @@ from nfnet.solver.preconditioners.features import require_device
 from nfnet.solver.preconditioners.multilevel.groups import Groups
 from nfnet.solver.preconditioners.multilevel.in_torch import TorchLevels, merged
 from nfnet.solver.preconditioners.multilevel.rules import feature_places, is_multilevel
+from nfnet.torch_support.modes import needs_gradient, transformed
 
 _MOST_PRODUCTS = 32  # to form BᴴB, for each of B's entries; beyond that its longest rows are left out
 _SAMPLE, _MOST_CHANGE = 1024, 0.2  # groups are kept while so many entries' logarithms move by less than this
