@@ -9,7 +9,7 @@ from torch import Tensor
 from nfnet.arguments.bounds import as_pair, check_bounds
 from nfnet.arguments.gather import NO_B, gather
 from nfnet.arguments.layout import Arguments
-from nfnet.arguments.options import MAX_MEMORY, Options
+from nfnet.arguments.options import Options
 from nfnet.arguments.regularizer import own_residual
 from nfnet.arguments.sharded import agree_on_options
 from nfnet.autodiff.capture import Captured, is_dense, is_plain, refuse_trace, solve_in_graph
@@ -23,6 +23,7 @@ from nfnet.fitting.statistics.solve import check_statistics, statistics_of
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.operator import Operator
 from nfnet.solution import Solution, report_failures
+from nfnet.solver.interfaces.settings import MAX_MEMORY
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.runner.cache import Cache
 from nfnet.solver.runner.solver import Solver
@@ -90,10 +91,24 @@ def solve(
     return _solve((*given, regularizer, bounds), (*options, method, statistics), robust)
 
 
+_NAMES = [
+    "tol",
+    "max_iter",
+    "preconditioner",
+    "network",
+    "assume",
+    "on_failure",
+    "max_memory",
+    "method",
+    "statistics",
+]
+
+
 @uncompiled
 def _solve(given: tuple[Any, ...], options: tuple[Any, ...], robust: Any) -> Solution:
     refuse_trace()
-    checked, trust = Options(*options), as_trust(robust)
+    checked = Options(**dict(zip(_NAMES, options, strict=True)))
+    trust = as_trust(robust)
     return run(gather(*given, rules=(trust and trust.network,)), checked, trust, None)
 
 
@@ -205,6 +220,14 @@ def prepare(
 ) -> System:
     """Set A up once for many right-hand sides. The arguments are those of `solve`."""
     options = Options(
-        tol, max_iter, preconditioner, network, assume, on_failure, max_memory, method, statistics
+        tol=tol,
+        max_iter=max_iter,
+        preconditioner=preconditioner,
+        network=network,
+        assume=assume,
+        on_failure=on_failure,
+        max_memory=max_memory,
+        method=method,
+        statistics=statistics,
     )
     return System(A, damp, weights, options, as_trust(robust), regularizer, bounds)

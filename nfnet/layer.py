@@ -12,7 +12,7 @@ from nfnet.api import run
 from nfnet.arguments.bounds import check_bounds
 from nfnet.arguments.gather import gather
 from nfnet.arguments.layout import Arguments
-from nfnet.arguments.options import MAX_MEMORY, Options, require_choice, require_count
+from nfnet.arguments.options import Options, require_choice, require_count
 from nfnet.arguments.sharded import agree_on_options
 from nfnet.autodiff.capture import is_dense, refuse_trace, solve_in_graph
 from nfnet.autodiff.unrolled.steps import solve_in_steps
@@ -25,6 +25,7 @@ from nfnet.fuzzy.buffers import Averageable, as_floating
 from nfnet.fuzzy.shipped_rules import learnable_iterate_rules, learnable_rules, shipped_copy
 from nfnet.operators.dense import Dense
 from nfnet.solution import Solution
+from nfnet.solver.interfaces.settings import MAX_MEMORY
 from nfnet.solver.preconditioners.multilevel.rules import is_multilevel
 from nfnet.solver.runner.cache import Cache
 from nfnet.solver.selection.preconditioners import NAMED
@@ -80,7 +81,15 @@ class NeuroFuzzySolver(Averageable):
         super().__init__()
         self._options = replace(
             Options(
-                tol, max_iter, preconditioner, network, assume, on_failure, max_memory, method, statistics
+                tol=tol,
+                max_iter=max_iter,
+                preconditioner=preconditioner,
+                network=network,
+                assume=assume,
+                on_failure=on_failure,
+                max_memory=max_memory,
+                method=method,
+                statistics=statistics,
             ),
             network=None,
         )

@@ -1,23 +1,17 @@
 """The options of a solve that are not tensors, checked once."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.solver.preconditioners.base import Default
+from nfnet.solver.interfaces.settings import Settings
 from nfnet.solver.preconditioners.features import feature_names
 from nfnet.solver.preconditioners.iterate_weights import iterate_names, reads_iterate
 from nfnet.solver.preconditioners.multilevel.rules import feature_places, is_multilevel
 from nfnet.solver.selection.preconditioners import NAMED
-
-MAX_MEMORY = 2**31
 
 
 def require_choice(name: str, value: Any, choices: tuple[str | None, ...], more: str = "") -> None:
@@ -30,27 +24,12 @@ def require_count(name: str, value: Any, least: int = 0) -> None:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 
-@dataclass(frozen=True)
-class Options:
-    tol: float | None = None
-    max_iter: int | None = None
-    preconditioner: str | Callable[[Tensor], Tensor] = "auto"
+@dataclass(frozen=True, kw_only=True)
+class Options(Settings):
+    """The solver's settings, checked, with the option that only its callers read."""
+
     network: Any = None  # "neutral" moves to `auto_network`
-    assume: str | None = None
-    on_failure: str = "warn"
-    max_memory: int = MAX_MEMORY
-    method: str = "auto"
     statistics: bool = False
-    #: Takes the shipped rules' place wherever they are used, without obliging "auto" to use them.
-    #: "neutral" stands for no rules.
-    auto_network: Default = None
-    #: The dtype that the data were given in, if the matrix has been widened since.
-    precision: torch.dtype | None = None
-    #: False for a system that is itself the outcome of that method.
-    equilibrate: bool = True
-    shortcut: bool = True
-    #: Whether kernels are in use anyway, so that even a few small systems may take theirs.
-    compiled: bool = False
 
     def __post_init__(self) -> None:
         tol: Any = self.tol

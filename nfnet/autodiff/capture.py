@@ -77,7 +77,15 @@ def _cache(options: Options) -> Cache[Any]:
 
 
 def _solution(A: Tensor, b: Tensor, damp: Any, weights: Any, x0: Any, vectors: bool, *given: Any) -> Solution:
-    options = Options(*given)
+    options = Options(
+        **dict(
+            zip(
+                ["tol", "max_iter", "preconditioner", "network", "assume", "on_failure", "max_memory"],
+                given,
+                strict=True,
+            )
+        )
+    )
     arguments = gather(A, b, 0.0 if damp is None else damp, weights, x0, vectors=vectors)
     options.check_shape(arguments.matrix.shape)
     with full_precision(A.device):

@@ -25,7 +25,7 @@ from nfnet.autodiff.lease import Lease, Setup
 from nfnet.operators.base import Matrix
 from nfnet.solution import report_failures
 from nfnet.solver.algebra.arithmetic import dot
-from nfnet.solver.interfaces.method import RightSide, State
+from nfnet.solver.interfaces.method import Iterate, RightHandSide
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.wrappers.members import Zero
 from nfnet.torch_support import internals
@@ -39,10 +39,10 @@ from nfnet.torch_support.modes import (
 )
 
 
-class Outputs(NamedTuple):
+class BlockSolution(NamedTuple):
     """K⁺ applied: `u` has A's height and `x` its width. The rest is as in `method.Result`."""
 
-    full_rank: Tensor
+    full_rank: Tensor | bool
     u: Tensor
     x: Tensor
     alpha: Any
@@ -54,7 +54,7 @@ class Outputs(NamedTuple):
 
 @dataclass(frozen=True)
 class _Call:
-    #: As in `RightSide`.
+    #: As in `RightHandSide`.
     both: bool
     uncoupled: bool
     #: Whether anything will read α, which costs a pass over a large batch.
@@ -74,7 +74,7 @@ def solve_pair(
     damp: Tensor | None,
     guess: Tensor | None = None,
     needs_alpha: bool = False,
-) -> tuple[Outputs, list[Stage]]:
+) -> tuple[BlockSolution, list[Stage]]:
     """K⁺ (f, h), differentiable in f, h, damp and the matrix's parameters; and its route. None is zero."""
     hidden, parameters = transformed(), setup.matrix.parameters
     both = hidden or needs_gradient(damp, *parameters)
@@ -84,7 +84,7 @@ def solve_pair(
         return _apply(call, setup, f, h, guess, damp, parameters), call.route
     verify = None if hidden else setup.matrix.remember()
     call = _Call(both, uncoupled, needs_alpha or damp is not None, hidden, verify)
-    return Outputs(*_Solve.apply(call, setup, f, h, guess, damp, *parameters)), call.route
+    return BlockSolution(*_Solve.apply(call, setup, f, h, guess, damp, *parameters)), call.route
 
 
 def _apply(
@@ -95,7 +95,7 @@ def _apply(
     guess: Tensor | None,
     damp: Tensor | None,
     parameters: tuple[Tensor, ...],
-) -> Outputs:
+) -> BlockSolution:
     """`full_rank` may be a bool, and `alpha` None for 1."""
     flipped, parts = setup.flipped, []
     with torch.set_grad_enabled(False), full_precision(parameters[0].device):
@@ -104,9 +104,9 @@ def _apply(
         for v, long, start in ((f, not flipped, guess), (h, flipped, None)):
             if v is None:
                 continue
-            side, shape = RightSide(v, long, call.both, call.uncoupled), setup.matrix.shape
+            side, shape = RightHandSide(v, long, call.both, call.uncoupled), setup.matrix.shape
             method: Any = solver if v.shape[-1] else Zero(shape[::-1] if flipped else shape)
-            result = method.solve(side, None if start is None else State(start, None), None)
+            result = method.solve(side, None if start is None else Iterate(start, None), None)
             z = result.z if long else -result.z
             parts.append((result, *((z, result.r) if flipped else (result.r, z))))
         (first, u, x), (last, more_u, more_x) = parts[0], parts[-1]
@@ -114,7 +114,9 @@ def _apply(
             u, x, first.status = u + more_u, x + more_x, torch.maximum(first.status, last.status)
     if not call.route:
         call.route.extend(first.route or [Zero.STAGE])
-    return Outputs(last.full_rank, u, x, alpha, first.status, first.steps, first.residual, first.history)
+    return BlockSolution(
+        last.full_rank, u, x, alpha, first.status, first.steps, first.residual, first.history
+    )
 
 
 class _Linearization:
@@ -135,10 +137,10 @@ class _Linearization:
 
     def solve(self, long: Tensor | None, short: Tensor | None, both: bool = True) -> tuple[Tensor, Tensor]:
         call = replace(self.call, both=both and self.call.both)
-        solved = Outputs(
+        solved = BlockSolution(
             *_Solve.apply(call, self.setup, *self.sides(long, short), None, self.damp, *self.parameters)
         )
-        self.invertible = solved.full_rank
+        self.invertible = torch.as_tensor(solved.full_rank)
         report_failures(solved.status, self.setup.options.on_failure, "the solve for a derivative")
         return self.sides(solved.u, solved.x)
 
@@ -159,7 +161,7 @@ class _Linearization:
 
 
 class _Solve(torch.autograd.Function):
-    """Returns the fields of `Outputs`."""
+    """Returns the fields of `BlockSolution`."""
 
     @staticmethod
     def forward(
@@ -174,7 +176,7 @@ class _Solve(torch.autograd.Function):
         outputs = _apply(call, setup, f, h, guess, damp, parameters)
         ones = outputs.residual.new_ones(len(outputs.residual), 1, 1)
         alpha = ones if outputs.alpha is None else outputs.alpha.to(ones.dtype, copy=True)
-        return tuple(outputs._replace(full_rank=ones.bool() & outputs.full_rank, alpha=alpha))
+        return (ones.bool() & outputs.full_rank, outputs.u, outputs.x, alpha, *outputs[4:])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

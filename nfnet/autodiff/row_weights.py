@@ -7,12 +7,12 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.implicit import Outputs, solve_pair
+from nfnet.autodiff.implicit import BlockSolution, solve_pair
 from nfnet.autodiff.lease import Setup
 from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.probes import seeded_normal
 from nfnet.operators.sharded import ShardedMatrix
-from nfnet.solver.algebra.scaling import WILD
+from nfnet.solver.algebra.scaling import VERY_UNEVEN
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.runner.cache import Cache
 from nfnet.solver.runner.solver import Solver
@@ -43,7 +43,7 @@ def _widened(arguments: Arguments, options: Options) -> tuple[Arguments, Options
     ):
         return arguments, options
     values = concrete(weights).detach()
-    if values.numel() == 0 or not ((values > 0) & (values * WILD < values.max())).any():
+    if values.numel() == 0 or not ((values > 0) & (values * VERY_UNEVEN < values.max())).any():
         return arguments, options
     return arguments.widened(), replace(options, precision=matrix.dtype)
 
@@ -60,7 +60,7 @@ def set_up(
 
 def solve_weighted(
     arguments: Arguments, options: Options, cache: Cache[Solver] | None = None, needs_alpha: bool = False
-) -> tuple[Outputs, list[Stage]]:
+) -> tuple[BlockSolution, list[Stage]]:
     dtype = arguments.b.dtype
     arguments, setup, b = set_up(arguments, options, cache)
     matrix, weights = setup.matrix, arguments.weights
@@ -83,7 +83,7 @@ def solve_weighted(
     return solved, route
 
 
-def _with_zero_weights(arguments: Arguments, zeros: Tensor, setup: Setup, solved: Outputs) -> Tensor:
+def _with_zero_weights(arguments: Arguments, zeros: Tensor, setup: Setup, solved: BlockSolution) -> Tensor:
     """The same x, with derivatives in the weights that are zero, where √w has none.
 
     Their equations add N⁺ Aᴴ w (b - A x) to x, which is zero. Each round makes one more order right.

@@ -18,7 +18,7 @@ from nfnet.kernels.lanes import (
     where_above,
     zero,
 )
-from nfnet.kernels.stops import BATCH_STEPS
+from nfnet.kernels.step_state import BATCH_STEPS
 
 Array = np.ndarray
 

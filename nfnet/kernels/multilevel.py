@@ -16,8 +16,8 @@ from nfnet.kernels.sliced import (
     store_doubles,
     store_singles,
 )
+from nfnet.kernels.step_state import BETA, LEAST, STEPS, STOP
 from nfnet.kernels.steps import sums_over_team, verdict
-from nfnet.kernels.stops import BETA, LEAST, STEPS, STOP
 from nfnet.kernels.team import barrier
 
 Array = np.ndarray

@@ -10,8 +10,8 @@ import numpy as np
 from nfnet.kernels.compile import inlined, summing_kernel
 from nfnet.kernels.lanes import WIDTH
 from nfnet.kernels.sliced import double_product, store_doubles
+from nfnet.kernels.step_state import BETA, LEAST, REACHED, STEPS, STOP
 from nfnet.kernels.steps import sums_over_team, verdict
-from nfnet.kernels.stops import BETA, LEAST, REACHED, STEPS, STOP
 from nfnet.kernels.team import barrier
 
 Array = np.ndarray

@@ -10,7 +10,18 @@ from nfnet.kernels.compile import inlined, summing_kernel
 from nfnet.kernels.lanes import inner, load, where_above
 from nfnet.kernels.packed_product import panels_product, rows_product, slices_product
 from nfnet.kernels.packing import PANEL, Packed, Rows
-from nfnet.kernels.stops import BETA, DROP, FLAT, GREW, GROWTH, LEAST, REACHED, STEPS, STOP, TARGET
+from nfnet.kernels.step_state import (
+    BETA,
+    DROP,
+    GREW,
+    GROWTH,
+    LEAST,
+    NO_CURVATURE,
+    REACHED,
+    STEPS,
+    STOP,
+    TARGET,
+)
 from nfnet.kernels.team import barrier
 
 Array = np.ndarray
@@ -22,7 +33,7 @@ def verdict(curvature: float, size: float, least: float, fallen: float, state: A
     stop = where_above(size, load(state, GROWTH) * least, GREW, 0.0)
     stop = where_above(size, load(state, TARGET), stop, REACHED)
     stop = where_above(fallen, load(state, DROP), REACHED, stop)
-    return where_above(curvature, 0.0, stop, FLAT)
+    return where_above(curvature, 0.0, stop, NO_CURVATURE)
 
 
 @inlined

@@ -13,8 +13,8 @@ import numpy as np
 
 from nfnet.kernels.compile import inlined, kernel
 from nfnet.kernels.lanes import any_positive, inner, load, store, where_above, zero
+from nfnet.kernels.step_state import BETA, LEAST, STEPS, STOP
 from nfnet.kernels.steps import verdict
-from nfnet.kernels.stops import BETA, LEAST, STEPS, STOP
 
 Array = np.ndarray
 Rows = tuple[Array, Array, Array]

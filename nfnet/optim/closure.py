@@ -58,7 +58,7 @@ class Objective:
         return Evaluation(self.replicas.mean(loss, self.position, descent), descent)
 
     @property
-    def live(self) -> Tensor:
+    def nonzero_columns(self) -> Tensor:
         """Which coordinates had a gradient in the latest evaluation."""
         pairs = zip(self.params, self.views, strict=True)
         return torch.cat([v.new_full((v.numel(), 1), p.grad is not None, dtype=torch.bool) for p, v in pairs])

@@ -49,7 +49,7 @@ class Descent(NamedTuple):
         x = objective.position()
         if not (math.isfinite(loss) and descent.isfinite().all()):
             return {"reason": StopReason.NOT_FINITE.name}
-        rates, epsilon = objective.rates * objective.live, objective.epsilon(loss)
+        rates, epsilon = objective.rates * objective.nonzero_columns, objective.epsilon(loss)
         live = rates > 0
         if not torch.as_tensor(objective.rates).any():  # every lr is 0, which says nothing of the gradient
             return memory
@@ -84,7 +84,7 @@ class Descent(NamedTuple):
             finding = examine(objective, x, start.loss, live, epsilon, goal)
             if finding is not Finding.NO_MINIMUM:
                 tol = None if self.relative else self.tol
-                reason = reason_at_rounding_level(tol, epsilon, is_flat=finding is Finding.FLAT)
+                reason = reason_at_rounding_level(tol, epsilon, is_flat=finding is Finding.NO_CURVATURE)
                 return lasting | {"reason": reason.name}
             objective.move(moved)
             if stalled or (moved - x).norm() <= 4 * epsilon * (x * live).norm():

@@ -17,14 +17,14 @@ from nfnet.optim.reasons import reason_at_rounding_level
 from nfnet.optim.rounding import MOST_PRODUCTS
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.algebra.scaling import power_of_two
-from nfnet.solver.interfaces.method import RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, RightHandSide, StoppingRule
 from nfnet.solver.krylov.recurrence import Direction, step
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.rank.estimates import stiffness_bound
 from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.solver.stopping.least_squares import LeastSquares
 from nfnet.solver.stopping.pose import pose
-from nfnet.solver.stopping.problem import Gauge, Problem
+from nfnet.solver.stopping.problem import Measurement, Problem
 from nfnet.solver.tolerances.criterion import Criterion
 
 STRIKES = 3  # restarts in a row that bring no progress, after which the iteration has stalled
@@ -98,8 +98,8 @@ class ExactSearch:
             # Weights on a wide system's unknowns would move x off the solution of least norm.
             name = "none" if general and self.wide else self.name
             form = form_of(system.matrix, None, name, False) if general else system.form(name)
-            side = RightSide(form.descent(system.b) if form.flipped else system.b, long=not form.flipped)
-            problem = pose(form, side, None, Stop(criterion, stiffness=stiffness_bound(form)))
+            side = RightHandSide(form.descent(system.b) if form.flipped else system.b, long=not form.flipped)
+            problem = pose(form, side, None, StoppingRule(criterion, stiffness=stiffness_bound(form)))
             size = None if problem.monotone else column_squares(side.v * form.row_scale).sqrt()
             self._stages[general] = _Stage(
                 form, NAMED[name].build(form, self.network, self.default), problem, size
@@ -159,7 +159,7 @@ class ExactSearch:
         gauge = problem.measure(_gauge(memory).state)
         # Where A is ill-conditioned, a backward error at rounding level still allows a far wrong x.
         x = gauge.state.r if stage.form.flipped else gauge.state.z
-        correction = _correction(stage, gauge.g, problem.criterion.flat)
+        correction = _correction(stage, gauge.g, problem.criterion.null_level)
         is_short = column_squares(correction) <= problem.criterion.forward**2 * column_squares(x)
         return is_short & (gauge.error <= problem.criterion.accept)
 
@@ -194,7 +194,7 @@ class ExactSearch:
         turn = {"p": direction.p, "last_descent": descent, "gamma": direction.gamma}
         return self._reviewed(memory | turn, gauge, change, stage)
 
-    def _reviewed(self, memory: Memory, gauge: Gauge, change: Tensor, stage: _Stage) -> Memory:
+    def _reviewed(self, memory: Memory, gauge: Measurement, change: Tensor, stage: _Stage) -> Memory:
         """Keep the best iterate, and where progress has stalled restart from it and its true residual."""
         criterion, active = self.system.criterion, self._active(memory)
         better, halved = gauge.error < memory["best_error"], gauge.error < memory["mark"] / 2
@@ -210,7 +210,7 @@ class ExactSearch:
             r = best["best_r"]
             if isinstance(stage.problem, LeastSquares):
                 r = self.system.b - self.system.matrix.matvec(z)
-            gauge = stage.problem.measure(State(z, torch.where(stalled, r, gauge.state.r)))
+            gauge = stage.problem.measure(Iterate(z, torch.where(stalled, r, gauge.state.r)))
         counts = {
             "steps": memory["steps"] + 1,
             "mark": torch.where(halved, gauge.error, memory["mark"]),
@@ -234,10 +234,12 @@ def _correction(stage: _Stage, descent: Tensor, tol: float) -> Tensor:
     return stage.form.solution(total)
 
 
-def _seen(gauge: Gauge) -> Memory:
+def _seen(gauge: Measurement) -> Memory:
     """The gauge as plain tensors, which a checkpoint can load without running code."""
-    return gauge.state._asdict() | {name: getattr(gauge, name) for name in Gauge._fields[1:]}
+    return gauge.state._asdict() | {name: getattr(gauge, name) for name in Measurement._fields[1:]}
 
 
-def _gauge(memory: Memory) -> Gauge:
-    return Gauge(State(memory["z"], memory["r"]), *(memory.get(name) for name in Gauge._fields[1:]))
+def _gauge(memory: Memory) -> Measurement:
+    return Measurement(
+        Iterate(memory["z"], memory["r"]), *(memory.get(name) for name in Measurement._fields[1:])
+    )

@@ -94,7 +94,9 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         self.network, relative = network, tol is None
         self._search: ExactSearch | None = None
         if system is not None:
-            options = Options(tol, None, preconditioner, None if as_printed else given, assume)
+            options = Options(
+                tol=tol, preconditioner=preconditioner, network=None if as_printed else given, assume=assume
+            )
             with torch.no_grad():
                 self._search = ExactSearch(
                     system, options, partial(strength, network) if as_printed else None

@@ -36,7 +36,7 @@ class Finding(Enum):
     NO_MINIMUM = auto()
     MINIMUM = auto()
     #: No slope is visible, but along some direction rounding could hide one.
-    FLAT = auto()
+    NO_CURVATURE = auto()
 
 
 def examine(
@@ -56,7 +56,11 @@ def examine(
             return Finding.NO_MINIMUM
         if not _newton_step_is_negligible(descent_at, x, x.abs() * live, loss, epsilon):
             return Finding.NO_MINIMUM
-        return Finding.FLAT if _has_flat_direction(descent_at, x, loss, live, epsilon) else Finding.MINIMUM
+        return (
+            Finding.NO_CURVATURE
+            if _has_flat_direction(descent_at, x, loss, live, epsilon)
+            else Finding.MINIMUM
+        )
     finally:
         objective.move(x)
 

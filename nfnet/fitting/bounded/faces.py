@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.implicit import Outputs
+from nfnet.autodiff.implicit import BlockSolution
 from nfnet.autodiff.row_weights import solve_weighted
 from nfnet.operators.composed import some_columns
 from nfnet.operators.dense import Dense
@@ -70,7 +70,7 @@ def solve_on_faces(arguments: Arguments, options: Options, x: Tensor, free: Tens
 
 
 @torch.no_grad()
-def _residual(face: Arguments, solved: Outputs, flipped: bool) -> Tensor:
+def _residual(face: Arguments, solved: BlockSolution, flipped: bool) -> Tensor:
     """From the other half of the solution; see `autograd`."""
     alpha = 1.0 if solved.alpha is None else solved.alpha
     if not flipped:

@@ -118,7 +118,9 @@ def _by_qr(problem: Bounded, options: Options) -> Guess:
 
         def work(first: int, last: int) -> None:
             space = np.empty((2, m, n + 1)), np.empty((4, m + n)), np.empty(n, np.int64)
-            fit_in_boxes(first, last, A, owners, *rows, problem.criterion.flat, x, tied, outcomes, *space)
+            fit_in_boxes(
+                first, last, A, owners, *rows, problem.criterion.null_level, x, tied, outcomes, *space
+            )
 
         in_shares(len(vectors), m * n, work)
         return torch.from_numpy(x), torch.from_numpy(tied), torch.from_numpy(outcomes)

@@ -11,7 +11,7 @@ from nfnet.operators.dense import Dense
 from nfnet.operators.probes import seeded_normal
 from nfnet.solver.algebra.arithmetic import anywhere, hypot, norm
 from nfnet.solver.algebra.forms import Form
-from nfnet.solver.algebra.scaling import WILD
+from nfnet.solver.algebra.scaling import VERY_UNEVEN
 from nfnet.solver.tolerances.criterion import LARGEST_RESIDUAL, Criterion
 
 
@@ -49,7 +49,7 @@ class Bounded:
     def has_wild_rows(self) -> bool:
         """Whether some rows are so heavy that their rounding may hide the others."""
         balance = self.form.balance
-        return balance is not None and anywhere(balance.spread > WILD)
+        return balance is not None and anywhere(balance.spread > VERY_UNEVEN)
 
     def reduced(self) -> "Bounded":
         """The same minimizers, from A and b in a basis of a tall A's range.

@@ -14,7 +14,7 @@ _LOOK = 8  # steps between looks at the descent
 def projected_steps(problem: Bounded, x: Tensor, active: Tensor, limit: int) -> tuple[Tensor, list[Tensor]]:
     """x after at most this many steps, none of which raises the objective; and its root after each."""
     form, criterion = problem.form, problem.criterion
-    inverse = None if has_even_columns(form.scale * form.live) else 1 / form.diagonal
+    inverse = None if has_even_columns(form.scale * form.nonzero_columns) else 1 / form.diagonal
     r, curve = problem.residual(x), []
     target = -1.0 if criterion.tol is None else criterion.tol * problem.given
     last: Direction | None = None

@@ -55,7 +55,7 @@ def _by_kernel(problem: Bounded, vectors: Tensor, y: Tensor, tied: Tensor) -> Te
     from nfnet.kernels.box_shortest import shorten
 
     m, n = problem.form.shape
-    rounding = problem.criterion.flat
+    rounding = problem.criterion.null_level
     bounds = [as_rows(bound)[vectors] for bound in (problem.lower, problem.upper)]
     owners = vectors // problem.b.shape[2]
     given = [contiguous(each) for each in (problem.form.matrix.dense(), owners, *bounds, tied)]
@@ -93,13 +93,13 @@ def _with_unit_rows(matrix: Matrix) -> Matrix:
 def _maximize(problem: Bounded, options: Options, dual: _Dual) -> Tensor:
     criterion = problem.criterion
     # The ordinary solve gives the change in λ as its residual over damp², which must exceed its rounding.
-    least_damping = max(_LEAST_DAMPING * criterion.flat, criterion.eps**0.5)
+    least_damping = max(_LEAST_DAMPING * criterion.null_level, criterion.eps**0.5)
     unclipped = torch.zeros_like(dual.y)  # Aᵀλ
     for _ in range(_MOST_STEPS):
         x = dual.clip(unclipped)
         missed = dual.matrix.matvec(dual.y - x)
         share = norm(missed) / norm(dual.y)
-        if not share > criterion.flat:
+        if not share > criterion.null_level:
             break
         damp = (_DAMPING * share).clamp_min(least_damping)
         free = x == unclipped

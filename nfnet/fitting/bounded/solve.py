@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.implicit import Outputs
+from nfnet.autodiff.implicit import BlockSolution
 from nfnet.autodiff.row_weights import solve_weighted
 from nfnet.fitting.bounded.faces import solve_on_faces
 from nfnet.fitting.bounded.search import Found, search
@@ -23,7 +23,7 @@ from nfnet.torch_support.modes import needs_gradient, transformed
 
 def solve_within(
     arguments: Arguments, options: Options, cache: Cache[Solver] | None = None
-) -> tuple[Outputs, list[Stage]]:
+) -> tuple[BlockSolution, list[Stage]]:
     """As `solve_weighted`, within the bounds if there are any."""
     if arguments.bounds is None:
         return solve_weighted(arguments, options, cache)
@@ -44,7 +44,7 @@ def solve_within(
         exact = replace(options, tol=None, max_iter=None)
         face = solve_on_faces(arguments, exact, held, found.free, torch.ones_like(status, dtype=torch.bool))
         x, status = x + (face.x - face.x.detach()), torch.maximum(status, face.status)
-    return Outputs(False, x, x, None, status, found.steps, found.residual, found.history), route  # type: ignore[arg-type]
+    return BlockSolution(False, x, x, None, status, found.steps, found.residual, found.history), route
 
 
 class _Search(torch.autograd.Function):

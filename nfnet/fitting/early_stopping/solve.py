@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.implicit import Outputs
+from nfnet.autodiff.implicit import BlockSolution
 from nfnet.autodiff.row_weights import apply_weights, solve_weighted
 from nfnet.autodiff.unrolled.dropped_rows import has_dropped_rows, with_dropped_rows
 from nfnet.autodiff.unrolled.finished_steps import with_solutions_derivative
@@ -21,8 +21,8 @@ from nfnet.autodiff.unrolled.steps import form_of
 from nfnet.fitting.early_stopping.cgls import Stopped, Stops, Weigh, cgls
 from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.matrix_free import MatrixFree
-from nfnet.solver.algebra.arithmetic import as_block, as_lone
-from nfnet.solver.algebra.forms import Form, LoneForm, Products, on_arrays
+from nfnet.solver.algebra.arithmetic import as_1d, as_block
+from nfnet.solver.algebra.forms import ArrayForm, Form, Products, on_arrays
 from nfnet.solver.algebra.scaling import NEAR_ONE, column_units, overall_scale, power_of_two
 from nfnet.solver.preconditioners.features import require_device
 from nfnet.solver.preconditioners.iterate_weights import iterate_weights
@@ -52,7 +52,7 @@ def _lone(form: Form) -> Products:
         for adjoint, each in ((False, form.forward), (True, form.backward))
     )
     damping, unused = None if form.damping is None else float(form.damping), np.empty(0)
-    return LoneForm(form.shape, forward, backward, False, damping, unused, unused, None)
+    return ArrayForm(form.shape, forward, backward, False, damping, unused, unused, None)
 
 
 def _scaled(matrix: Matrix, damp: Tensor | None, batch: tuple[int, ...]) -> tuple[Matrix, Tensor | float]:
@@ -96,7 +96,7 @@ def take_steps(arguments: Arguments, options: Options, fixed: int | None = None)
     with torch.set_grad_enabled(learning and torch.is_grad_enabled()):
         weigh, *described = _weighing(form, options, arguments)
         if weigh is None and not learning and b.is_cpu and b.numel() == m:
-            lone = cgls(_lone(form), as_lone(b), None if start is None else as_lone(start), None, stops)
+            lone = cgls(_lone(form), as_1d(b), None if start is None else as_1d(start), None, stops)
             record = size.new_tensor([*lone[1:-1], *lone.history]).reshape(-1, 1, 1, 1)
             stopped = Stopped(
                 as_block(lone.x), record[0], record[1] > 0, record[2] > 0, record[3], record[4:]
@@ -125,12 +125,14 @@ def _as_solution(x: Tensor, finished: Tensor, arguments: Arguments, options: Opt
     return with_solutions_derivative(x, finished, arguments, options)
 
 
-def solve_cgls(arguments: Arguments, options: Options) -> tuple[Outputs, list[Stage]]:
+def solve_cgls(arguments: Arguments, options: Options) -> tuple[BlockSolution, list[Stage]]:
     if arguments.b.numel() == 0 or arguments.matrix.shape[1] == 0:
         return solve_weighted(arguments, _plain(options))
     (x, steps, met, spent, residual, curve), name, rules = take_steps(arguments, options)
     status = torch.where(met, Status.CONVERGED.value, Status.MAX_ITER.value).to(torch.int8)
-    solved = Outputs(False, x, x, None, status, steps, residual, curve[: int(concrete(steps).max()) + 1])  # type: ignore[arg-type]
+    solved = BlockSolution(
+        False, x, x, None, status, steps, residual, curve[: int(concrete(steps).max()) + 1]
+    )
     if concrete(spent & ~met).any():
         solved = _finished(solved, spent & ~met, arguments, options)
     x = _as_solution(
@@ -148,7 +150,7 @@ def _plain(options: Options) -> Options:
     )
 
 
-def _finished(solved: Outputs, spent: Tensor, arguments: Arguments, options: Options) -> Outputs:
+def _finished(solved: BlockSolution, spent: Tensor, arguments: Arguments, options: Options) -> BlockSolution:
     """With the vectors that have reached rounding passed through the ordinary test, and its further steps."""
     x, taken = solved.x, int(concrete(solved.steps * spent).max())
     left = None if options.max_iter is None else options.max_iter - taken

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments, columns_as_members
 from nfnet.arguments.options import Options
-from nfnet.autodiff.implicit import Outputs
+from nfnet.autodiff.implicit import BlockSolution
 from nfnet.autodiff.row_weights import apply_weights
 from nfnet.errors import InputError
 from nfnet.fitting.bounded.solve import solve_within
@@ -51,7 +51,9 @@ def as_trust(robust: bool | NeuroFuzzyNetwork | Trust) -> Trust | None:
     return trust
 
 
-def solve_robust(arguments: Arguments, options: Options, given: Trust) -> tuple[Outputs, list[Stage], Tensor]:
+def solve_robust(
+    arguments: Arguments, options: Options, given: Trust
+) -> tuple[BlockSolution, list[Stage], Tensor]:
     """The solve, its route, and the trust as a ``(members, m, k)`` block."""
     assert given.network is not None
     if arguments.split:

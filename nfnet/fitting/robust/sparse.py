@@ -17,7 +17,7 @@ from nfnet.fitting.robust.unfolding import best_search
 from nfnet.operators.base import Stored
 from nfnet.operators.sensitivity import Linear
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.algebra.arithmetic import as_block, as_lone
+from nfnet.solver.algebra.arithmetic import as_1d, as_block
 from nfnet.torch_support.modes import needs_gradient
 
 _LOCAL_RANK = 10  # as `scarcity` has it, since few unknowns bear on any one equation
@@ -34,8 +34,8 @@ class SparseEvidence(Evidence):
             self._searches = [
                 best_search(
                     plain.member(i),
-                    as_lone(b[i : i + 1]),
-                    as_lone(self.active[i : i + 1]),
+                    as_1d(b[i : i + 1]),
+                    as_1d(self.active[i : i + 1]),
                     known.member(i),
                     eps,
                 )
@@ -85,4 +85,4 @@ class SparseEvidence(Evidence):
 def _solved(inverse: Inverse, g: Tensor) -> Tensor:
     if needs_gradient(g):
         return Linear.apply(lambda v, _: _solved(inverse, v), False, g)
-    return as_block(inverse.solve(as_lone(g)))
+    return as_block(inverse.solve(as_1d(g)))

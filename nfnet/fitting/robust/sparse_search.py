@@ -17,7 +17,7 @@ from nfnet.fitting.robust.knowledge import Knowledge
 from nfnet.fitting.robust.uncompiled import MOST_UNKNOWNS, UncompiledInverse
 from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.algebra.arithmetic import as_block, as_lone
+from nfnet.solver.algebra.arithmetic import as_1d, as_block
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.direct.sparse_inverse import SparseInverse, analysed, shifted_inverse
 
@@ -93,8 +93,8 @@ class SparseSearch:
         tree: np.ndarray | None = None,
     ) -> None:
         self.A, self.b, self.active, self.known, self.eps = A, b, active, known, eps
-        self.sure = np.zeros_like(active) if known.trusted is None else as_lone(known.trusted)
-        self._group_sizes = np.maximum(as_lone(known.summed(as_block(active).double())), 1.0)
+        self.sure = np.zeros_like(active) if known.trusted is None else as_1d(known.trusted)
+        self._group_sizes = np.maximum(as_1d(known.summed(as_block(active).double())), 1.0)
         #: Where the noise has heavy tails, a wider one that covers them.
         self.tail_noise = 0.0
         fit = self._fit(active.astype(float), np.zeros(A.shape[1], b.dtype))
@@ -177,7 +177,7 @@ class SparseSearch:
 
     def _throughout(self, mask: np.ndarray) -> np.ndarray:
         """Where it holds for an equation's whole group."""
-        return as_lone(self.known.summed(as_block(~mask & self.active).long())) == 0
+        return as_1d(self.known.summed(as_block(~mask & self.active).long())) == 0
 
     def _grown(self, fit: _Round, seed: np.ndarray) -> tuple[_Round, np.ndarray]:
         """From the seed's equations, let the others in, those first that are predicted best. Returns also
@@ -226,10 +226,10 @@ class SparseSearch:
         return np.where(self.sure, 1.0, weights) * self.active
 
     def _averaged(self, values: np.ndarray) -> np.ndarray:
-        return as_lone(self.known.averaged(as_block(values), as_block(self.active)))
+        return as_1d(self.known.averaged(as_block(values), as_block(self.active)))
 
     def _pooled(self, size: np.ndarray) -> np.ndarray:
-        return as_lone(self.known.pooled(as_block(np.minimum(size, 1e100)), as_block(self.active)))
+        return as_1d(self.known.pooled(as_block(np.minimum(size, 1e100)), as_block(self.active)))
 
     def _fit(self, weights: np.ndarray, x: np.ndarray) -> _Round:
         A = self.A
@@ -243,7 +243,7 @@ class SparseSearch:
     def floor(self, fit: _Round) -> np.ndarray:
         """The residual that rounding explains, in units of the spread."""
         sizes = as_block(self.A.with_values(self.A.values.abs()).product(abs(fit.x)))
-        return as_lone(start.rounding(sizes, as_block(self.active), self.eps)) / np.minimum(fit.spread, 1.0)
+        return as_1d(start.rounding(sizes, as_block(self.active), self.eps)) / np.minimum(fit.spread, 1.0)
 
     def _estimate(self, fit: _Round) -> float:
         weights, size = self.first_freedom * (fit.freedom > CHECKED), abs(fit.r) / fit.spread

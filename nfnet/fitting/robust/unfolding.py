@@ -7,7 +7,7 @@ from nfnet.fitting.robust.graph import graph_of
 from nfnet.fitting.robust.knowledge import Knowledge
 from nfnet.fitting.robust.sparse_search import SparseSearch
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.algebra.arithmetic import as_lone
+from nfnet.solver.algebra.arithmetic import as_1d
 
 _NOISIER = 1.5  # A map that is this much noisier than another has taken gross errors for noise.
 
@@ -15,7 +15,7 @@ _NOISIER = 1.5  # A map that is this much noisier than another has taken gross e
 def best_search(A: Sparse, b: np.ndarray, active: np.ndarray, known: Knowledge, eps: float) -> SparseSearch:
     """For one member: the search from the trusted equations, unless one from a graph's backbone is better."""
     first = SparseSearch(A, b, active, known, eps)
-    graph = graph_of(A.csr, b, None if known.groups is None else as_lone(known.groups), eps)
+    graph = graph_of(A.csr, b, None if known.groups is None else as_1d(known.groups), eps)
     if graph is None:
         return first
     # If the growth has folded a graph, the second search finds another map.

@@ -11,7 +11,7 @@ from nfnet.fitting.statistics.distrust import Sample, may_agree_by_chance, readm
 from nfnet.fitting.statistics.factors import MOST_FORMED, inverse_of
 from nfnet.fitting.statistics.inverse import Inverse
 from nfnet.solution import report_failures
-from nfnet.solver.interfaces.method import RightSide
+from nfnet.solver.interfaces.method import RightHandSide
 from nfnet.solver.runner.solver import Solver
 from nfnet.torch_support.lazy import cached_property
 from nfnet.torch_support.warning import warn_user
@@ -236,7 +236,7 @@ class Statistics:
             )
         units = torch.zeros(A.members, A.shape[1], len(chosen), dtype=A.dtype, device=A.device)
         units[:, chosen, torch.arange(len(chosen))] = 1
-        result = self._solver.solve(RightSide(units, long=False), None)
+        result = self._solver.solve(RightHandSide(units, long=False), None)
         report_failures(result.status, traits.options.on_failure, "the solve for a covariance")
         rows = result.r if traits.alpha is None else result.r * traits.alpha
         return rows.mH @ rows

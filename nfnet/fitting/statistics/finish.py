@@ -12,7 +12,7 @@ from torch import Tensor
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
 from nfnet.arguments.regularizer import own_residual
-from nfnet.autodiff.implicit import Outputs
+from nfnet.autodiff.implicit import BlockSolution
 from nfnet.autodiff.row_weights import apply_weights, solve_weighted
 from nfnet.fitting.robust.knowledge import Trust
 from nfnet.fitting.robust.solve import solve_robust
@@ -29,7 +29,7 @@ from nfnet.solver.tolerances.criterion import criterion_for
 class Attempt(NamedTuple):
     """A solve, with the options that it was run with."""
 
-    solved: Outputs
+    solved: BlockSolution
     route: list[Stage]
     trust: Tensor | None
     options: Options
@@ -65,7 +65,7 @@ def solve_for_statistics(
     return first
 
 
-def may_be_unfinished(solved: Outputs, options: Options, matrix: Matrix) -> bool:
+def may_be_unfinished(solved: BlockSolution, options: Options, matrix: Matrix) -> bool:
     """Whether x may be further from the least-squares solution than rounding explains."""
     failed = solved.status > Status.TOLERANCE_UNREACHABLE.value
     return _has_loose_tol(options, matrix) or bool(failed.any())
@@ -77,7 +77,7 @@ def without_limits(options: Options) -> Options:
     return replace(options, tol=None, max_iter=None, preconditioner=preconditioner, network=None)
 
 
-def finish(arguments: Arguments, options: Options, x: Tensor, cache: Cache[Solver] | None) -> Outputs:
+def finish(arguments: Arguments, options: Options, x: Tensor, cache: Cache[Solver] | None) -> BlockSolution:
     """Go on from x. The residual leaves out a regularizer's rows."""
     solved, _ = solve_weighted(replace(arguments, guess=x), options, cache)
     if arguments.penalties:

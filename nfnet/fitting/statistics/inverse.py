@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nfnet.operators.base import squared
 from nfnet.operators.dense import Dense
-from nfnet.solver.algebra.arithmetic import anywhere, as_block, as_lone, norm
+from nfnet.solver.algebra.arithmetic import anywhere, as_1d, as_block, norm
 from nfnet.solver.direct.dense import DenseFactors, inverted
 from nfnet.solver.direct.sparse_cholesky import FormedNormal
 from nfnet.solver.direct.sparse_inverse import SparseInverse, shifted_inverse
@@ -69,7 +69,7 @@ class ByDenseFactor(Inverse):
         )
         if stiff:
             factor = StiffFactor(form, criterion)
-        self.rank, self.determined = form.live.sum(-2, keepdim=True), form.live
+        self.rank, self.determined = form.nonzero_columns.sum(-2, keepdim=True), form.nonzero_columns
         if factor.rank.scaled is not None:
             self.rank = self.rank - factor.rank.scaled[0].any(-2, keepdim=True).sum(-1, keepdim=True)
         root = factor.root if stiff else _refined(factor.root, self.matrix, self.rank)
@@ -78,7 +78,7 @@ class ByDenseFactor(Inverse):
             # A change E in A moves a null vector by up to ‖E‖ ‖A⁺‖.
             change = max(thresholds.cut(criterion), _SVD_ERROR * criterion.eps)
             noise = change * norm((root * form.scale).flatten(1)[..., None]).clamp_min(1.0)
-            self.determined = form.live & (norm(null.mT).mT <= noise.clamp_max(_LARGEST_NOISE))
+            self.determined = form.nonzero_columns & (norm(null.mT).mT <= noise.clamp_max(_LARGEST_NOISE))
         if damping is not None:
             identity = torch.eye(form.size, dtype=root.dtype, device=root.device).expand_as(root)
             root = (
@@ -102,7 +102,7 @@ class BySparseFactor(Inverse):
     """
 
     def __init__(self, formed: FormedNormal, damped: FormedNormal | None, criterion: Criterion) -> None:
-        live, floor = as_lone(formed.form.live), 0.0 if formed.long is None else _SHIFT
+        live, floor = as_1d(formed.form.nonzero_columns), 0.0 if formed.long is None else _SHIFT
         inverse, nullity, self.unclear = SparseInverse.of(formed, floor), 0.0, False
         determined, diagonal = live, None if inverse is None else inverse.scaled_diagonal()
         limit = min(_LARGEST_TRACE, thresholds.clear_condition(criterion, 1) ** 2)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments, as_members, columns_as_members
 from nfnet.arguments.options import Options
-from nfnet.autodiff.implicit import Outputs
+from nfnet.autodiff.implicit import BlockSolution
 from nfnet.autodiff.row_weights import apply_weights, set_up
 from nfnet.errors import InputError
 from nfnet.fitting.robust.evidence import with_trust
@@ -38,7 +38,7 @@ def check_statistics(matrix: Matrix) -> None:
 def statistics_of(
     arguments: Arguments,
     options: Options,
-    solved: Outputs,
+    solved: BlockSolution,
     robust: Trust | None,
     trust: Tensor | None,
     cache: Cache[Solver] | None,
@@ -80,7 +80,7 @@ def statistics_of(
     return Statistics(setup.solver(arguments.damp, setup.matrix.parameters), fit, layout)
 
 
-def _plain_fit(arguments: Arguments, options: Options, solved: Outputs) -> Fit:
+def _plain_fit(arguments: Arguments, options: Options, solved: BlockSolution) -> Fit:
     m, n = arguments.matrix.shape
     weights = arguments.weights
     present = torch.ones_like(arguments.b[..., :1].real) if weights is None else weights > 0

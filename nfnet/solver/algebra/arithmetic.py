@@ -113,7 +113,7 @@ def everywhere(mask: Scalar) -> bool:
     return mask if type(mask) is bool else bool(mask.all())
 
 
-def as_lone(block: Tensor) -> np.ndarray:
+def as_1d(block: Tensor) -> np.ndarray:
     """A block of one vector, as an array."""
     return as_array(block)[0, :, 0]
 

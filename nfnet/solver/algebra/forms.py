@@ -17,7 +17,7 @@ from nfnet.operators.base import Matrix, Stored, as_array, column_squares
 from nfnet.operators.buffers import output
 from nfnet.operators.dense import Dense
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.algebra.arithmetic import Scalar, Vector, as_block, as_lone, dot, minus, norm
+from nfnet.solver.algebra.arithmetic import Scalar, Vector, as_1d, as_block, dot, minus, norm
 from nfnet.solver.algebra.scaling import Balance, balance
 from nfnet.torch_support.lazy import cached_property
 from nfnet.torch_support.modes import capturing, concrete
@@ -61,7 +61,7 @@ class Products:
 
 
 @dataclass
-class LoneForm(Products):
+class ArrayForm(Products):
     """A form of one matrix on the CPU, for one vector."""
 
     shape: tuple[int, int]
@@ -74,7 +74,7 @@ class LoneForm(Products):
     balance: Balance | None
 
 
-class _LargeLoneForm(LoneForm):
+class _LargeArrayForm(ArrayForm):
     """For a large real B that is stored by rows. A step reads it once, on all threads."""
 
     B: np.ndarray
@@ -86,7 +86,7 @@ class _LargeLoneForm(LoneForm):
 
 
 def on_arrays(product: Callable[[Tensor], Tensor]) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda v: as_lone(product(as_block(v)))
+    return lambda v: as_1d(product(as_block(v)))
 
 
 class BlockForm(Products):
@@ -110,7 +110,7 @@ class BlockForm(Products):
         return torch.sub(b, product, out=product)  # fresh pages would cost more than the sum
 
     @cached_property
-    def lone(self) -> LoneForm | None:
+    def lone(self) -> ArrayForm | None:
         """The same form on arrays, where the matrix allows it."""
         matrix = self.matrix
         if not (type(matrix) in (Dense, Sparse) and matrix.in_numpy and matrix.dtype.to_real().itemsize == 8):
@@ -118,23 +118,23 @@ class BlockForm(Products):
         rest = (
             self.square,
             None if self.damping is None else float(self.damping),
-            as_lone(self.scale),
-            as_lone(self.row_scale),
-            self.balance and self.balance.as_lone(),
+            as_1d(self.scale),
+            as_1d(self.row_scale),
+            self.balance and self.balance.as_1d(),
         )
         if isinstance(matrix, Sparse):
-            return LoneForm(self.shape, matrix.product, matrix.adjoint_product, *rest)
+            return ArrayForm(self.shape, matrix.product, matrix.adjoint_product, *rest)
         B = as_array(matrix.dense())[0]
         if B.dtype.kind == "c":
-            return LoneForm(self.shape, B.dot, lambda r: r.conj().dot(B).conj(), *rest)
+            return ArrayForm(self.shape, B.dot, lambda r: r.conj().dot(B).conj(), *rest)
         if B.size < _THREADED:
-            return LoneForm(self.shape, B.dot, B.T.dot, *rest)
+            return ArrayForm(self.shape, B.dot, B.T.dot, *rest)
         if B.size < LARGE or not B.flags.c_contiguous or not jit_is_on():
-            return LoneForm(self.shape, on_arrays(self.forward), on_arrays(self.backward), *rest)
+            return ArrayForm(self.shape, on_arrays(self.forward), on_arrays(self.backward), *rest)
         from nfnet.kernels.dense import step
 
         nothing = np.zeros(B.shape[1])
-        large = _LargeLoneForm(
+        large = _LargeArrayForm(
             self.shape, B.dot, lambda r: step(B, nothing, nothing, r, r, torch.get_num_threads())[2], *rest
         )
         large.B = B
@@ -193,18 +193,22 @@ class Form(BlockForm):
         return diagonal if self.damping is None else diagonal + self.damping
 
     @cached_property
-    def live(self) -> Tensor:
+    def nonzero_columns(self) -> Tensor:
         """False for an unknown that no equation mentions."""
         return self._diagonal > torch.finfo(self._diagonal.dtype).tiny
 
     @cached_property
-    def all_live(self) -> bool:
-        return not capturing() and bool(concrete(self.live).all())
+    def has_no_zero_column(self) -> bool:
+        return not capturing() and bool(concrete(self.nonzero_columns).all())
 
     @cached_property
     def diagonal(self) -> Tensor:
         """N's diagonal, with 1 for an unknown that is not live."""
-        return self._diagonal if self.all_live else torch.where(self.live, self._diagonal, 1.0)
+        return (
+            self._diagonal
+            if self.has_no_zero_column
+            else torch.where(self.nonzero_columns, self._diagonal, 1.0)
+        )
 
     @cached_property
     def scale(self) -> Tensor:
@@ -269,7 +273,7 @@ class Form(BlockForm):
 
     def descent(self, b: Tensor) -> Tensor:
         """The g of N z = g that stands for the user's b."""
-        return b * self.live if self.flipped or self.hermitian else self.matrix.rmatvec(b)
+        return b * self.nonzero_columns if self.flipped or self.hermitian else self.matrix.rmatvec(b)
 
     def solution(self, z: Tensor) -> Tensor:
         """The x that z stands for."""

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from nfnet.operators.base import Matrix, Stored, as_array, squared
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.algebra.arithmetic import Scalar, Vector, anywhere, as_block, as_lone, everywhere
+from nfnet.solver.algebra.arithmetic import Scalar, Vector, anywhere, as_1d, as_block, everywhere
 
 #: Rows whose sizes lie within this ratio count as alike in the tests of a residual.
 EVEN = 16.0
 #: Beyond this ratio, squaring it in N costs the light rows half of their digits.
-WILD = 1e4
+VERY_UNEVEN = 1e4
 #: Sizes within this of 1 need no scaling even in single precision, where steps meet their fourth powers.
 NEAR_ONE = 2.0**10
 _EVEN_COLUMNS = 4.0  # columns within this ratio gain less from scaling than the test of rank would cost
@@ -54,7 +54,7 @@ def extremes(sizes: Vector, matrix: Matrix | None = None) -> tuple[Scalar, Scala
     """The least positive size and the largest. Give the `matrix` if these are its rows' sizes."""
     sharded = matrix is not None and matrix.sharded
     if type(sizes) is not np.ndarray and len(sizes) == 1 and sizes.is_cpu and not sharded:
-        sizes = as_lone(sizes)
+        sizes = as_1d(sizes)
     if type(sizes) is np.ndarray:
         least = float(sizes.min()) or float(sizes.min(where=sizes > 0, initial=math.inf))
         return least, float(sizes.max())
@@ -92,8 +92,8 @@ class Balance(NamedTuple):
         largest = torch.finfo(dtype).max ** 0.4
         return self.rows / (1 + abs(b) / largest * self.rows)
 
-    def as_lone(self) -> "Balance":
-        return self._replace(rows=as_lone(self.rows), columns=as_lone(self.columns))
+    def as_1d(self) -> "Balance":
+        return self._replace(rows=as_1d(self.rows), columns=as_1d(self.columns))
 
 
 def balance(matrix: Matrix) -> Balance | None:
@@ -105,7 +105,7 @@ def balance(matrix: Matrix) -> Balance | None:
     # An empty row's b cannot be met, and counts as a heavy row's would.
     floor = torch.finfo(sizes.dtype).tiny
     if type(most) is float:
-        lone = as_lone(sizes)
+        lone = as_1d(sizes)
         rows = as_block(np.ldexp(lone.dtype.type(2), -np.frexp(np.where(lone > floor, lone, most))[1]))
     else:
         rows = 1 / power_of_two(torch.where(sizes > floor, sizes, most))

@@ -13,7 +13,7 @@ from nfnet.operators.dense import Dense
 from nfnet.solver.algebra.arithmetic import Vector
 from nfnet.solver.algebra.forms import LARGE, Form
 from nfnet.solver.interfaces.factor import Factor
-from nfnet.solver.interfaces.method import State
+from nfnet.solver.interfaces.method import Iterate
 from nfnet.solver.rank.estimates import fixed_by_light_rows
 from nfnet.solver.rank.null_space import FULL_RANK, Rank
 from nfnet.solver.tolerances import thresholds
@@ -36,13 +36,13 @@ class DenseFactor(Factor):
         self, form: Form, root: Tensor, orthonormal: Tensor | None, rank: Rank, condition: Tensor
     ) -> None:
         self.form, self.orthonormal, self.rank, self.condition = form, orthonormal, rank, condition
-        self.root = rank.project(root * form.live)
+        self.root = rank.project(root * form.nonzero_columns)
         self.takes_lone = orthonormal is None and rank.full
 
     def expect(self, columns: int) -> None:
         # A rough factor costs one more step, of three products for each column.
         if self.sharpened is not None and 12 * columns > self.form.size:
-            self.root, self.sharpened = self.rank.project(self.sharpened() * self.form.live), None
+            self.root, self.sharpened = self.rank.project(self.sharpened() * self.form.nonzero_columns), None
 
     def solve(self, g: Vector) -> Vector:
         if type(g) is np.ndarray:
@@ -50,7 +50,7 @@ class DenseFactor(Factor):
             return root @ (g.conj() @ root).conj()
         return self.root @ (self.root.mH @ g)
 
-    def correction(self, g: Vector, state: State, long: bool) -> tuple[Vector, Vector | None]:
+    def correction(self, g: Vector, state: Iterate, long: bool) -> tuple[Vector, Vector | None]:
         if self.orthonormal is None:
             return self.solve(g), None
         half = self.root.mH @ g
@@ -66,7 +66,7 @@ def inverted(triangle: Tensor) -> tuple[Tensor, Tensor]:
 
 def extra_rows(form: Form, scale: Tensor, rank: Rank) -> list[Tensor]:
     """Rows to stack under B / scale: for the damping and the idle unknowns, and for a known null space."""
-    extra = (0 if form.damping is None else form.damping.sqrt()) / scale + ~form.live
+    extra = (0 if form.damping is None else form.damping.sqrt()) / scale + ~form.nonzero_columns
     parts = [torch.diag_embed(extra[..., 0]).to(form.matrix.dtype)]
     if rank.basis is not None:
         rows = (rank.basis / scale).mH
@@ -109,7 +109,7 @@ class DenseFactors:
         """`inverted` for the factor of the scaled N. The norm is infinite where there is no factor."""
         form, diagonal = self.form, gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
         form.squared_norms = diagonal.real.clone()  # spares a pass over A
-        diagonal += ~form.live + (0 if form.damping is None else form.damping)
+        diagonal += ~form.nonzero_columns + (0 if form.damping is None else form.damping)
         triangle, failed = torch.linalg.cholesky_ex(gram.div_(form.scale * form.scale.mT), upper=True)
         root, condition = inverted(triangle)
         return root, condition.masked_fill(failed > 0, torch.inf)
@@ -148,7 +148,7 @@ class DenseFactors:
         root, condition, doubtful, rank = self._cholesky
         root, condition, doubtful = root.clone(), condition.clone(), doubtful | ~doubtful.any()
         parts = [self.matrix.dense()[doubtful] / scale[doubtful].mT]
-        if m < n or form.damping is not None or not form.all_live:
+        if m < n or form.damping is not None or not form.has_no_zero_column:
             parts += [rows[doubtful] for rows in extra_rows(form, scale, rank)]
         Q, triangle = torch.linalg.qr(torch.cat(parts, dim=-2) if len(parts) > 1 else parts[0])
         del parts
@@ -161,7 +161,7 @@ class DenseFactors:
             left, values, right = portable.svd(triangle[singular[doubtful]])
             vectors, null, unclear = (
                 torch.zeros_like(root),
-                torch.zeros_like(form.live[..., 0]),
+                torch.zeros_like(form.nonzero_columns[..., 0]),
                 singular.clone(),
             )
             kept, unclear[singular] = thresholds.kept_values(values, criterion)

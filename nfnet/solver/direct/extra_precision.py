@@ -17,7 +17,7 @@ from nfnet.solver.algebra.scaling import power_of_two
 from nfnet.solver.direct.dense import DenseFactor
 from nfnet.solver.direct.refinement import Refinement
 from nfnet.solver.interfaces.factor import Factor
-from nfnet.solver.interfaces.method import Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Result, RightHandSide, StoppingRule
 from nfnet.solver.stopping.least_squares import LeastSquares
 from nfnet.solver.tolerances.criterion import Criterion
 
@@ -37,11 +37,11 @@ def is_worthwhile(factor: DenseFactor, criterion: Criterion) -> bool:
 
 
 class ExtraPrecision(Refinement):
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         result = super().solve(side, start, stop)
         if not (side.long and result.settled and stop.criterion.tol is None):
             return result
-        state = _polished(self.factor, side.v, State(result.z, result.r))
+        state = _polished(self.factor, side.v, Iterate(result.z, result.r))
         problem = LeastSquares(
             self.form, side.v, None, stop._replace(stiffness=self.factor.stiffness(stop.criterion))
         )
@@ -59,7 +59,7 @@ def _split(values: Tensor, largest: Tensor, bits: int) -> Pair:
     return head, minus(values, head)
 
 
-def _polished(factor: Factor, b: Tensor, state: State) -> State:
+def _polished(factor: Factor, b: Tensor, state: Iterate) -> Iterate:
     form = factor.form
     scale = 2 * power_of_two(form.scale)
     A = over(form.matrix.dense(), scale.mT)  # entries below 1
@@ -83,4 +83,4 @@ def _polished(factor: Factor, b: Tensor, state: State) -> State:
         z, r = z + change, r + (gap - A @ (change * scale))
         if (norm(change * scale) <= _SETTLED * torch.finfo(A.dtype).eps * norm(z * scale)).all():
             break
-    return State(z, r)
+    return Iterate(z, r)

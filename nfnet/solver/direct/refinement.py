@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 
-from nfnet.solver.algebra.arithmetic import Scalar, Vector, anywhere, as_lone, everywhere, on_host, where
+from nfnet.solver.algebra.arithmetic import Scalar, Vector, anywhere, as_1d, everywhere, on_host, where
 from nfnet.solver.interfaces.factor import Factor
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.stopping.pose import pose
-from nfnet.solver.stopping.problem import Gauge, Problem
+from nfnet.solver.stopping.problem import Measurement, Problem
 
 _MOST_STEPS = 40
 _STRIKES = 3  # steps in a row that do not halve the error
@@ -35,17 +35,17 @@ class Refinement(Method):
 
     undamped = in_range
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         factor, form, rank = self.factor, self.form, self.factor.rank
         factor.expect(side.v.shape[-1])
         stiffness = factor.stiffness(stop.criterion) if side.long else 1.0
         lone = form.lone if factor.takes_lone and side.v.shape[-1] == 1 else None
         if lone is not None:
-            form, side, stiffness = lone, side._replace(v=as_lone(side.v)), float(stiffness)
-            start = start and State(*(None if part is None else as_lone(part) for part in start))
+            form, side, stiffness = lone, side._replace(v=as_1d(side.v)), float(stiffness)
+            start = start and Iterate(*(None if part is None else as_1d(part) for part in start))
         stop = stop._replace(rank=rank, stiffness=stiffness, uncertainty=factor.uncertainty)
 
-        def correct(gauge: Gauge) -> tuple[Vector, Vector | None]:
+        def correct(gauge: Measurement) -> tuple[Vector, Vector | None]:
             if self.adjoint:
                 return factor.solve_adjoint(gauge.g), None
             return factor.correction(gauge.g, gauge.state, side.long)
@@ -58,14 +58,14 @@ class Refinement(Method):
             result = Result(
                 *best.state, status.to(torch.int8), steps.to(residual.dtype), residual, torch.stack(curve)
             )
-        result.iterate, result.full_rank = State(result.z, result.r), rank is not None and rank.full
+        result.iterate, result.full_rank = Iterate(result.z, result.r), rank is not None and rank.full
         result.reached = side.long and everywhere(best.residual_error <= stop.criterion.accept)
         return result
 
 
 def refine(
-    problem: Problem, correct: Callable[[Gauge], tuple[Vector, Vector | None]], stop: Stop
-) -> tuple[Gauge, Scalar, list[Scalar]]:
+    problem: Problem, correct: Callable[[Measurement], tuple[Vector, Vector | None]], stop: StoppingRule
+) -> tuple[Measurement, Scalar, list[Scalar]]:
     """The best iterate, its status, and a record of the steps, the residual and the history.
 
     `correct` is as `Factor.correction`.

@@ -10,15 +10,15 @@ from torch import Tensor
 from nfnet.operators.base import as_array
 from nfnet.operators.dense import Dense
 from nfnet.operators.probes import probe_array
-from nfnet.solver.algebra.arithmetic import as_lone, norm
-from nfnet.solver.algebra.forms import LoneForm
+from nfnet.solver.algebra.arithmetic import as_1d, norm
+from nfnet.solver.algebra.forms import ArrayForm
 from nfnet.solver.algebra.scaling import EVEN, balance, moderate, sinkhorn
 from nfnet.solver.direct.extra_precision import WORTHWHILE_FROM
 from nfnet.solver.direct.refinement import refine
 from nfnet.solver.interfaces.factor import Solve
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
 from nfnet.solver.rank.estimates import is_invertible
-from nfnet.solver.rank.null_space import FULL_RANK, LoneRank, Rank
+from nfnet.solver.rank.null_space import FULL_RANK, ArrayRank, Rank
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.stopping.pose import pose
@@ -31,7 +31,7 @@ LARGEST = 2**15  # entries of a matrix; eight of them fit a core's cache
 
 class Inverted(NamedTuple):
     name: str
-    form: LoneForm
+    form: ArrayForm
     inverse: Solve
     #: A bound on it.
     stiffness: float = 1.0
@@ -51,20 +51,20 @@ class SmallSystem(Method):
     def general(self) -> Method:
         return self._build_general()
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result | None:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
         if side.v.shape[-1] == 1 and (side.uncoupled or not self.square) and (found := self._refined(side)):
             return found
         return self.general.solve(side, start, stop)
 
-    def _refined(self, side: RightSide) -> Result | None:
+    def _refined(self, side: RightHandSide) -> Result | None:
         name, form, inverse, stiffness, rank = self.sides[side.long]
-        criterion, given = self.criterion, as_lone(side.v)
+        criterion, given = self.criterion, as_1d(side.v)
         v, bound, full = _in_double(given), moderate(criterion.data), rank is FULL_RANK
         if not 1 / bound < norm(v) < bound:
             return None
-        stop = Stop(criterion, rank=rank, stiffness=stiffness)
+        stop = StoppingRule(criterion, rank=rank, stiffness=stiffness)
         reachable = v if side.long or full else rank.project(v)  # type: ignore[arg-type]
-        problem = pose(form, RightSide(reachable, side.long), None, stop, exact=True)
+        problem = pose(form, RightHandSide(reachable, side.long), None, stop, exact=True)
         best, status, record = refine(problem, lambda gauge: (inverse(gauge.g), None), stop)
         if status:
             return None
@@ -134,7 +134,7 @@ def _normal(A: np.ndarray, damping: float | None, criterion: Criterion) -> Inver
             return None
         if sizes.max() > EVEN * lightest:
             even = balance(Dense.of_array(A))
-    form = LoneForm((m, n), B.dot, adjoint.dot, False, damping, scale, 1 / scale, even and even.as_lone())
+    form = ArrayForm((m, n), B.dot, adjoint.dot, False, damping, scale, 1 / scale, even and even.as_1d())
     stiffness = 1.0 if even is None else max(1.0, min(even.spread, condition))
     return Inverted("small Cholesky", form, (inverse / outer).dot, stiffness)
 
@@ -155,8 +155,8 @@ def _singular(A: np.ndarray, criterion: Criterion) -> Inverted | None:
     basis = np.linalg.qr(vectors[:, kept:] / scale[:, None]).Q
     root = vectors[:, :kept] / (scale[:, None] * values[:kept])
     root -= basis.dot(basis.conj().T.dot(root))
-    form, back = LoneForm(B.shape, B.dot, adjoint.dot, False, None, scale, 1 / scale, None), root.conj().T
-    rank = LoneRank(basis, (vectors[:, kept:], scale))  # type: ignore[arg-type]
+    form, back = ArrayForm(B.shape, B.dot, adjoint.dot, False, None, scale, 1 / scale, None), root.conj().T
+    rank = ArrayRank(basis, (vectors[:, kept:], scale))  # type: ignore[arg-type]
     return Inverted("small SVD", form, lambda g: root.dot(back.dot(g)), rank=rank)
 
 
@@ -176,6 +176,6 @@ def _square(A: np.ndarray, criterion: Criterion) -> tuple[Inverted, Inverted] | 
     ):
         return None
     inverse, adjoint = inverse * (columns[:, None] * rows), A.conj().T
-    direct = LoneForm(A.shape, A.dot, adjoint.dot, True, None, 1 / columns, rows, None)
-    back = LoneForm(A.shape, adjoint.dot, A.dot, True, None, 1 / rows, columns, None)
+    direct = ArrayForm(A.shape, A.dot, adjoint.dot, True, None, 1 / columns, rows, None)
+    back = ArrayForm(A.shape, adjoint.dot, A.dot, True, None, 1 / rows, columns, None)
     return Inverted("small LU", direct, inverse.dot), Inverted("small LU", back, inverse.conj().T.dot)

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.kernels.stops import BATCH_STEPS
+from nfnet.kernels.step_state import BATCH_STEPS
 from nfnet.operators.base import as_array
 from nfnet.operators.dense import Dense
 from nfnet.solver.algebra.scaling import EVEN, moderate
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
 from nfnet.solver.reporting import history
 from nfnet.solver.reporting.route import HandOver, Stage
 from nfnet.solver.reporting.status import Status
@@ -58,7 +58,7 @@ class SmallBatch(Method):
         self.factors, self.factored = aligned_zeros((groups, n * (n + 3) // 2 + 2, WIDTH)), False
         self._rest: tuple[Tensor, Method] | None = None
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         result = self._by_kernel(side)
         steps = as_array(result.steps)
         whole = steps.min() >= 0
@@ -69,7 +69,7 @@ class SmallBatch(Method):
         )
         return result if whole else self._completed(result, side, stop)
 
-    def _by_kernel(self, side: RightSide) -> Result:
+    def _by_kernel(self, side: RightHandSide) -> Result:
         from nfnet.kernels.batch import solve_batch
         from nfnet.kernels.lanes import WIDTH, aligned_zeros
         from nfnet.kernels.team import run_each
@@ -102,7 +102,7 @@ class SmallBatch(Method):
             short, long = _complex_rows(short), _complex_rows(long)
         return Result.from_record(short, long, record, Status.CONVERGED.value)
 
-    def _completed(self, result: Result, side: RightSide, stop: Stop) -> Result:
+    def _completed(self, result: Result, side: RightHandSide, stop: StoppingRule) -> Result:
         left = ~(result.steps >= 0).all(-1)[:, 0]
         if self._rest is None or (left & ~self._rest[0]).any():
             left = left if self._rest is None else left | self._rest[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from nfnet.operators.probes import probe_array
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.algebra.arithmetic import as_block, as_lone, norm
+from nfnet.solver.algebra.arithmetic import as_1d, as_block, norm
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.direct.symbolic import Formed
 from nfnet.solver.interfaces.factor import ArrayFactor, Factor, Solve, between
@@ -48,7 +48,7 @@ class FormedNormal(Formed):
 
     @cached_property
     def inverse_scale(self) -> np.ndarray:
-        return 1 / as_lone(self.form.scale)
+        return 1 / as_1d(self.form.scale)
 
     @cached_property
     def entries(self) -> Any:
@@ -68,7 +68,7 @@ class FormedNormal(Formed):
 
     def parts(self, shift: np.ndarray | float) -> Parts | None:
         form, scale = self.form, self.inverse_scale
-        added = np.where(as_lone(form.live), shift, 1.0)
+        added = np.where(as_1d(form.nonzero_columns), shift, 1.0)
         if form.damping is not None:
             added += float(form.damping) * scale**2
         short = self.analysis.factor(added)
@@ -89,7 +89,7 @@ class FormedNormal(Formed):
 
     def evenly_shifted(self, shift: float, size: float = 0.0) -> Solve | None:
         """As `factor`, for N + δ I, where δ is `shift` times N's largest diagonal entry or `size`."""
-        diagonal, live = as_lone(self.form.diagonal), as_lone(self.form.live)
+        diagonal, live = as_1d(self.form.diagonal), as_1d(self.form.nonzero_columns)
         return self.factor(shift * max(size, (diagonal * live).max()) / diagonal)
 
 
@@ -105,7 +105,7 @@ class SparseCholesky(ArrayFactor):
         # Faint damping must not hide a null space.
         felt = float(form.damping) if full_rank and form.damping is not None else 0.0
         # If refinement removes a random error, N has full rank and the factor is as good as exact.
-        error = probe_array(form.size, matrix.dtype, 2) * scale * as_lone(form.live)
+        error = probe_array(form.size, matrix.dtype, 2) * scale * as_1d(form.nonzero_columns)
         for _ in range(2):
             product = matrix.product(error)
             error = error - solve(

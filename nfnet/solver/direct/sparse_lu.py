@@ -10,7 +10,7 @@ import torch
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.probes import probe_array
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.algebra.arithmetic import as_lone
+from nfnet.solver.algebra.arithmetic import as_1d
 from nfnet.solver.algebra.forms import SquareForm
 from nfnet.solver.direct.symbolic import Formed
 from nfnet.solver.interfaces.factor import ArrayFactor, Factor, between
@@ -41,7 +41,7 @@ class FormedSquare(Formed):
     def __init__(self, form: SquareForm, matrix: Sparse, criterion: Criterion, memo: dict[str, Any]) -> None:
         super().__init__(matrix, memo)
         self.form, self.criterion, self._scales = form, criterion, (form.row_scale, form.columns)
-        self.rows, self.columns = map(as_lone, self._scales)
+        self.rows, self.columns = map(as_1d, self._scales)
 
     @property
     def firm_diagonal(self) -> bool:

@@ -11,7 +11,7 @@ from nfnet.operators.dense import Dense
 from nfnet.solver.algebra.arithmetic import Scalar, norm
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.direct.dense import DenseFactor, DenseFactors, extra_rows, inverted
-from nfnet.solver.interfaces.method import State
+from nfnet.solver.interfaces.method import Iterate
 from nfnet.solver.rank.estimates import random_vectors, stiffness_along, stiffness_bound
 from nfnet.solver.tolerances.criterion import Criterion
 
@@ -62,7 +62,7 @@ class StiffFactor(DenseFactor):
         least = _MERE_ROUNDING * criterion.eps * sizes.take_along_dim(rows[:, :n], -2)
         self.sound = (pivots > least).all(-2, keepdim=True)
 
-    def correction(self, g: Tensor, state: State, long: bool) -> tuple[Tensor, Tensor | None]:
+    def correction(self, g: Tensor, state: Iterate, long: bool) -> tuple[Tensor, Tensor | None]:
         if not long:
             return super().correction(g, state, long)
         half = self.orthonormal.mH @ state.r  # g itself has the heavy rows' rounding in every entry
@@ -70,7 +70,7 @@ class StiffFactor(DenseFactor):
             half = half - self.for_damping.mH @ (self.form.damping.sqrt() * state.z)
         return self.root @ half, self.orthonormal @ half
 
-    def uncertainty(self, g: Tensor, state: State) -> Tensor:
+    def uncertainty(self, g: Tensor, state: Iterate) -> Tensor:
         """N⁻¹ times g, and times a sample of the rounding that g may hide."""
         form = self.form
         terms = form.matrix.dense().abs().mT @ state.r.abs()

@@ -9,7 +9,7 @@ import torch
 from nfnet.operators.base import as_array
 from nfnet.solver.algebra.arithmetic import Scalar, Vector
 from nfnet.solver.algebra.forms import BlockForm
-from nfnet.solver.interfaces.method import State
+from nfnet.solver.interfaces.method import Iterate
 from nfnet.solver.rank.estimates import random_vectors, stiffness_along, stiffness_matters
 from nfnet.solver.rank.null_space import FULL_RANK, Rank
 from nfnet.solver.tolerances.criterion import Criterion
@@ -26,7 +26,7 @@ class Factor(ABC):
     #: Whether `solve` takes lone vectors as well as blocks.
     takes_lone = False
     #: From the gradient at a state to about the error in z, if the factor can be relied on for that.
-    uncertainty: Callable[[Vector, State], Vector] | None = None
+    uncertainty: Callable[[Vector, Iterate], Vector] | None = None
     _stiffness: Scalar | None = None
 
     @abstractmethod
@@ -38,7 +38,7 @@ class Factor(ABC):
     def expect(self, columns: int) -> None:  # noqa: B027
         """Hear how many vectors the next solves will have."""
 
-    def correction(self, g: Vector, state: State, long: bool) -> tuple[Vector, Vector | None]:
+    def correction(self, g: Vector, state: Iterate, long: bool) -> tuple[Vector, Vector | None]:
         """The change in z that removes the gradient g at a state; and B times it, if the factor has a more
         accurate way to that than the product."""
         return self.solve(g), None

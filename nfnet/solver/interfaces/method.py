@@ -28,7 +28,7 @@ from nfnet.solver.tolerances.criterion import Criterion
 _STATUSES = tuple(Status)
 
 
-class RightSide(NamedTuple):
+class RightHandSide(NamedTuple):
     v: Vector
     long: bool
     #: Both r and z must be right, as derivatives need; else only the one that answers v.
@@ -37,7 +37,7 @@ class RightSide(NamedTuple):
     uncoupled: bool = True
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
     """An iterate. As a start it may lack a part, and a method may ignore one that it cannot use."""
 
     z: Vector
@@ -61,7 +61,7 @@ class Budget:
         return self.exhausted
 
 
-class Stop(NamedTuple):
+class StoppingRule(NamedTuple):
     """When to stop, and what the test needs to know of the matrix."""
 
     criterion: Criterion
@@ -71,13 +71,13 @@ class Stop(NamedTuple):
     #: See `rank.estimates.stiffness_along`.
     stiffness: Scalar = 1.0
     #: See `Factor.uncertainty`.
-    uncertainty: Callable[[Tensor, State], Tensor] | None = None
+    uncertainty: Callable[[Tensor, Iterate], Tensor] | None = None
     #: Stop if the gradient grows, as it does when the form has no solution.
     wary: bool = False
     #: Makes the solve a probe of the rank, which shows this function each iterate.
     probe: Callable[[Tensor], None] | None = None
 
-    def after(self, earlier: "Result") -> "Stop":
+    def after(self, earlier: "Result") -> "StoppingRule":
         """With the steps that an earlier attempt has left."""
         if self.max_iter is None:
             return self
@@ -103,7 +103,7 @@ class Result:
     #: Why another method should go on, where the statuses do not say it.
     hand_over: HandOver | None = None
     #: What another method may go on from.
-    iterate: State | None = None
+    iterate: Iterate | None = None
     #: Whether every residual is negligible, so that no least-squares test was needed.
     reached: bool = False
     #: The gradient grew at some time, so z may have moved along a null space, where no residual shows it.
@@ -165,5 +165,5 @@ class Method(ABC):
     weighted = False
 
     @abstractmethod
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result | None:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
         """None declines a right-hand side that the method is not for."""

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.kernels.stops import BETA, DROP, GROWTH, IDLE, LEAST, STEPS, STOP, TARGET
+from nfnet.kernels.step_state import BETA, DROP, GROWTH, IDLE, LEAST, STEPS, STOP, TARGET
 from nfnet.operators.base import as_array
 
 
-class Goal(NamedTuple):
+class SegmentGoal(NamedTuple):
     """Where a cycle ends."""
 
     active: Tensor
@@ -24,22 +24,22 @@ class Goal(NamedTuple):
     def as_states(self, beta: np.ndarray) -> np.ndarray:
         """A kernel's `state` for each column, as (k, rows)."""
         states = np.zeros((len(beta), STEPS + 1))
-        states[:, BETA] = np.where(flat(self.restart), 0.0, beta)
-        states[:, TARGET], states[:, DROP] = flat(self.target), flat(self.drop)
-        states[:, GROWTH], states[:, LEAST] = flat(self.growth), flat(self.least)
-        states[:, STOP] = np.where(flat(self.active), 0.0, IDLE)
+        states[:, BETA] = np.where(raveled(self.restart), 0.0, beta)
+        states[:, TARGET], states[:, DROP] = raveled(self.target), raveled(self.drop)
+        states[:, GROWTH], states[:, LEAST] = raveled(self.growth), raveled(self.least)
+        states[:, STOP] = np.where(raveled(self.active), 0.0, IDLE)
         return states
 
 
-class Cycle(NamedTuple):
+class Segment(NamedTuple):
     change: Tensor
     steps: Tensor
-    stop: Tensor  # see `kernels.stops`
+    stop: Tensor  # see `kernels.step_state`
     squares: Tensor  # ‖g‖² after each step, as (steps, members, 1, k)
     falls: Tensor  # the fall in the objective at each step; 0 once a vector has stopped
 
     @classmethod
-    def from_kernel(cls, change: np.ndarray, states: np.ndarray, logs: np.ndarray) -> "Cycle":
+    def from_kernel(cls, change: np.ndarray, states: np.ndarray, logs: np.ndarray) -> "Segment":
         """From arrays with one row for each column."""
         longest = max(1, int(states[:, STEPS].max()))
         log = torch.from_numpy(logs[:, : 2 * longest].T[:, None, None])
@@ -50,8 +50,8 @@ class Cycle(NamedTuple):
 class Stepper(Protocol):
     """Runs cycles, and keeps the direction from one to the next."""
 
-    def run(self, g: Tensor, goal: Goal) -> Cycle: ...
+    def run(self, g: Tensor, goal: SegmentGoal) -> Segment: ...
 
 
-def flat(tensor: Tensor) -> np.ndarray:
+def raveled(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(as_array(tensor).reshape(-1))

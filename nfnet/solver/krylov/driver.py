@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nfnet.kernels.stops import FLAT, GREW
+from nfnet.kernels.step_state import GREW, NO_CURVATURE
 from nfnet.operators.buffers import weighted_squares
 from nfnet.solver.algebra.arithmetic import norm
-from nfnet.solver.interfaces.method import Result, Stop
-from nfnet.solver.interfaces.stepper import Cycle, Goal, Stepper
+from nfnet.solver.interfaces.method import Result, StoppingRule
+from nfnet.solver.interfaces.stepper import Segment, SegmentGoal, Stepper
 from nfnet.solver.krylov.smoothing import has_run_away, smoothed
 from nfnet.solver.reporting import history
 from nfnet.solver.reporting.status import Status
-from nfnet.solver.stopping.problem import Gauge, Problem
+from nfnet.solver.stopping.problem import Measurement, Problem
 
 #: If set, called after each cycle with its number of steps and the largest error that remains.
 progress: ContextVar[Callable[[int, float], None] | None] = ContextVar("progress", default=None)
@@ -34,7 +34,9 @@ class Limits(NamedTuple):
     cycle: int
 
 
-def drive(problem: Problem, stepper_for: Callable[[Tensor], Stepper], limits: Limits, stop: Stop) -> Result:
+def drive(
+    problem: Problem, stepper_for: Callable[[Tensor], Stepper], limits: Limits, stop: StoppingRule
+) -> Result:
     """Each vector stops on its own. One that passes `accept` gets one more short cycle to reach `aim`."""
     criterion, budget = problem.criterion, stop.budget
     accept, aim = criterion.accept, criterion.aim
@@ -64,12 +66,12 @@ def drive(problem: Problem, stepper_for: Callable[[Tensor], Stepper], limits: Li
         least = torch.minimum(least, size) if stop.wary else size  # slow growth spans several cycles
         target, drop = _targets(problem, gauge, size, passing, blind)
         growth = torch.full_like(mark, _GROWTH).masked_fill_(passing & (not blind), _GROWTH_AT_THE_END)
-        cycle = stepper.run(gauge.g, Goal(active, restart, least, target, growth, drop, length))
+        cycle = stepper.run(gauge.g, SegmentGoal(active, restart, least, target, growth, drop, length))
 
         last, last_size, gauge = gauge, size, problem.after(gauge, cycle.change)
         size = weighted_squares(gauge.g, metric)
         curves.append((_curve(cycle, gauge, problem.monotone), cycle.steps))
-        wild = (cycle.stop == GREW) | (cycle.stop == FLAT)
+        wild = (cycle.stop == GREW) | (cycle.stop == NO_CURVATURE)
         strayed = strayed or bool((wild & ~passing).any())
         better = active & (gauge.error < (best.error.clamp_min(accept) if blind else best.error))
         if passing.any():
@@ -92,7 +94,7 @@ def drive(problem: Problem, stepper_for: Callable[[Tensor], Stepper], limits: Li
         restart = restart | (size < criterion.eps * last_size)
         stuck = (strikes >= _STRIKES) | (steps - marked_at >= limits.patience) | ~size.isfinite()
         if problem.form.square:
-            indefinite = active & (cycle.stop == FLAT)
+            indefinite = active & (cycle.stop == NO_CURVATURE)
             status[indefinite] = Status.NOT_POSITIVE_DEFINITE.value
             stuck = stuck | indefinite
         active = active & ~(stuck | (cycle.stop == GREW) if stop.wary else stuck) & (steps < limits.steps)
@@ -121,7 +123,7 @@ def drive(problem: Problem, stepper_for: Callable[[Tensor], Stepper], limits: Li
 
 
 def _targets(
-    problem: Problem, gauge: Gauge, size: Tensor, passing: Tensor, blind: bool
+    problem: Problem, gauge: Measurement, size: Tensor, passing: Tensor, blind: bool
 ) -> tuple[Tensor, Tensor]:
     """The size of g, and the fall in the squared objective, at which the next look is due."""
     criterion = problem.criterion
@@ -137,12 +139,12 @@ def _targets(
     return size * reduction.square(), gauge.objective.square() * (1 - left.square())
 
 
-def _cycles_left(last: Gauge, gauge: Gauge, aim: float) -> Tensor:
+def _cycles_left(last: Measurement, gauge: Measurement, aim: float) -> Tensor:
     rate = torch.maximum(last.gradient_error / gauge.gradient_error, last.error / gauge.error).log()
     return (gauge.error / aim).log() / rate.clamp_min(1e-2)
 
 
-def _curve(cycle: Cycle, after: Gauge, monotone: bool) -> Tensor:
+def _curve(cycle: Segment, after: Measurement, monotone: bool) -> Tensor:
     """The history of a cycle, ending on the true value."""
     if len(cycle.falls) == 1:
         return after.objective[None]

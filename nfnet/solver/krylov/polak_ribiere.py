@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from nfnet.kernels.stops import FLAT, GREW, IDLE, REACHED
+from nfnet.kernels.step_state import GREW, IDLE, NO_CURVATURE, REACHED
 from nfnet.operators.base import Stored, column_squares, squared
 from nfnet.solver.algebra.arithmetic import dot
 from nfnet.solver.algebra.forms import Form
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
-from nfnet.solver.interfaces.stepper import Cycle, Goal, Stepper
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.stepper import Segment, SegmentGoal, Stepper
 from nfnet.solver.krylov.deflated import Deflated
 from nfnet.solver.krylov.driver import Limits, drive
 from nfnet.solver.krylov.recurrence import Direction, step
@@ -31,10 +31,10 @@ class PolakRibiere(Method):
     def undamped(self) -> "PolakRibiere":
         return PolakRibiere(self.form.undamped, self.M.on(self.form.undamped))
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         form, M, rank = self.form, self.M, stop.rank
         # Both a factor and damping would amplify what rounding leaves in the null space.
-        if rank is not None and rank.held and (M.factor or form.damping is not None):
+        if rank is not None and rank.has_basis and (M.factor or form.damping is not None):
             M = Deflated(M, rank, form)
 
         def stepper(metric: Tensor) -> Stepper:
@@ -45,7 +45,7 @@ class PolakRibiere(Method):
             self.M.took(int(result.steps.max()))
         return result
 
-    def _limits(self, side: RightSide, stop: Stop) -> Limits:
+    def _limits(self, side: RightHandSide, stop: StoppingRule) -> Limits:
         matrix, n = self.form.matrix, min(self.form.matrix.shape)
         entries = (
             matrix.values.numel() if isinstance(matrix, Stored) else 8 * matrix.members * matrix.shape[1]
@@ -62,7 +62,7 @@ class TorchStepper:
         self.form, self.preconditioner, self.metric = form, preconditioner, metric
         self.last: Direction | None = None
 
-    def run(self, g: Tensor, goal: Goal) -> Cycle:
+    def run(self, g: Tensor, goal: SegmentGoal) -> Segment:
         active, last, least = goal.active, self.last, goal.least
         if last is not None:
             last = last._replace(gamma=last.gamma * ~goal.restart)
@@ -91,11 +91,11 @@ class TorchStepper:
             ending = active & (reached | (size > goal.growth * least) | ~(curvature > 0))
             least = torch.minimum(least, size)
             if not watching or ending.any():
-                reason = torch.where(curvature > 0, torch.where(reached, REACHED, GREW), FLAT)
+                reason = torch.where(curvature > 0, torch.where(reached, REACHED, GREW), NO_CURVATURE)
                 stop, active = torch.where(ending, reason, stop), active & ~ending
                 running = int(active.sum()) if watching else 0
                 looking = watching or taken % _STEPS_PER_WAIT == 0 or taken in (1, 4)
                 if looking and not active.any():
                     break
         self.last, longest = last, len(falls) if watching else max(1, int(steps.max()))
-        return Cycle(change, steps, stop, torch.stack(squares[:longest]), torch.stack(falls[:longest]))
+        return Segment(change, steps, stop, torch.stack(squares[:longest]), torch.stack(falls[:longest]))

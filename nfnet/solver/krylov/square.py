@@ -11,10 +11,10 @@ from torch import Tensor
 
 from nfnet.operators.base import as_array
 from nfnet.operators.threads import threads_for
-from nfnet.solver.algebra.arithmetic import as_lone, norm, zeros
+from nfnet.solver.algebra.arithmetic import as_1d, norm, zeros
 from nfnet.solver.algebra.forms import SquareForm
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
-from nfnet.solver.interfaces.stepper import Cycle, Goal, flat
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.stepper import Segment, SegmentGoal, raveled
 from nfnet.solver.krylov.driver import Limits, drive
 from nfnet.solver.rank.estimates import random_vectors
 from nfnet.solver.rank.null_space import FULL_RANK
@@ -35,7 +35,7 @@ class SquareSteps(Method):
 
     def __init__(self, form: SquareForm, symmetric: bool, signs: Any, invertible: bool) -> None:
         self.form, self.symmetric, self.signs, self.invertible = form, symmetric, signs, invertible
-        self.rows, self.columns = as_lone(form.row_scale) * signs, as_lone(form.columns)
+        self.rows, self.columns = as_1d(form.row_scale) * signs, as_1d(form.columns)
 
     @cached_property
     def sliced(self) -> Any:
@@ -44,17 +44,17 @@ class SquareSteps(Method):
         matrix: Any = self.form.matrix
         return Sliced(Spans.of(*matrix.arrays), self.rows, self.columns, double=True)
 
-    def _drive(self, v: Tensor, start: State | None, stop: Stop) -> Result:
+    def _drive(self, v: Tensor, start: Iterate | None, stop: StoppingRule) -> Result:
         steps = max(2000, 10 * self.form.shape[1]) if stop.max_iter is None else stop.max_iter
-        problem = pose(self.form, RightSide(v, True), start, stop)
+        problem = pose(self.form, RightHandSide(v, True), start, stop)
         return drive(problem, lambda metric: _Stepper(self, metric), Limits(steps, _PATIENCE, _CYCLE), stop)
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         if not self.invertible:
             # Steps multiply z by a polynomial in A that is 1 at zero, so z vanishes only if nothing is null.
             z = random_vectors(self.form) * self.form.columns
-            level = Stop(stop.criterion.for_probe(), None, stop.budget, probe=lambda _: None)
-            left = self._drive(zeros(z, z.shape[1]), State(z, None), level).z
+            level = StoppingRule(stop.criterion.for_probe(), None, stop.budget, probe=lambda _: None)
+            left = self._drive(zeros(z, z.shape[1]), Iterate(z, None), level).z
             self.invertible = bool(norm(left * self.form.scale) <= vanishing_length(left.dtype))
         if not self.invertible:
             return self._drive(side.v, start, stop._replace(max_iter=0)).failing(Status.RANK_UNCLEAR)
@@ -78,7 +78,7 @@ class AdjointSteps(Method):
             else SquareSteps(direct.form.adjoint, False, direct.signs, direct.invertible)
         )
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         return self._steps.solve(side, start, stop)
 
 
@@ -89,12 +89,12 @@ class _Stepper:
         self.method, n = method, len(method.rows)
         self.weights = np.zeros((2, -(-n // WIDTH) * WIDTH))
         self.weights[0, :n] = 1 / np.square(method.rows)
-        self.weights[1, :n] = self.weights[0, :n] * flat(metric)
+        self.weights[1, :n] = self.weights[0, :n] * raveled(metric)
         self.vectors: np.ndarray | None = None
 
-    def run(self, g: Tensor, goal: Goal) -> Cycle:
+    def run(self, g: Tensor, goal: SegmentGoal) -> Segment:
         from nfnet.kernels.square import bicgstab_steps, minres_steps
-        from nfnet.kernels.stops import BETA, STOP
+        from nfnet.kernels.step_state import BETA, STOP
         from nfnet.kernels.team import run_together
 
         method, (n, k), padded = self.method, g.shape[1:], self.weights.shape[1]
@@ -114,4 +114,4 @@ class _Stepper:
             kept = self.vectors[c], self.scalars[c], np.zeros((team, 16)), states[c], logs[c]
             run_together(kernel, team, method.sliced.exact_addresses, self.weights, r[c], x[c], *kept)
         self.going = states[:, BETA]
-        return Cycle.from_kernel(x[:, :n] * method.columns, states, logs)
+        return Segment.from_kernel(x[:, :n] * method.columns, states, logs)

@@ -87,12 +87,12 @@ class Identity(Preconditioner):
         return PackedRows(self.form.matrix, self.form.hermitian)
 
     def compiled(self, metric: Tensor) -> Stepper | None:
-        if not compilable(self.form):
+        if not has_kernels(self.form):
             return None
         from nfnet.solver.preconditioners.compiled_jacobi import JacobiStepper
 
         return JacobiStepper(self.form, self._packed, self.inverse, metric)
 
 
-def compilable(form: Form) -> bool:
+def has_kernels(form: Form) -> bool:
     return isinstance(form.matrix, Sparse) and form.matrix.in_numpy and jit_is_on()

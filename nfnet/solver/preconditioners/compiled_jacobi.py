@@ -6,14 +6,14 @@ from torch import Tensor
 from nfnet.kernels.lanes import aligned_zeros
 from nfnet.kernels.packing import PANEL, Packed, pack
 from nfnet.kernels.products import even_cuts
+from nfnet.kernels.step_state import BETA, STOP
 from nfnet.kernels.steps import diagonal_steps
-from nfnet.kernels.stops import BETA, STOP
 from nfnet.kernels.team import run_each, run_together
 from nfnet.operators.base import as_array
 from nfnet.operators.sparse import Sparse
 from nfnet.operators.threads import threads_for
 from nfnet.solver.algebra.forms import Form
-from nfnet.solver.interfaces.stepper import Cycle, Goal, flat
+from nfnet.solver.interfaces.stepper import Segment, SegmentGoal, raveled
 
 _NONZEROS_PER_THREAD = 20_000  # below this a thread's share of a step is shorter than its barriers
 _SAMPLE, _NEAR_LINES = 4096, 1024  # entries, and twice the cache lines that they would touch on diagonals
@@ -58,11 +58,11 @@ class JacobiStepper:
     def __init__(self, form: Form, rows: PackedRows, inverse: Tensor | None, metric: Tensor) -> None:
         self.rows = rows
         self.damping = 0.0 if form.damping is None else float(form.damping)
-        self.inverse = np.empty(0) if inverse is None else flat(inverse)
-        self.metric = flat(metric)
+        self.inverse = np.empty(0) if inverse is None else raveled(inverse)
+        self.metric = raveled(metric)
         self.p: np.ndarray | None = None
 
-    def run(self, g: Tensor, goal: Goal) -> Cycle:
+    def run(self, g: Tensor, goal: SegmentGoal) -> Segment:
         vectors, rows = as_array(g)[0].T.copy(), self.rows
         if self.p is None:
             self.p, self.beta = np.zeros_like(vectors), np.zeros(len(vectors))
@@ -91,4 +91,4 @@ class JacobiStepper:
 
         run_each(work, callers)
         self.beta = states[:, BETA]
-        return Cycle.from_kernel(change, states, logs)
+        return Segment.from_kernel(change, states, logs)

@@ -7,13 +7,13 @@ import numpy as np
 from torch import Tensor
 
 from nfnet.kernels.lanes import WIDTH, aligned_zeros
-from nfnet.kernels.stops import BETA, IDLE, STEPS, STOP
+from nfnet.kernels.step_state import BETA, IDLE, STEPS, STOP
 from nfnet.kernels.sweep import sweep_steps
 from nfnet.kernels.team import run_each
 from nfnet.operators.base import Stored, as_array
 from nfnet.operators.threads import threads_for
 from nfnet.solver.algebra.forms import Form
-from nfnet.solver.interfaces.stepper import Cycle, Goal, flat
+from nfnet.solver.interfaces.stepper import Segment, SegmentGoal, raveled
 
 
 class SSORArrays:
@@ -21,13 +21,13 @@ class SSORArrays:
 
     def __init__(self, form: Form, scale: Tensor, weights: Tensor, lower: Callable[[], Stored]) -> None:
         matrix = form.matrix
-        self.scale, self.by_columns = flat(scale), not form.triangle[1]
+        self.scale, self.by_columns = raveled(scale), not form.triangle[1]
         self.unscale, self.height = 1 / self.scale**2, matrix.shape[0]
         if self.by_columns:
             parts: list[Any] = [matrix.scaled(None, scale).adjoint()] * 2
             self.weights = (0.0 if form.damping is None else float(form.damping)) / self.unscale
         else:
-            parts, self.weights = [lower(), lower().adjoint()], flat(weights)
+            parts, self.weights = [lower(), lower().adjoint()], raveled(weights)
         self.rows = [part.arrays for part in parts]
         del form.triangle  # its memory is of no more use; it is formed again if anything asks
 
@@ -36,10 +36,10 @@ class SSORStepper:
     """A sweep is sequential, so threads take different vectors, eight at a time where there are many."""
 
     def __init__(self, arrays: SSORArrays, metric: Tensor) -> None:
-        self.arrays, self.metric = arrays, flat(metric) * arrays.unscale
+        self.arrays, self.metric = arrays, raveled(metric) * arrays.unscale
         self.directions: dict[int, np.ndarray] = {}
 
-    def run(self, g: Tensor, goal: Goal) -> Cycle:
+    def run(self, g: Tensor, goal: SegmentGoal) -> Segment:
         vectors, fixed = as_array(g)[0], self.arrays
         n, count = vectors.shape
         if not self.directions:
@@ -74,4 +74,4 @@ class SSORStepper:
 
         run_each(work, threads)
         self.beta = states[:, BETA]
-        return Cycle.from_kernel(change.T, states, logs)
+        return Segment.from_kernel(change.T, states, logs)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.solver.algebra.forms import Form
-from nfnet.solver.preconditioners.base import Default, Identity, Preconditioner, compilable
+from nfnet.solver.preconditioners.base import Default, Identity, Preconditioner, has_kernels
 from nfnet.solver.preconditioners.features import step_weights
 
 
@@ -35,6 +35,6 @@ class Jacobi(Identity):
 
     def in_range(self, form: Form) -> Preconditioner:
         identity = Identity(form)
-        if compilable(form):
+        if has_kernels(form):
             identity._packed = self._packed  # a second copy would add A's size to the memory
         return identity

@@ -9,7 +9,7 @@ from nfnet.fuzzy.shipped_rules import shipped
 from nfnet.operators.base import Stored
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.interfaces.stepper import Stepper
-from nfnet.solver.preconditioners.base import Default, Preconditioner, compilable
+from nfnet.solver.preconditioners.base import Default, Preconditioner, has_kernels
 from nfnet.solver.preconditioners.features import step_weights
 from nfnet.torch_support.lazy import cached_property
 
@@ -57,7 +57,7 @@ class SSOR(Preconditioner):
         return SSORArrays(self.form, self.scale, self.weights, lambda: self._triangles[0])
 
     def compiled(self, metric: Tensor) -> Stepper | None:
-        if not compilable(self.form):
+        if not has_kernels(self.form):
             return None
         from nfnet.solver.preconditioners.compiled_ssor import SSORStepper
 

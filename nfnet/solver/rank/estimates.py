@@ -75,7 +75,7 @@ def fixed_by_light_rows(form: BlockForm, basis: Tensor, criterion: Criterion) ->
     """The members for which one of these directions is not null once the rows are even."""
     if form.balance is None:
         return False
-    limit = thresholds.EVEN_SLACK * max(thresholds.cut(criterion), criterion.flat)
+    limit = thresholds.EVEN_SLACK * max(thresholds.cut(criterion), criterion.null_level)
     return with_even_rows(form, basis).amax(-1, keepdim=True) > limit
 
 
@@ -102,7 +102,7 @@ def stiffness_matters(form: BlockForm, criterion: Criterion) -> bool:
     """Whether the stiffness could make the test of convergence any stricter."""
     if form.square or form.balance is None:
         return False
-    harmless = (criterion.backward.forward / criterion.flat) ** 0.5
+    harmless = (criterion.backward.forward / criterion.null_level) ** 0.5
     return anywhere(form.balance.spread > harmless) and anywhere(stiffness_bound(form) > harmless)
 
 
@@ -116,6 +116,6 @@ def stiffness_along(form: BlockForm, v: Tensor, criterion: Criterion, energy: Te
         penalty = None if form.damping is None else form.damping.sqrt() * norm(v)
         energy = hypot(form.long_norm(form.forward(v)), penalty)
     even = with_even_rows(form, v)
-    even = even * (even > 4 * thresholds.EVEN_SLACK * criterion.flat)  # a null direction has none
+    even = even * (even > 4 * thresholds.EVEN_SLACK * criterion.null_level)  # a null direction has none
     found = relative(even, relative(energy, norm(v * form.scale))).nan_to_num(math.inf)
     return smaller(larger(found.amax(-1, keepdim=True), 1.0), stiffness_bound(form))

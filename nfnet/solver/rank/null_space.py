@@ -17,7 +17,7 @@ class Rank:
     #: The same space for N scaled to a unit diagonal, and the scale.
     scaled: tuple[Tensor, Tensor] | None = None
     #: The space is too wide to hold, or a probe could not settle it, so only an iteration can avoid it.
-    unheld: bool = False
+    lacks_basis: bool = False
     #: Where it takes in directions that may not be null, as ``(members, 1, 1)``.
     unclear: Tensor | bool = False
     #: Where it takes in directions that light rows do fix.
@@ -25,10 +25,10 @@ class Rank:
 
     @property
     def full(self) -> bool:
-        return not (self.held or self.unheld)
+        return not (self.has_basis or self.lacks_basis)
 
     @property
-    def held(self) -> bool:
+    def has_basis(self) -> bool:
         """Whether there is a null space, and `project` knows it."""
         return self.basis is not None
 
@@ -78,7 +78,7 @@ class Constants(Rank):
     diagonal: Tensor
 
     @property
-    def held(self) -> bool:
+    def has_basis(self) -> bool:
         return True
 
     def _less_means(self, v: Tensor, weights: Tensor) -> Tensor:
@@ -107,7 +107,7 @@ class Constants(Rank):
         return self._less_means(g, self.diagonal)
 
 
-class LoneRank(Rank):
+class ArrayRank(Rank):
     """The same on arrays, for a lone vector."""
 
     def project(self, v: Any) -> Any:

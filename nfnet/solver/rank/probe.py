@@ -21,15 +21,15 @@ Relax = Callable[..., Tensor | None]
 
 def random_start(form: Form, count: int) -> Tensor:
     """Vectors with a unit normal share of every direction, in the scaled norm."""
-    return random_vectors(form, count) * form.live / form.scale
+    return random_vectors(form, count) * form.nonzero_columns / form.scale
 
 
 def find_rank(form: Form, relax: Relax, widest: int, criterion: Criterion, partly: Rank | None) -> Rank:
-    """The null space is unheld if it has more than about `widest` dimensions, or if the iteration fails.
+    """The null space is lacks_basis if it has more than about `widest` dimensions, or if the iteration fails.
 
     If it is known `partly`, one probe may show that there is no more.
     """
-    if partly is not None and partly.held:
+    if partly is not None and partly.has_basis:
 
         def rest(z: Tensor) -> Tensor:
             return partly.deflate(z * form.diagonal) / form.diagonal
@@ -39,7 +39,7 @@ def find_rank(form: Form, relax: Relax, widest: int, criterion: Criterion, partl
             return partly
     left = relax(random_start(form, 1), criterion.for_probe())
     if left is None:
-        return Rank(unheld=True)
+        return Rank(lacks_basis=True)
     estimate = float(column_squares(form.scale * left).max())  # about the number of dimensions
     shortest = thresholds.vanishing_length(left.dtype)
     if estimate <= shortest**2:
@@ -73,7 +73,7 @@ def _with_basis(form: Form, relax: Relax, count: int, most: int, criterion: Crit
         for shortest in (1e-3, 0.5):
             left = relax(vectors, criterion.for_probe())
             if left is None:
-                return Rank(unheld=True)
+                return Rank(lacks_basis=True)
             directions, lengths, _ = portable.svd(form.scale * left)
             null = lengths > shortest
             found = int(null.sum(-1).max())
@@ -83,7 +83,7 @@ def _with_basis(form: Form, relax: Relax, count: int, most: int, criterion: Crit
         if count >= min(form.size, found + 2):
             return _spanned(form, directions, null, criterion)
         count = min(form.size, 2 * count)
-    return Rank(unheld=True)
+    return Rank(lacks_basis=True)
 
 
 def _spanned(form: Form, directions: Tensor, null: Tensor, criterion: Criterion) -> Rank:

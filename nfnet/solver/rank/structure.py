@@ -10,7 +10,7 @@ import torch
 
 from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.algebra.arithmetic import as_lone
+from nfnet.solver.algebra.arithmetic import as_1d
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.rank.null_space import FULL_RANK, Constants, Rank
 from nfnet.solver.tolerances import thresholds
@@ -24,18 +24,18 @@ def rank_by_structure(form: Form, criterion: Criterion) -> tuple[Rank, bool]:
         return FULL_RANK, False
     from nfnet.kernels.entries import join_parts
 
-    (pointers, indices, values), live = matrix.arrays, as_lone(form.live)
+    (pointers, indices, values), live = matrix.arrays, as_1d(form.nonzero_columns)
     sizes, sums = matrix.line_sums[3:]
     margin, firm_share = thresholds.anchor_margin(criterion), thresholds.firm_link(criterion)
     balanced = sums <= thresholds.balanced_row(criterion) * sizes
     if form.hermitian:
-        diagonal = as_lone(form.diagonal)
+        diagonal = as_1d(form.diagonal)
         excess = 2 - sizes / diagonal
         anchors, bounded = excess > margin, excess.min() >= -cut
         # A link is firm if it would show beside the rounding of any row that needs one.
         least = np.full(form.size, firm_share * diagonal.max(where=~anchors, initial=0.0))
     else:
-        lengths, scale, anchors, bounded = np.diff(pointers), as_lone(form.scale), ~live, True
+        lengths, scale, anchors, bounded = np.diff(pointers), as_1d(form.scale), ~live, True
         alone = pointers[:-1][lengths == 1]
         anchors[indices[alone][abs(values[alone]) > margin * scale[indices[alone]]]] = True
         least = np.where((lengths == 2) & balanced, margin * scale.max(), np.inf)

@@ -7,13 +7,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from nfnet.arguments.options import Options
 from nfnet.operators.base import Matrix
 from nfnet.operators.pattern import Pattern
 from nfnet.operators.sparse import Sparse
+from nfnet.solver.interfaces.settings import Settings
 
 Built = TypeVar("Built")
-Builder = Callable[[Matrix, Tensor | None, Options, tuple[int, ...]], Built]
+Builder = Callable[[Matrix, Tensor | None, Any, tuple[int, ...]], Built]
 
 
 class _Entry(NamedTuple):
@@ -42,7 +42,7 @@ class Cache(Generic[Built]):
         build: Builder[Built],
         matrix: Matrix,
         damp: Tensor | None,
-        options: Options,
+        options: Settings,
         batch: tuple[int, ...],
     ) -> Built:
         networks = [

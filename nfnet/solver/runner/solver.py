@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nfnet.arguments.options import Options
 from nfnet.operators.base import Matrix, as_array
 from nfnet.operators.finite import all_finite
 from nfnet.solver.algebra.arithmetic import everywhere, minus, norm, over, times
 from nfnet.solver.algebra.scaling import moderate, power_of_two
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.settings import Settings
 from nfnet.solver.krylov.smoothing import has_run_away
 from nfnet.solver.reporting.route import HandOver, Stage
 from nfnet.solver.reporting.status import Status
@@ -32,7 +32,7 @@ class Solver(Method):
         self,
         matrix: Matrix,
         damp: Tensor | None,
-        options: Options,
+        options: Settings,
         batch: tuple[int, ...],
         nested: bool = False,
     ) -> None:
@@ -58,7 +58,7 @@ class Solver(Method):
                 entries[:place], place = earlier, len(earlier)
         return place
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop | None = None) -> Result:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule | None = None) -> Result:
         """A `stop` gives another solver's limits in place of the options'."""
         traits, options = self.traits, self.traits.options
         if self._entries[0][0].raw:
@@ -66,7 +66,7 @@ class Solver(Method):
                 return self._entries[0][1].solve(side, start, stop)
         exact = stop is not None and stop.criterion.tol is None
         criterion = traits.criterion.backward if exact else traits.criterion
-        stop = Stop(criterion, options.max_iter if stop is None else stop.max_iter)
+        stop = StoppingRule(criterion, options.max_iter if stop is None else stop.max_iter)
         # What an empty row asks for cannot be met, and must not outweigh the others in a test.
         empty = None if traits.flipped or not side.long else traits.empty_rows
         idle = None if empty is None else side.v * empty
@@ -106,7 +106,7 @@ class Solver(Method):
                 result = result.failing(Status.OVERFLOW, lost if size is None else lost & size.isfinite())
         return result
 
-    def _normalized(self, side: RightSide, criterion: Criterion) -> tuple[Tensor, Tensor | None]:
+    def _normalized(self, side: RightHandSide, criterion: Criterion) -> tuple[Tensor, Tensor | None]:
         """The right-hand side in the working precision, and what it was divided by."""
         v, A = side.v if side.v.dtype == criterion.work else side.v.to(criterion.work), self.traits.A
         if v.is_cpu and criterion.eps < 1e-10 and not A.sharded:
@@ -118,18 +118,18 @@ class Solver(Method):
         # A cotangent may hold NaN or infinity, which `size` carries on to the answer.
         return over(v, size).nan_to_num_(0.0, 0.0, 0.0).mul_(size.isfinite()), size
 
-    def _start(self, side: RightSide, b: Tensor, start: State, unit: Tensor | None) -> State | None:
+    def _start(self, side: RightHandSide, b: Tensor, start: Iterate, unit: Tensor | None) -> Iterate | None:
         """A first guess for the long side, where it is better than zero."""
         if not side.long:
             return None
         form, z = self.traits.normal, start.z.to(b.dtype)
         z = z if unit is None else z / unit
         if self.traits.options.method == "cgls":  # whose answer depends on it
-            return State(z, None)
+            return Iterate(z, None)
         better = form.long_norm(minus(b, form.forward(z))) < form.long_norm(b)
-        return State(torch.where(better, z, 0.0), None) if better.any() else None
+        return Iterate(torch.where(better, z, 0.0), None) if better.any() else None
 
-    def _run(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def _run(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         best: Result | None = None
         route: list[Stage] = []
         first, place = start, 0
@@ -154,7 +154,7 @@ class Solver(Method):
         best.route = route
         return best
 
-    def _failed(self, result: Result, side: RightSide, start: State | None) -> Result:
+    def _failed(self, result: Result, side: RightHandSide, start: Iterate | None) -> Result:
         """Name uneven rows as the cause where they are, and never end further from b than the start was."""
         if self.traits.wild:
             result = result.failing(Status.ROWS_TOO_UNEVEN, result.status == Status.STAGNATED.value)
@@ -182,7 +182,7 @@ def _stages(candidate: Candidate, method: Method, result: Result, out_of_budget:
     return [Stage(candidate.name, method.preconditioner, int(steps), reason, method.weighted)]
 
 
-def _passed_on(result: Result, start: State | None) -> State | None:
+def _passed_on(result: Result, start: Iterate | None) -> Iterate | None:
     """What the next method goes on from."""
     iterate = result.iterate
     if iterate is None or not all(part is None or math.isfinite(part.abs().sum()) for part in iterate):

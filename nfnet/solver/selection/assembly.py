@@ -29,7 +29,7 @@ def refinement(factor: Factor | None) -> Method | None:
         return Square(Refinement(factor), Refinement(factor, adjoint=True))
     polished = isinstance(factor, DenseFactor) and factor.wants_extra_precision
     method = (ExtraPrecision if polished else Refinement)(factor)
-    if factor.rank is not None and factor.rank.full and form.all_live:
+    if factor.rank is not None and factor.rank.full and form.has_no_zero_column:
         return Square(method, method) if form.square else method
     return least_norm(method, factor.rank)
 

@@ -74,7 +74,7 @@ class CholeskyBuilders:
             return None
         return EitherWay(
             self.form,
-            lambda form: MinimumNorm(PolakRibiere(form, Identity(form)), Rank(unheld=True)),
+            lambda form: MinimumNorm(PolakRibiere(form, Identity(form)), Rank(lacks_basis=True)),
             general=True,
         )
 

@@ -2,12 +2,12 @@
 
 import torch
 
-from nfnet.arguments.options import Options
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.algebra.scaling import has_even_columns
 from nfnet.solver.interfaces.method import Method
+from nfnet.solver.interfaces.settings import Settings
 from nfnet.solver.krylov.polak_ribiere import PolakRibiere
-from nfnet.solver.preconditioners.base import Identity, Preconditioner, compilable
+from nfnet.solver.preconditioners.base import Identity, Preconditioner, has_kernels
 from nfnet.solver.preconditioners.function import Function
 from nfnet.solver.preconditioners.jacobi import Jacobi
 from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
@@ -21,7 +21,7 @@ from nfnet.solver.selection.traits import Traits
 
 
 def automatic_kind(form: Form) -> type[Preconditioner]:
-    return SSOR if form.hermitian and compilable(form) else Jacobi
+    return SSOR if form.hermitian and has_kernels(form) else Jacobi
 
 
 def steps(traits: Traits, form: Form, cost: FactorCost | None = None) -> Method | None:
@@ -34,7 +34,9 @@ def steps(traits: Traits, form: Form, cost: FactorCost | None = None) -> Method 
     else:
         kind, (m, n) = automatic_kind(form), form.matrix.shape
         # Scaling the unknowns of a wide B would take a second iteration to get back to the least norm.
-        if kind is Jacobi and ((m < n and not full_rank) or has_even_columns(form.scale * form.live)):
+        if kind is Jacobi and (
+            (m < n and not full_rank) or has_even_columns(form.scale * form.nonzero_columns)
+        ):
             kind = Identity
         M = kind.build(form, None, options.auto_network)
     return least_norm(PolakRibiere(form, M), FULL_RANK if full_rank else None)
@@ -45,7 +47,7 @@ def plain_steps(traits: Traits) -> Method:
     return PolakRibiere(traits.normal, chosen(traits.normal, traits.options, traits.batch, traits.data))
 
 
-def chosen(form: Form, options: Options, batch: tuple[int, ...], dtype: torch.dtype) -> Preconditioner:
+def chosen(form: Form, options: Settings, batch: tuple[int, ...], dtype: torch.dtype) -> Preconditioner:
     name = options.preconditioner
     if callable(name):
         return Function(name, batch, dtype)

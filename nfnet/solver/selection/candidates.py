@@ -9,7 +9,7 @@ from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.interfaces.method import Budget, Method
-from nfnet.solver.preconditioners.base import compilable
+from nfnet.solver.preconditioners.base import has_kernels
 from nfnet.solver.reporting.route import HandOver
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.selection import build_dense, build_derived, build_sparse, build_square, build_steps
@@ -101,7 +101,7 @@ def select(traits: Traits) -> list[Candidate]:
         found.append(equilibrated)
 
     # Sparse on another device, or without Numba, where there is no sparse factor.
-    elif isinstance(A, Sparse) and not compilable(normal) and traits.name == "auto":
+    elif isinstance(A, Sparse) and not has_kernels(normal) and traits.name == "auto":
         if traits.hermitian:
             add_steps(traits.hermitian)
         add_steps(normal, useless_after=Status.STAGNATED if traits.hermitian else None)
@@ -109,7 +109,7 @@ def select(traits: Traits) -> list[Candidate]:
         found.append(equilibrated)
 
     # Dense or matrix-free: steps while they are cheaper, then dense factors.
-    elif not compilable(normal):
+    elif not has_kernels(normal):
         cost = DenseCost(normal.matrix, memory)
         if traits.name == "auto" and not cost.at_once():
             if traits.hermitian:

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nfnet.arguments.options import Options
 from nfnet.errors import InputError
 from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.base import Matrix, Stored, as_array
@@ -17,10 +16,11 @@ from nfnet.operators.sharded import ShardedMatrix
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import anywhere, dot
 from nfnet.solver.algebra.forms import Form, is_flipped
-from nfnet.solver.algebra.scaling import WILD, extremes, moderate, overall_scale
+from nfnet.solver.algebra.scaling import VERY_UNEVEN, extremes, moderate, overall_scale
 from nfnet.solver.direct import small
 from nfnet.solver.direct.dense import DenseFactors
 from nfnet.solver.interfaces.method import Method
+from nfnet.solver.interfaces.settings import Settings
 from nfnet.solver.rank.estimates import firmly_damped
 from nfnet.solver.selection.costs import dense_bytes
 from nfnet.solver.selection.preconditioners import NAMED
@@ -42,7 +42,7 @@ class Traits:
         self,
         matrix: Matrix,
         damp: Tensor | None,
-        options: Options,
+        options: Settings,
         batch: tuple[int, ...],
         solver_for: Callable[..., Method],
         nested: bool = False,
@@ -254,7 +254,7 @@ class Traits:
     @property
     def wild(self) -> bool:
         lightest, heaviest = self._row_extremes
-        return anywhere(heaviest > WILD * lightest)
+        return anywhere(heaviest > VERY_UNEVEN * lightest)
 
     @property
     def out_of_range(self) -> bool:
@@ -277,7 +277,7 @@ class Traits:
         if self.flipped or not self.wild or (m > n and self.options.max_iter is not None):
             return False
         balance: Any = self.equations.balance
-        heavy = (balance.rows * balance.heaviest <= WILD).sum(-2, keepdim=True)
+        heavy = (balance.rows * balance.heaviest <= VERY_UNEVEN).sum(-2, keepdim=True)
         return bool((self.A.total(heavy) < min(m, n)).any())
 
     def derived(self, matrix: Matrix, **changes: Any) -> Method:

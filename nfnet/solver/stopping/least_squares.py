@@ -10,7 +10,7 @@ from nfnet.solver.algebra.arithmetic import (
     Scalar,
     Vector,
     anywhere,
-    as_lone,
+    as_1d,
     hypot,
     larger,
     minus,
@@ -24,8 +24,8 @@ from nfnet.solver.algebra.arithmetic import (
     zeros,
 )
 from nfnet.solver.algebra.scaling import extremes
-from nfnet.solver.interfaces.method import State
-from nfnet.solver.stopping.problem import Gauge, Problem, mixed_metric
+from nfnet.solver.interfaces.method import Iterate
+from nfnet.solver.stopping.problem import Measurement, Problem, mixed_metric
 
 
 class LeastSquares(Problem):
@@ -45,28 +45,28 @@ class LeastSquares(Problem):
             self.balanced_given = form.long_norm(times(b, self.even_rows))
             self.jacobi = balance.columns / form.scale / form.scale
 
-    def first(self) -> Gauge:
+    def first(self) -> Measurement:
         form, b = self.form, self.v
         if self.start is None:
-            return self._gauge(State(zeros(b, form.shape[1]), b), b, form.backward(b))
+            return self._gauge(Iterate(zeros(b, form.shape[1]), b), b, form.backward(b))
         r = minus(b, form.forward(self.start.z))
-        return self._gauge(State(self.start.z, r), r, form.backward(r))
+        return self._gauge(Iterate(self.start.z, r), r, form.backward(r))
 
-    def origin(self) -> Gauge:
+    def origin(self) -> Measurement:
         form, b = self.form, self.v
         return self._unmeasured(
-            State(zeros(b, form.shape[1]), b), self._deflate(form.backward(b)), self.given
+            Iterate(zeros(b, form.shape[1]), b), self._deflate(form.backward(b)), self.given
         )
 
-    def after(self, gauge: Gauge, change: Vector, image: Vector | None = None) -> Gauge:
+    def after(self, gauge: Measurement, change: Vector, image: Vector | None = None) -> Measurement:
         z, r = gauge.state
         z = change if r is self.v else plus(z, change)
         if image is not None:
-            return self.measure(State(z, minus(r, image)))
+            return self.measure(Iterate(z, minus(r, image)))
         r, true, pull = self.form.moved(self.v, r, z, change)
-        return self._gauge(State(z, r), true, pull)
+        return self._gauge(Iterate(z, r), true, pull)
 
-    def measure(self, state: State) -> Gauge:
+    def measure(self, state: Iterate) -> Measurement:
         return self._gauge(state, minus(self.v, self.form.forward(state.z)), self.form.backward(state.r))
 
     def metric(self, g: Vector) -> Vector:
@@ -83,7 +83,7 @@ class LeastSquares(Problem):
         criterion, form = self.criterion, self.form
         if self.probe is not None:
             return criterion.accept
-        flat = criterion.flat / (criterion.backward.depth if self.deep else 1.0)
+        flat = criterion.null_level / (criterion.backward.depth if self.deep else 1.0)
         if criterion.tol is None:
             return flat
         weakest: Scalar = criterion.eps**0.5 if criterion.size > form.shape[1] else 0.0
@@ -99,9 +99,9 @@ class LeastSquares(Problem):
     def _signs(self) -> Vector:
         device = self.v.device if isinstance(self.v, torch.Tensor) else torch.device("cpu")
         signs = seeded_normal((1, self.form.shape[0], 1), self.criterion.work.to_real(), device, seed=4)
-        return signs if isinstance(self.v, torch.Tensor) else as_lone(signs)
+        return signs if isinstance(self.v, torch.Tensor) else as_1d(signs)
 
-    def _even_slope(self, state: State, g: Vector, length: Scalar, limit: Scalar, near: bool) -> Scalar:
+    def _even_slope(self, state: Iterate, g: Vector, length: Scalar, limit: Scalar, near: bool) -> Scalar:
         """Heavy rows hide the light ones' share of ‖Bᴴ r‖. A Jacobi step shows what z still lacks, and falls
         short by the square of the stiffness at most. `near` says that the verdict may hang on it."""
         criterion, balance = self.criterion, self.balance
@@ -119,7 +119,7 @@ class LeastSquares(Problem):
             slope = smaller(slope, relative(doubt, length) / self.forward)
         return slope * criterion.accept
 
-    def _gauge(self, state: State, true: Vector, pull: Vector, may_restart: bool = True) -> Gauge:
+    def _gauge(self, state: Iterate, true: Vector, pull: Vector, may_restart: bool = True) -> Measurement:
         form, criterion, balance, (z, r) = self.form, self.criterion, self.balance, state
         g, limit = self._descent(pull, z), self._slope_limit()
         penalty = None if form.damping is None else form.damping**0.5 * norm(z)
@@ -158,12 +158,12 @@ class LeastSquares(Problem):
                 slope, small = larger(slope, even_slope), larger(small, even_small)
             error = larger(error, balanced_error)
 
-        gauge = Gauge(
+        gauge = Measurement(
             state, g, error, residual, hypot(residual, penalty), slope, small, balanced_error, restart
         )
         gauge = self._probed(gauge, plain_error, length)
         if may_restart and anywhere(restart):  # the gap holds the error up, and only this can close it
             r = where(restart, true, r)
-            fresh = self._gauge(State(z, r), true, form.backward(r), may_restart=False)
+            fresh = self._gauge(Iterate(z, r), true, form.backward(r), may_restart=False)
             return gauge._replace(state=fresh.state, g=fresh.g, gradient_error=fresh.gradient_error)
         return gauge

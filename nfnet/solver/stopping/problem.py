@@ -21,16 +21,16 @@ from nfnet.solver.algebra.arithmetic import (
     where,
 )
 from nfnet.solver.algebra.forms import Products
-from nfnet.solver.interfaces.method import State, Stop
+from nfnet.solver.interfaces.method import Iterate, StoppingRule
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.tolerances.criterion import LARGEST_RESIDUAL, Criterion
 from nfnet.solver.tolerances.thresholds import EVEN_SLACK, vanishing_length
 
 
-class Gauge(NamedTuple):
+class Measurement(NamedTuple):
     """What a look at the true residual shows. An error passes at `Criterion.accept`."""
 
-    state: State
+    state: Iterate
     g: Vector  # minus the gradient
     error: Scalar
     residual: Scalar  # ‖b - A x‖
@@ -40,7 +40,7 @@ class Gauge(NamedTuple):
     balanced_error: Scalar | None = None  # the error with even rows, if they are not
     restart: Scalar | None = None  # where the recurrence's residual was replaced by the true one
 
-    def where(self, mask: Scalar, other: "Gauge") -> "Gauge":
+    def where(self, mask: Scalar, other: "Measurement") -> "Measurement":
         """This iterate and its errors where `mask` holds, and else the other's. It may lack g."""
         if on_host(mask) and (everywhere(mask) or not anywhere(mask)):
             return self if anywhere(mask) else other
@@ -48,7 +48,9 @@ class Gauge(NamedTuple):
         def pick(new: Any, old: Any) -> Any:
             return None if new is None else where(mask, new, old)
 
-        return Gauge(State(*map(pick, self.state, other.state)), None, *map(pick, self[2:-1], other[2:-1]))
+        return Measurement(
+            Iterate(*map(pick, self.state, other.state)), None, *map(pick, self[2:-1], other[2:-1])
+        )
 
 
 class Problem(ABC):
@@ -58,7 +60,7 @@ class Problem(ABC):
     monotone = False
 
     def __init__(
-        self, form: Products, v: Vector, start: State | None, stop: Stop, exact: bool = False
+        self, form: Products, v: Vector, start: Iterate | None, stop: StoppingRule, exact: bool = False
     ) -> None:
         """`exact` says that the method inverts N exactly outside the null space."""
         self.form, self.v, self.start, self.criterion = form, v, start, stop.criterion
@@ -69,7 +71,7 @@ class Problem(ABC):
         self.deep = self.full_rank and stop.criterion.data != stop.criterion.work
         self.forward = stop.criterion.forward
         self._deflate: Callable[[Vector], Vector] = lambda g: g
-        self._held = stop.rank is not None and stop.rank.held
+        self._held = stop.rank is not None and stop.rank.has_basis
         if stop.rank is not None and self._held:
             # Damping feels any move that is not at right angles to the null space.
             self._deflate = stop.rank.deflate if exact or form.damping is None else stop.rank.project
@@ -81,33 +83,33 @@ class Problem(ABC):
         """Work out what every look needs."""
 
     @abstractmethod
-    def first(self) -> Gauge:
+    def first(self) -> Measurement:
         """The look at the start."""
 
     @abstractmethod
-    def origin(self) -> Gauge:
+    def origin(self) -> Measurement:
         """Zero as the start, without the cost of a look: it fails unless the right-hand side is zero."""
 
-    def _unmeasured(self, state: State, g: Vector, given: Scalar) -> Gauge:
+    def _unmeasured(self, state: Iterate, g: Vector, given: Scalar) -> Measurement:
         error = where(given > 0, given * 0 + math.inf, given)
-        return Gauge(state, g, error, given, given, error, error, self.balance and error)
+        return Measurement(state, g, error, given, given, error, error, self.balance and error)
 
     @abstractmethod
-    def after(self, gauge: Gauge, change: Vector, image: Vector | None = None) -> Gauge:
+    def after(self, gauge: Measurement, change: Vector, image: Vector | None = None) -> Measurement:
         """The look after z has moved by `change`. `image` is B change, from a method that knows it better."""
 
     @abstractmethod
-    def measure(self, state: State) -> Gauge: ...
+    def measure(self, state: Iterate) -> Measurement: ...
 
     @abstractmethod
     def metric(self, g: Vector) -> Vector:
         """Weights of |g|² in a norm that falls as the error does, given the first g."""
 
-    def rounded(self, state: State) -> State:
+    def rounded(self, state: Iterate) -> Iterate:
         """With the answer as the user will receive it."""
-        return State(as_returned(state.z, self.criterion), state.r)
+        return Iterate(as_returned(state.z, self.criterion), state.r)
 
-    def verdict(self, best: Gauge, failure: Scalar) -> tuple[Scalar, Scalar]:
+    def verdict(self, best: Measurement, failure: Scalar) -> tuple[Scalar, Scalar]:
         """The status, with the code `failure` where the best iterate does not pass; and the residual."""
         criterion, final = self.criterion, best
         if criterion.tol is not None and criterion.data != criterion.work:
@@ -140,7 +142,7 @@ class Problem(ABC):
             smaller(length, given * (LARGEST_RESIDUAL / criterion.rounding)) if capped else length
         )
 
-    def _probed(self, gauge: Gauge, plain_error: Scalar, length: Scalar) -> Gauge:
+    def _probed(self, gauge: Measurement, plain_error: Scalar, length: Scalar) -> Measurement:
         """A probe has a zero right-hand side. It ends in the null space, or when it has vanished."""
         if self.probe is None:
             return gauge

@@ -44,7 +44,7 @@ class Criterion:
         return max(16 * self.data_eps, self.eps * sums)
 
     @cached_property
-    def flat(self) -> float:
+    def null_level(self) -> float:
         """‖B v‖ / ‖v‖ at which a direction v is as good as null, with B's columns scaled to length 1."""
         return 16 * self.data_eps if self.single else self.rounding
 
@@ -87,10 +87,10 @@ class Criterion:
         return level.minimum(LARGEST_RESIDUAL * given).maximum((self.tol or 0.0) * given)
 
     def for_probe(self, share: float = 1.0) -> "Criterion":
-        """Stops at a `share` of `flat`. Going on would resolve the rounding of single-precision data."""
+        """Stop at a `share` of `null_level`. Going on would resolve single-precision data's rounding."""
         if not self.single:
             return self.backward
-        return criterion_for(self.work, self.work, self.size, share * self.flat, self.assumed)
+        return criterion_for(self.work, self.work, self.size, share * self.null_level, self.assumed)
 
 
 criterion_for = lru_cache(maxsize=256)(Criterion)

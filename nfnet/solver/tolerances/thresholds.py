@@ -60,7 +60,7 @@ def kept_values(values: Tensor, criterion: Criterion) -> tuple[Tensor, Tensor]:
     dropped = values.masked_fill(kept, 0).amax(-1, keepdim=True)
     close = values.masked_fill(~kept, 1).amin(-1, keepdim=True) < _CLEAR_GAP * dropped
     if criterion.single:
-        close = close | (dropped > RESOLVABLE * criterion.flat)
+        close = close | (dropped > RESOLVABLE * criterion.null_level)
     trailing = close & (values[:, -1:] > max(resolution(criterion), criterion.data_eps / 2))
     return kept | trailing, (close & ~trailing)[:, 0]
 
@@ -69,7 +69,7 @@ def plain_rank(values: list[float], criterion: Criterion) -> int | None:
     """How many of the falling values `kept_values` keeps, if neither they nor the others are near the cut."""
     rank = sum(value > cut(criterion) * values[0] for value in values)
     condition, dropped = values[0] / values[rank - 1], max(values[rank:], default=0.0) / values[0]
-    resolved = criterion.single and dropped > RESOLVABLE * criterion.flat
+    resolved = criterion.single and dropped > RESOLVABLE * criterion.null_level
     return None if resolved or near_the_cut(condition, criterion) else rank
 
 
@@ -80,12 +80,12 @@ def near_the_cut(gain: Any, criterion: Criterion) -> Any:
 
 def clearly_null(criterion: Criterion) -> float:
     """The ‖B v‖ / ‖v‖ below which what a factor leaves of a random error suggests a clear rank."""
-    return RESOLVABLE * criterion.flat if criterion.single else 1e3 * cut(criterion)
+    return RESOLVABLE * criterion.null_level if criterion.single else 1e3 * cut(criterion)
 
 
 def balanced_row(criterion: Criterion) -> float:
     """A row sums to zero if its sum is below this share of its sizes, half of which are on the diagonal."""
-    return criterion.flat * (RESOLVABLE if criterion.single else 1.0) / 2
+    return criterion.null_level * (RESOLVABLE if criterion.single else 1.0) / 2
 
 
 def anchor_margin(criterion: Criterion) -> float:

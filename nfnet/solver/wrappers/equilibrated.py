@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nfnet.solver.algebra.arithmetic import norm
 from nfnet.solver.algebra.forms import Form
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
 from nfnet.solver.reporting.route import HandOver
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.stopping.consistent import Equations
@@ -21,7 +21,7 @@ class Equilibrated(Method):
         assert form.balance is not None
         self.form, self.rows, self.inner, self.flipped = form, form.balance.rows, inner, flipped
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result | None:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
         exact = stop._replace(criterion=stop.criterion.backward)
         if side.long == self.flipped:
             return self._adjoint(side, exact)
@@ -32,11 +32,13 @@ class Equilibrated(Method):
         again = self._attempt(side, result.iterate, exact.after(result), stop)
         return replace(again.after(result), route=result.route + again.route)
 
-    def _attempt(self, side: RightSide, start: State | None, inner_stop: Stop, stop: Stop) -> Result:
+    def _attempt(
+        self, side: RightHandSide, start: Iterate | None, inner_stop: StoppingRule, stop: StoppingRule
+    ) -> Result:
         result = self.inner.solve(side._replace(v=side.v * self.rows), start, inner_stop)
         assert result is not None
         x, solved = result.r if self.flipped else result.z, result.settled
-        problem = Equations(self.form, side.v, State(x, None), stop)
+        problem = Equations(self.form, side.v, Iterate(x, None), stop)
         status, result.residual = problem.verdict(problem.first(), Status.STAGNATED.value)
         far = (status == Status.CONVERGED.value) & (result.residual > LARGEST_RESIDUAL * problem.given)
         if far.any():
@@ -51,7 +53,7 @@ class Equilibrated(Method):
         if self.flipped:
             result.z, result.iterate = result.z * self.rows, None
         else:
-            result.r, result.iterate = torch.zeros_like(side.v), State(x, None)
+            result.r, result.iterate = torch.zeros_like(side.v), Iterate(x, None)
         result.hand_over = HandOver.INCONSISTENT if solved and not result.settled else None
         result.route[-1] = result.route[-1]._replace(reason=result.hand_over or result.worst)
         return result
@@ -68,7 +70,7 @@ class Equilibrated(Method):
             passes.append(form.long_norm(form.missed(b, each)) <= allowed)
         return passes[0] | passes[1]
 
-    def _adjoint(self, side: RightSide, stop: Stop) -> Result | None:
+    def _adjoint(self, side: RightHandSide, stop: StoppingRule) -> Result | None:
         """Only an invertible A has derivatives that do not depend on the rows' sizes."""
         m, n = self.form.matrix.shape
         result = self.inner.solve(side, None, stop) if m == n and side.uncoupled else None

@@ -3,7 +3,7 @@
 import torch
 
 from nfnet.solver.algebra.arithmetic import zeros
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
 from nfnet.solver.reporting import history
 from nfnet.solver.reporting.route import Stage, merged
 from nfnet.solver.reporting.status import Status
@@ -13,10 +13,10 @@ class EachMember(Method):
     def __init__(self, methods: list[Method]) -> None:
         self.methods = methods
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         results = []
         for i, method in enumerate(self.methods):
-            own = start and State(start.z[i : i + 1], None)
+            own = start and Iterate(start.z[i : i + 1], None)
             result = method.solve(side._replace(v=side.v[i : i + 1]), own, stop)
             assert result is not None
             results.append(result)
@@ -40,7 +40,7 @@ class Zero(Method):
     def __init__(self, shape: tuple[int, int], status: Status = Status.CONVERGED) -> None:
         self.shape, self.status = shape, status
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         residual = torch.linalg.vector_norm(side.v, dim=-2, keepdim=True)
         z, r, none = zeros(side.v, self.shape[1]), zeros(side.v, self.shape[0]), torch.zeros_like(residual)
         status = ((residual > 0) * self.status.value).to(torch.int8)

@@ -12,7 +12,7 @@ from nfnet.solver.algebra.arithmetic import Scalar, dot, larger, minus, norm, ov
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.algebra.scaling import spread
 from nfnet.solver.interfaces.factor import Factor
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
 from nfnet.solver.rank import estimates
 from nfnet.solver.rank.null_space import Rank
 from nfnet.solver.rank.probe import find_rank, random_start
@@ -36,7 +36,7 @@ class Inner(Protocol):
     #: The one that it steps with, if any.
     factor: Factor | None
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result: ...
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result: ...
 
     def in_range(self) -> "Inner":
         """The best stand-in that keeps the range."""
@@ -57,12 +57,14 @@ class MinimumNorm(Method):
         #: The part of the null space that the structure shows.
         self._partly: Rank | None = None
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         form = self.form
         if form.square or not side.long:
             result = self._invert(side, start, stop)
         else:
-            result = self._least_squares(side.v, start and State(start.z * form.live, None), stop)
+            result = self._least_squares(
+                side.v, start and Iterate(start.z * form.nonzero_columns, None), stop
+            )
             if self._singular:
                 given = form.long_norm(side.v)
                 result = self._judged(result, norm(form.scale * result.z) / given, given, stop.criterion)
@@ -75,15 +77,15 @@ class MinimumNorm(Method):
 
     @property
     def _unheld(self) -> bool:
-        return self.rank is not None and self.rank.unheld
+        return self.rank is not None and self.rank.lacks_basis
 
     @property
     def _full_rank(self) -> Tensor | bool:
         form, rank = self.form, self.rank
         damped = False if form.damping is None else form.damping > 0
-        if rank is None or rank.unheld:
+        if rank is None or rank.lacks_basis:
             return damped
-        return (form.live.all(-2, keepdim=True) & ~torch.as_tensor(rank.deficient)) | damped
+        return (form.nonzero_columns.all(-2, keepdim=True) & ~torch.as_tensor(rank.deficient)) | damped
 
     @cached_property
     def _in_range(self) -> Inner:
@@ -98,7 +100,7 @@ class MinimumNorm(Method):
         return self._in_range if self.form.damping is None else self._undamped.in_range()
 
     def _run(
-        self, inner: Inner, side: RightSide, start: State | None, stop: Stop, wary: bool = False
+        self, inner: Inner, side: RightHandSide, start: Iterate | None, stop: StoppingRule, wary: bool = False
     ) -> Result:
         stiffness = 1.0 if self._stiffness is None else self._stiffness
         return inner.solve(side, start, stop._replace(rank=self.rank, stiffness=stiffness, wary=wary))
@@ -108,7 +110,7 @@ class MinimumNorm(Method):
             self._partly, whole = rank_by_structure(self.form.undamped, criterion)
             self.rank = self._partly if whole else None
 
-    def _probe(self, stop: Stop, for_stiffness: bool = False) -> None:
+    def _probe(self, stop: StoppingRule, for_stiffness: bool = False) -> None:
         """Learn the rank if it is unknown, and on the way the stiffness."""
         form, factor, criterion = self.form.undamped, self.inner.factor, stop.criterion.backward
         if self.rank is None:
@@ -126,9 +128,9 @@ class MinimumNorm(Method):
             # Refinement leaves what lies under a factor's shift alone, as the recurrence would not.
             for _ in range(0 if factor is None else 4 if criterion.single else 2):
                 start = start - factor.solve(form.product(start)[0])  # type: ignore[union-attr]
-            side = RightSide(zeros(start, form.shape[0]), True)
+            side = RightHandSide(zeros(start, form.shape[0]), True)
             result = self._undamped.solve(
-                side, State(start, None), Stop(level, None, stop.budget, known, probe=watch)
+                side, Iterate(start, None), StoppingRule(level, None, stop.budget, known, probe=watch)
             )
             if not result.settled:
                 seen[0] = estimates.stiffness_bound(self.form)
@@ -142,7 +144,7 @@ class MinimumNorm(Method):
             relax(random_start(form, 1), criterion.for_probe())
         self._stiffness = seen[0]
 
-    def _project(self, v: Tensor, stop: Stop) -> tuple[Tensor, Tensor | bool]:
+    def _project(self, v: Tensor, stop: StoppingRule) -> tuple[Tensor, Tensor | bool]:
         """The part of v outside the null space, and where that could not be found.
 
         Without a basis it is the z of least norm with B z = B v.
@@ -150,7 +152,7 @@ class MinimumNorm(Method):
         if not self._unheld:
             return (v if self.rank is None else self.rank.project(v)), False
         form, stop = self.form, stop._replace(criterion=stop.criterion.backward)
-        result = self._run(self._projector, RightSide(form.forward(v), True), None, stop)
+        result = self._run(self._projector, RightHandSide(form.forward(v), True), None, stop)
         failed = result.status != Status.CONVERGED.value
         if result.strayed:  # a projection is at right angles to what it leaves
             failed |= dot(result.z, v - result.z).abs() > stop.criterion.rounding**0.5 * column_squares(v)
@@ -160,7 +162,7 @@ class MinimumNorm(Method):
         swamped = form.damping < 1e3 * stop.criterion.eps * form.diagonal.amax(-2, keepdim=True)
         return torch.where(failed, v, result.z), failed & swamped
 
-    def _reachable(self, c: Tensor, stop: Stop) -> tuple[Tensor, Tensor | bool]:
+    def _reachable(self, c: Tensor, stop: StoppingRule) -> tuple[Tensor, Tensor | bool]:
         """As `_project`, for a right-hand side.
 
         An iterated projection errs by cond · eps · ‖c‖, which the solve multiplies by cond again. Where
@@ -185,7 +187,7 @@ class MinimumNorm(Method):
         if form.square or form.flipped:
             # The null space is then one of the equations. What is projected out of heavy ones leaves its
             # rounding in the light ones.
-            rows = spread(form.scale * form.live) if form.balance is None else form.balance.spread
+            rows = spread(form.scale * form.nonzero_columns) if form.balance is None else form.balance.spread
             left = (result.residual / given).clamp_max(1.0) if form.flipped else 0.0
             error = criterion.eps * rows * larger(1.0, rows * left)
             suspect = nonzero & (error > criterion.backward.forward) & rank.deficient
@@ -199,8 +201,8 @@ class MinimumNorm(Method):
         unclear = unclear | (unmet & thresholds.near_the_cut(gain, criterion))
         return result.failing(Status.RANK_UNCLEAR, unclear & ~torch.as_tensor(self._full_rank))
 
-    def _least_squares(self, b: Tensor, start: State | None, stop: Stop) -> Result:
-        inner, form, side = self.inner, self.form, RightSide(b, True)
+    def _least_squares(self, b: Tensor, start: Iterate | None, stop: StoppingRule) -> Result:
+        inner, form, side = self.inner, self.form, RightHandSide(b, True)
         if inner.factor is not None:
             self._probe(stop, for_stiffness=True)
             if self._unheld and form.damping is None:
@@ -224,7 +226,7 @@ class MinimumNorm(Method):
         elif not (stiff or (unknown and not self._singular and stop.criterion.data != stop.criterion.work)):
             return result
         inner = self._in_range if self._unheld else inner
-        checked = self._run(inner, side, State(z, None), stop.after(result), wary=self._unheld)
+        checked = self._run(inner, side, Iterate(z, None), stop.after(result), wary=self._unheld)
         if not self._unheld and checked.steps.any():
             checked.z = self._project(checked.z, stop)[0]
         return checked.after(result).failing(Status.RANK_UNCLEAR, unclear)
@@ -233,24 +235,24 @@ class MinimumNorm(Method):
         """Of the answer to `_invert`, in the scaled norm."""
         return norm(times(result.z, self.form.scale)) if self.form.square else self.form.long_norm(result.r)
 
-    def _invert(self, side: RightSide, start: State | None, stop: Stop) -> Result:
+    def _invert(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
         """z = N⁺ c. Until N is known to be singular, hope that c lies in its range."""
         inner, form, criterion, given = self.inner, self.form, stop.criterion, side.v
-        c = given if form.all_live else given * form.live
+        c = given if form.has_no_zero_column else given * form.nonzero_columns
         size, earlier = norm(over(c, form.scale)), None
         if inner.factor is not None:
             self._probe(stop)
         if start is not None and (
-            start.z is None or not form.all_live or (self._singular and not form.square)
+            start.z is None or not form.has_no_zero_column or (self._singular and not form.square)
         ):
             start = None
         must_project = (start is not None or not inner.keeps_range) and (form.square or side.both)
         if self.rank is None and must_project and stop.max_iter is None:  # the rank will be needed
             self._look_at_structure(criterion)
-            if self._partly is not None and self._partly.held:
+            if self._partly is not None and self._partly.has_basis:
                 self._probe(stop)
         if self.rank is None:
-            earlier = self._run(inner, RightSide(c, False), start, stop, wary=True)
+            earlier = self._run(inner, RightHandSide(c, False), start, stop, wary=True)
             modest = bool((self._length(earlier) <= thresholds.modest_gain(criterion) * size).all())
             cut_short = stop.exhausted or bool((earlier.status == Status.MAX_ITER.value).all())
             if cut_short or (earlier.settled and modest and not must_project and form.damping is None):
@@ -261,7 +263,7 @@ class MinimumNorm(Method):
                 return _with_unreached(earlier, minus(given, c))
             stop, start = stop.after(earlier), earlier.iterate if deeper and not self._singular else None
         if form.square and self._unheld:
-            unsolved = earlier or self._run(inner, RightSide(c, False), None, stop._replace(max_iter=0))
+            unsolved = earlier or self._run(inner, RightHandSide(c, False), None, stop._replace(max_iter=0))
             return unsolved.failing(Status.RANK_UNCLEAR)
 
         whole, (c, unclear) = c, self._reachable(c, stop)
@@ -269,7 +271,7 @@ class MinimumNorm(Method):
         # not be projected has real parts there, and needs it.
         if self._unheld and inner.factor is not None and (form.damping is None or not c.equal(whole)):
             inner = self._in_range
-        result = self._run(inner, RightSide(c, False), start, stop, wary=self._unheld)
+        result = self._run(inner, RightHandSide(c, False), start, stop, wary=self._unheld)
         if self._unheld and result.has(Status.STAGNATED) and not stop.exhausted:
             c, result = self._reprojected(inner, c, result, stop)
         result = result.failing(Status.RANK_UNCLEAR, unclear)
@@ -282,21 +284,25 @@ class MinimumNorm(Method):
                 result.z = result.z + torch.where(form.damping > 0, (given - c) / form.damping, 0.0)
             result = self._judged(result, self._length(result) / size, norm(given), criterion)
             result.iterate = None
-        if form.damping is not None and not form.all_live and not self._singular:
+        if form.damping is not None and not form.has_no_zero_column and not self._singular:
             result.iterate = None
         return result if earlier is None else result.after(earlier)
 
-    def _reprojected(self, inner: Inner, c: Tensor, earlier: Result, stop: Stop) -> tuple[Tensor, Result]:
+    def _reprojected(
+        self, inner: Inner, c: Tensor, earlier: Result, stop: StoppingRule
+    ) -> tuple[Tensor, Result]:
         """Go on without what a projection's own rounding has left of c in the null space.
 
         Steps that chased it would make z so long that r = B z is lost to rounding, which no residual shows.
         """
-        state = State(earlier.z, earlier.r)
+        state = Iterate(earlier.z, earlier.r)
         missed = LeastNorm(self.form, c, state, stop).first().g
         kept, unclear = self._project(missed, stop)
         stalled = (earlier.status == Status.STAGNATED.value) & ~torch.as_tensor(unclear)
         c = torch.where(stalled, c - (missed - kept), c)
-        return c, self._run(inner, RightSide(c, False), state, stop.after(earlier), wary=True).after(earlier)
+        return c, self._run(inner, RightHandSide(c, False), state, stop.after(earlier), wary=True).after(
+            earlier
+        )
 
     def unreached(self, b: Tensor) -> Tensor:
         """For a Hermitian form, the part of b outside its range."""

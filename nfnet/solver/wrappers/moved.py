@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
 
 
 class OnCPU(Method):
@@ -13,8 +13,8 @@ class OnCPU(Method):
     def __init__(self, inner: Method) -> None:
         self.inner = inner
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result | None:
-        guess = None if start is None else State(start.z.cpu(), None)
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
+        guess = None if start is None else Iterate(start.z.cpu(), None)
         result = self.inner.solve(side._replace(v=side.v.cpu()), guess, stop)
         if result is None:
             return None

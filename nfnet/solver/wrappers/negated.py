@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
 
 
 class Negated(Method):
@@ -11,6 +11,6 @@ class Negated(Method):
     def __init__(self, inner: Method) -> None:
         self.inner = inner
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result | None:
-        result = self.inner.solve(side, State(-start.z, None) if start and side.long else None, stop)
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
+        result = self.inner.solve(side, Iterate(-start.z, None) if start and side.long else None, stop)
         return result and (replace(result, z=-result.z) if side.long else replace(result, r=-result.r))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
 
 
 class Square(Method):
@@ -18,16 +18,16 @@ class Square(Method):
         self.direct, self.adjoint, self.unreached = direct, adjoint, unreached
         self.preconditioner, self.weighted = direct.preconditioner, direct.weighted
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result | None:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
         method = self.direct if side.long else self.adjoint
-        result = method.solve(side, start and State(start.z if side.long else start.r, None), stop)
+        result = method.solve(side, start and Iterate(start.z if side.long else start.r, None), stop)
         if result is None:
             return None
         if side.long:
             result.r = self.unreached(side.v)
             return result
         result.r, result.z = result.z, torch.zeros_like(side.v)
-        result.iterate = result.iterate and State(None, result.r)
+        result.iterate = result.iterate and Iterate(None, result.r)
         if side.uncoupled and bool(torch.as_tensor(result.full_rank).all()):
             return result
         second = self.direct.solve(side._replace(v=result.r), None, stop)

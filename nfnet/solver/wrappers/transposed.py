@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 
 from nfnet.solver.algebra.forms import Form
-from nfnet.solver.interfaces.method import Method, Result, RightSide, State, Stop
+from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
 
 
 class EitherWay(Method):
@@ -23,7 +23,7 @@ class EitherWay(Method):
     def _transposed(self) -> Method:
         return self.build(self.form.transposed)
 
-    def solve(self, side: RightSide, start: State | None, stop: Stop) -> Result | None:
+    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
         """Any start may lie outside the range, and so is ignored."""
         if side.long or side.both or self.form.damping is not None:
             return self.direct.solve(side, None, stop) if side.long or self.general else None

@@ -143,7 +143,9 @@ class Member:
         """A rough solve for a random right-hand side: rich in the slow modes that large matrices wait for."""
         form = self.form
         noise = seeded_normal(form.scale.shape, self.matrix.dtype, self.matrix.device, self.seed + draw)
-        z = unroll(form, self._unweighted, noise * form.scale * form.live, _ROUGH_STEPS).iterates[-1]
+        z = unroll(form, self._unweighted, noise * form.scale * form.nonzero_columns, _ROUGH_STEPS).iterates[
+            -1
+        ]
         # On a singular N that solve may run away into the null space.
         usable = form.product(z)[1] > _LEAST_CURVATURE * column_squares(z * form.scale)
         return z if usable else noise / form.scale

@@ -23,7 +23,7 @@ from nfnet import Status
 from nfnet.arguments import options
 from nfnet.operators.convert import as_matrix
 from nfnet.solver.direct import refinement
-from nfnet.solver.interfaces.method import Method, Result, State
+from nfnet.solver.interfaces.method import Iterate, Method, Result
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.runner import solver
 from nfnet.solver.selection import preconditioners
@@ -151,7 +151,9 @@ class Halfway(Method):
         residual = (side.v - z).norm(dim=1, keepdim=True)
         status = torch.full_like(residual, self.status.value, dtype=torch.int8)
         history = torch.stack([2 * residual, residual])
-        return Result(z, 1 - z, status, torch.ones_like(residual), residual, history, iterate=State(z, None))
+        return Result(
+            z, 1 - z, status, torch.ones_like(residual), residual, history, iterate=Iterate(z, None)
+        )
 
 
 def test_the_runner_passes_the_iterate_on_and_stays_with_the_method_that_works(monkeypatch):

@@ -6,9 +6,9 @@ from systems import differences, error, normal
 from uneven import exactly
 
 import nfnet
-from nfnet.solver.interfaces.method import State
+from nfnet.solver.interfaces.method import Iterate
 from nfnet.solver.runner.solver import Solver
-from nfnet.solver.stopping.problem import Gauge
+from nfnet.solver.stopping.problem import Measurement
 from nfnet.solver.tolerances.criterion import criterion_for
 
 DOUBLE = torch.finfo(torch.float64).eps
@@ -49,7 +49,7 @@ def test_a_prepared_system_stops_at_its_tolerance_and_is_set_up_once(monkeypatch
 def test_each_vector_keeps_its_own_best_iterate(mask):
     def gauge(value):
         block = torch.full((1, 1, 2), value)
-        return Gauge(State(block, block), block, block, block, block, block, block)
+        return Measurement(Iterate(block, block), block, block, block, block, block, block)
 
     mask = torch.tensor([[mask]])
     picked = gauge(1.0).where(mask, gauge(0.0))

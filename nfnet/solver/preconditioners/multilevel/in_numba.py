@@ -55,8 +55,8 @@ class _Level:
         self.sums = sums = np.empty((4, self.n))
         in_shares(self.n, self.entries, lambda *span: row_sums(tuple(N), *span, sums))
         self.mass = abs(sums[DIAGONAL]) if mass is None else mass
-        self.live = sums[DIAGONAL] > NULL * self.mass
-        self.inverse_sizes = np.divide(1, sums[SIZE], out=np.zeros(self.n), where=self.live)
+        self.nonzero_columns = sums[DIAGONAL] > NULL * self.mass
+        self.inverse_sizes = np.divide(1, sums[SIZE], out=np.zeros(self.n), where=self.nonzero_columns)
         self.g, self.x, self.spare = (_vector(self.n) for _ in range(3))
 
     def weigh(self, groups: Groups, rules: CompiledRules, depth: int) -> None:
@@ -155,7 +155,7 @@ class NumbaLevels:
                 down += self._direct(level)
                 break
             if len(self.sizes) > len(kept):
-                kept.append(find_groups(tuple(level.N), level.sums, level.live))
+                kept.append(find_groups(tuple(level.N), level.sums, level.nonzero_columns))
             before, after, level = self._descend(level, kept[len(self.sizes) - 1], rules)
             down, up = down + before, after + up
         self.passes = np.array(down + up, np.int64)
@@ -221,7 +221,7 @@ class NumbaLevels:
         values, vectors = (part.numpy() for part in torch.linalg.eigh(scaled))
         vectors = vectors * scale.numpy()[:, None]
         unit = abs(vectors).max(0)
-        factors = (vectors * unit / values).T * (level.sums[SIZE] * level.live), vectors / unit
+        factors = (vectors * unit / values).T * (level.sums[SIZE] * level.nonzero_columns), vectors / unit
         places = np.arange(n + 1) * n, np.tile(np.arange(n), n)
         left, right = (Sliced(Spans.of(*places, factor.ravel()), np.full(n, -1.0)) for factor in factors)
         return [

@@ -12,7 +12,7 @@ from nfnet.operators.pattern import is_scattered
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.interfaces.stepper import Stepper
-from nfnet.solver.preconditioners.base import Default, Preconditioner, compilable
+from nfnet.solver.preconditioners.base import Default, Preconditioner, has_kernels
 from nfnet.solver.preconditioners.features import require_device
 from nfnet.solver.preconditioners.multilevel.groups import Groups
 from nfnet.solver.preconditioners.multilevel.in_torch import TorchLevels, merged
@@ -35,7 +35,9 @@ class Multilevel(Preconditioner):
         learning = transformed() or needs_gradient(
             form.damping, *form.matrix.parameters, *(rules.parameters() if rules else ())
         )
-        self.in_numba = compilable(form) and form.matrix.dtype == torch.float64 and not (learning or in_torch)
+        self.in_numba = (
+            has_kernels(form) and form.matrix.dtype == torch.float64 and not (learning or in_torch)
+        )
         #: Whether the finest level is the form's own N, so that compiled steps may multiply by it.
         self.exact = False
         if self.in_numba:
@@ -126,7 +128,7 @@ def _formed(form: Form) -> list[Sparse]:
     if form.hermitian and isinstance(matrix, Sparse):
         return [matrix.member(index) for index in range(matrix.members)]
     lower, own = form.triangle[0].scaled(form.scale, form.scale), torch.arange(n, device=matrix.device)
-    for values, diagonal in zip(lower.values, (form.diagonal * form.live)[..., 0], strict=True):
+    for values, diagonal in zip(lower.values, (form.diagonal * form.nonzero_columns)[..., 0], strict=True):
         if isinstance(lower, Sparse):
             i, j = lower.pattern.rows, lower.pattern.columns
         else:

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from nfnet.kernels.multilevel import multilevel_steps
-from nfnet.kernels.stops import BETA, STEPS, STOP
+from nfnet.kernels.step_state import BETA, STEPS, STOP
 from nfnet.kernels.team import run_together
 from nfnet.operators.base import as_array
 from nfnet.operators.threads import threads_for
-from nfnet.solver.interfaces.stepper import Cycle, Goal, flat
+from nfnet.solver.interfaces.stepper import Segment, SegmentGoal, raveled
 from nfnet.solver.preconditioners.multilevel.in_numba import NumbaLevels
 
 
@@ -38,10 +38,10 @@ class MultilevelStepper:
     """Threads share each step, and the vectors take turns."""
 
     def __init__(self, levels: NumbaLevels, metric: Tensor) -> None:
-        self.levels, self.metric = levels, levels.inward(flat(metric))
+        self.levels, self.metric = levels, levels.inward(raveled(metric))
         self.directions: np.ndarray | None = None
 
-    def run(self, g: Tensor, goal: Goal) -> Cycle:
+    def run(self, g: Tensor, goal: SegmentGoal) -> Segment:
         levels = self.levels
         vectors = levels.inward(as_array(g)[0].T)
         if self.directions is None:
@@ -55,4 +55,4 @@ class MultilevelStepper:
             with levels.lock:
                 _run(levels, self.metric, vectors[c], *self.directions[c], change[c], states[c], logs[c])
         self.beta = states[:, BETA]
-        return Cycle.from_kernel(levels.outward(change), states, logs)
+        return Segment.from_kernel(levels.outward(change), states, logs)
