@@ -14,14 +14,14 @@ import yaml
 
 from nfnet.cli import main
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BRIEF = ["--training.epochs", "1"]
 SMALL_FAMILY = ["--family.side", "8", "--family.validation_side", "8", "--family.count", "2"]
 # Commands that other tests run, since they take long or need several processes.
 ELSEWHERE = {
     "python scripts/examples/": "scripts/test_examples.py",
-    "torchrun --nproc-per-node 2 scripts/examples/": "scripts/test_sharded_jobs.py",
+    "torchrun --nproc-per-node 2 scripts/examples/": "scripts/test_sharded_example.py",
 }
 
 

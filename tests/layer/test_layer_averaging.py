@@ -14,7 +14,7 @@ from torch.optim import swa_utils
 from nfnet import InputError, NeuroFuzzyNetwork, NeuroFuzzySolver
 
 RULES = "IF row_sum is small THEN weight is 1.5 [frozen]\nIF pivot is large THEN weight is 0.5"
-RELEASED = Path(__file__).parent / "released/7f06d74"
+RELEASED = Path(__file__).parents[1] / "released/7f06d74"
 AVERAGES = {
     "default": {},
     "ema": {"avg_fn": swa_utils.get_ema_avg_fn(0.9)},

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from subprocesses import SUPPORT
 from systems import SHAPES, as_layout, by_svd, error, normal, sparse_shelf, with_rank
 from torch import nn
 
@@ -96,7 +97,9 @@ def train_in_parallel(store):
 
 def test_distributed_training_finds_no_unused_parameter(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    code = f"import test_layer; test_layer.train_in_parallel({(tmp_path / 'store').as_uri()!r})"
+    monkeypatch.setenv("PYTHONPATH", str(SUPPORT), prepend=os.pathsep)
+    store = (tmp_path / "store").as_uri()
+    code = f"from {Path(__file__).stem} import train_in_parallel; train_in_parallel({store!r})"
     run = subprocess.run(
         [sys.executable, "-c", code], cwd=Path(__file__).parent, capture_output=True, text=True, timeout=120
     )

@@ -1,6 +1,6 @@
 """Random systems whose rows or weights span up to 30 orders of size, and their solutions in 300 digits.
 
-For a long run: python tests/uneven.py FIRST_SEED COUNT
+For a long run: python tests/support/uneven.py FIRST_SEED COUNT
 """
 
 import sys

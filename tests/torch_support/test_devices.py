@@ -1,22 +1,15 @@
 """The torch path on a device that is not the CPU, and on a CPU without Numba's compiler."""
 
-import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
+from subprocesses import run_apart
 from systems import by_svd, error, normal, sparse_shelf
 from torch.utils import backend_registration
 
 import nfnet
-
-
-def run_apart(name, **variables):
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", Path(__file__).with_name(name)]
-    done = subprocess.run(command, capture_output=True, text=True, check=False, env=os.environ | variables)
-    assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.skipif(
