@@ -1,8 +1,13 @@
+"""These fixtures and settings serve the tests of every folder."""
+
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from systems import LAYOUTS, PRECONDITIONERS, as_layout
+
+import nfnet
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -26,3 +31,10 @@ def save(tmp_path):
         return tmp_path / name
 
     return save
+
+
+@pytest.fixture(params=[(layout, name) for layout in LAYOUTS for name in PRECONDITIONERS], ids="-".join)
+def solve_each_way(request):
+    """`nfnet.solve` for a dense A, which runs the test once for every layout and preconditioner."""
+    layout, name = request.param
+    return lambda A, b, **options: nfnet.solve(as_layout(A, layout), b, preconditioner=name, **options)

@@ -1,14 +1,20 @@
-"""Operators as people have them."""
+"""An `Operator` is solved from its products alone, whatever shapes and types its functions work on."""
 
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.sparse.linalg
 import torch
-from systems import by_svd, error, normal, with_rank
+from systems import (
+    by_svd,
+    error,
+    normal,
+    with_rank,
+)
 
 import nfnet
 
-pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
@@ -133,3 +139,18 @@ def test_a_column_in_tiny_units_is_not_taken_for_rounding():
     units = torch.tensor([1, 1e-20, 1], dtype=torch.float64)
     x = nfnet.solve(nfnet.Operator(A.shape, lambda x: A @ (units * x)), b, preconditioner="factor").x
     assert error(units * x, by_svd(A, b)) < 1e-12
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("name", ["auto", "none", "diagonal"])
+def test_an_operator_gets_its_adjoint_from_autograd(name, dtype):
+    kernel, n = (normal(5, dtype=dtype) / 4 + torch.eye(5)[0]).requires_grad_(), 200
+
+    def convolve(x):
+        return sum(kernel[k] * torch.nn.functional.pad(x, (k, 4 - k)) for k in range(5))
+
+    b = normal(n + 4, dtype=dtype)
+    x = nfnet.solve(nfnet.Operator((n + 4, n), convolve, parameters=[kernel]), b, preconditioner=name).x
+    expected = torch.linalg.pinv(convolve(torch.eye(n, dtype=dtype)).T) @ b
+    torch.testing.assert_close(x, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(v.abs().sum(), kernel) for v in (x, expected)))

@@ -1,0 +1,21 @@
+"""A system from `prepare` keeps its set-up until its matrix changes."""
+
+import pytest
+import torch
+from systems import as_layout, by_svd, error, normal, sparse_shelf
+
+import nfnet
+
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
+SHELF = sparse_shelf()
+
+
+@pytest.mark.parametrize("layout", ["dense", "numpy", "csr", "scipy", "operator"])
+def test_a_prepared_system_follows_changes_to_its_matrix(layout):
+    dense, b = torch.from_numpy(SHELF["tall"].toarray()), normal(400)
+    A, expected = as_layout(dense, layout), by_svd(dense, b)
+    system = nfnet.prepare(A)
+    assert error(system.solve(b).x, expected) < 1e-12
+    entries = A.values().numpy() if layout == "csr" else A.data if layout == "scipy" else dense.numpy()
+    entries *= 2  # behind the back of torch's version counter
+    assert error(system.solve(b).x, expected / 2) < 1e-12
