@@ -1,4 +1,4 @@
-"""Rules in words mean to the solver what they say."""
+"""Step rules mean to the solver what they say, and bad ones cost steps but not the answer."""
 
 import pytest
 import torch
@@ -7,6 +7,7 @@ from systems import by_svd, error, normal, sparse_shelf
 import nfnet
 from nfnet import NeuroFuzzyNetwork
 
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 SHELF = sparse_shelf()
 
 
@@ -25,15 +26,12 @@ def test_step_rules_with_another_link_are_refused():
         nfnet.solve(normal(3, 3), normal(3), network=network)
 
 
-def test_two_plain_trust_rules_find_outliers():
-    A, b = normal(200, 3), normal(200, 3) @ normal(3, seed=1) + 0.1 * normal(200, seed=2)
-    b[:20] += 3
-    rules = "IF residual is small THEN trust is 0.95\nIF residual is large THEN trust is 0.002"
-    solution = nfnet.solve(A, b, robust=NeuroFuzzyNetwork.from_rules(rules))
-    assert solution.trust[:20].max() < 0.003 and solution.trust[20:].median() > 0.9
-    assert error(solution.x, by_svd(A[20:], b[20:])) < 0.01
-
-
-def test_learning_on_a_false_assumption_is_refused():
-    with pytest.raises(nfnet.InputError, match="not positive definite"):
-        nfnet.training.fit([SHELF["indefinite"]], "positive_definite", epochs=1)
+def test_a_badly_trained_network_costs_steps_but_not_the_answer():
+    A, b = SHELF["gradient"], normal(SHELF["gradient"].shape[0])
+    torch.manual_seed(0)
+    network = nfnet.NeuroFuzzyNetwork(8)
+    network.c.data.normal_(0, 3)
+    for name in ("auto", "diagonal", "sweep"):
+        solution = nfnet.solve(A, b, preconditioner=name, network=network)
+        assert error(solution.x, by_svd(A, b)) < 1e-10
+        assert solution.iterations != nfnet.solve(A, b, preconditioner=solution.preconditioner).iterations

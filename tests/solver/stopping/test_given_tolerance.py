@@ -5,8 +5,9 @@ import warnings
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 import torch
-from systems import PRECONDITIONERS, normal, sparse_shelf
+from systems import PRECONDITIONERS, by_svd, error, normal, sparse_shelf, with_rank
 
 import nfnet
 from nfnet import Status
@@ -37,3 +38,26 @@ def test_an_unreachable_tolerance_stops_early_with_one_warning(solve_each_way):
     assert [(w.category, w.filename) for w in caught] == [(nfnet.ConvergenceWarning, __file__)]
     assert not solution.converged and solution.iterations < 1000
     assert (A.double() @ solution.x.double() - A.sum(1)).norm() < 1e-4
+
+
+def dirichlet(side):
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return scipy.sparse.kronsum(line, line, format="csr")
+
+
+@pytest.mark.parametrize("name", PRECONDITIONERS)
+@pytest.mark.parametrize("kind", ["negated", "convection", "tall"])
+def test_a_loose_tolerance_does_not_take_slow_progress_for_an_unreachable_b(kind, name):
+    L = dirichlet(200 if name in ("auto", "factor") else 60)
+    drift = scipy.sparse.diags_array([-0.02, 0.02], offsets=[-1, 1], shape=L.shape)
+    A = {"negated": -L, "convection": L + drift, "tall": scipy.sparse.vstack([L, -L])}[kind]
+    b = np.r_[np.ones(L.shape[0]), -np.ones(A.shape[0] - L.shape[0])]
+    x = nfnet.solve(A, b, tol=1e-2, preconditioner=name).x.numpy()
+    assert np.linalg.norm(b - A @ x) <= 1e-2 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("damp", [0.0, 0.3])
+def test_a_loose_tolerance_still_saves_steps_on_an_unreachable_b(damp):
+    A, b = with_rank(300, 100, 100), normal(300, seed=5)
+    loose, tight = (nfnet.solve(A, b, damp, tol=tol, preconditioner="none") for tol in (1e-2, None))
+    assert loose.iterations < 0.9 * tight.iterations and error(loose.x, by_svd(A, b, damp=damp)) < 1e-2
