@@ -1,6 +1,8 @@
 """A system from `prepare` keeps its set-up until its matrix changes."""
 
 import pytest
+import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from systems import as_layout, by_svd, error, normal, sparse_shelf
 
@@ -19,3 +21,13 @@ def test_a_prepared_system_follows_changes_to_its_matrix(layout):
     entries = A.values().numpy() if layout == "csr" else A.data if layout == "scipy" else dense.numpy()
     entries *= 2  # behind the back of torch's version counter
     assert error(system.solve(b).x, expected / 2) < 1e-12
+
+
+def test_a_prepared_foreign_operator_keeps_its_set_up():
+    A, calls = normal(60, 50), []
+    operator = scipy.sparse.linalg.LinearOperator(
+        A.shape, lambda x: calls.append(1) or A.numpy() @ x, A.numpy().T.dot
+    )
+    system = nfnet.prepare(operator)
+    calls.clear()
+    assert error(system.solve(normal(60)).x, by_svd(A, normal(60))) < 1e-10 and len(calls) < 10

@@ -75,3 +75,10 @@ def test_nan_and_infinity_are_refused_with_their_position(layout, bad):
         nfnet.solve(as_layout(A, layout), normal(4))
     with pytest.raises(nfnet.InputError, match="matvec gave NaN or infinity in row 2"):
         nfnet.solve(as_layout(A, "operator"), normal(4))
+
+
+def test_nan_in_a_large_batch_is_located():
+    A = normal(17, 59, 6, 7)
+    A[3, 4, 5, 6] = torch.nan
+    with pytest.raises(nfnet.InputError, match=r"A\[3, 4, 5, 6\] is nan"):
+        nfnet.solve(A, normal(17, 59, 6))

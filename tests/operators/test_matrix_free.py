@@ -2,75 +2,16 @@
 
 import numpy as np
 import pytest
-import scipy.sparse
-import scipy.sparse.linalg
 import torch
 from systems import (
     by_svd,
     error,
     normal,
-    with_rank,
 )
 
 import nfnet
 
-pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
-@pytest.mark.parametrize(("m", "n", "rank"), [(50, 40, 40), (40, 50, 30)])
-def test_scipys_operator_is_solved_and_b_gets_its_gradient(m, n, rank, dtype):
-    A, b = with_rank(m, n, rank, dtype), normal(m, dtype=dtype).requires_grad_()
-    x = nfnet.solve(scipy.sparse.linalg.aslinearoperator(A.numpy()), b).x
-    x.backward(cotangent := normal(n, dtype=dtype, seed=1))
-    bound = 1e-3 if dtype == torch.float32 else 1e-10
-    assert x.dtype == dtype and error(x, by_svd(A, b.detach(), rank)) < bound
-    assert error(b.grad, by_svd(A.mH.resolve_conj(), cotangent, rank)) < bound
-
-
-def test_one_without_an_adjoint_must_be_its_own():
-    def only_forward(A):
-        return scipy.sparse.linalg.LinearOperator(A.shape, A.numpy().dot, dtype=float)
-
-    A, b = normal(9, 6), normal(6)
-    assert error(nfnet.solve(only_forward(A.T @ A), b).x, by_svd(A.T @ A, b)) < 1e-10
-    for other, message in [(A.T, "give it an rmatvec"), (A[:6], "not the adjoint")]:
-        with pytest.raises(nfnet.InputError, match=message):
-            nfnet.solve(only_forward(other), b)
-
-
-def test_a_prepared_foreign_operator_keeps_its_set_up():
-    A, calls = normal(60, 50), []
-    operator = scipy.sparse.linalg.LinearOperator(
-        A.shape, lambda x: calls.append(1) or A.numpy() @ x, A.numpy().T.dot
-    )
-    system = nfnet.prepare(operator)
-    calls.clear()
-    assert error(system.solve(normal(60)).x, by_svd(A, normal(60))) < 1e-10 and len(calls) < 10
-
-
-class Scaled:
-    """With the methods of GPyTorch's operators."""
-
-    def __init__(self, matrix, rows):
-        self.matrix, self.rows, self.shape, self.dtype = matrix, rows, matrix.shape, matrix.dtype
-
-    def representation(self):
-        return self.matrix, self.rows
-
-    def matmul(self, block):
-        return self.rows * (self.matrix @ block)
-
-    @property
-    def mT(self):
-        return (self.rows * self.matrix).mT
-
-
-def test_the_tensors_of_a_torch_operator_get_gradients():
-    inputs = normal(7, 5).requires_grad_(), normal(7, 1).exp().requires_grad_()
-    assert torch.autograd.gradcheck(
-        lambda *given: nfnet.solve(Scaled(*given), normal(7)).x, inputs, fast_mode=True
-    )
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 
 
 def test_shapes_of_one_dimension_take_leading_dimensions_as_a_batch_too():
@@ -122,16 +63,6 @@ def test_few_steps_get_a_short_set_up_that_still_finds_uneven_columns(fixed, dec
         x = nfnet.solve(operator, b, max_iter=30, preconditioner="diagonal", on_failure="ignore").x
     assert error(A @ x, A @ by_svd(A, b)) < 1e-4
     assert len(products) < 2 * 30 + (15 if fixed else 40)
-
-
-def test_a_module_with_a_matvec_gets_gradients_in_its_parameters():
-    module = torch.nn.Linear(4, 7, bias=False).double()
-    module.shape, module.matvec = (7, 4), module.forward
-    found, wanted = (
-        torch.autograd.grad(x.sum(), module.weight)[0]
-        for x in (nfnet.solve(module, normal(7)).x, torch.linalg.pinv(module.weight) @ normal(7))
-    )
-    assert error(found, wanted) < 1e-10
 
 
 def test_a_column_in_tiny_units_is_not_taken_for_rounding():

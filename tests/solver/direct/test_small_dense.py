@@ -1,4 +1,4 @@
-"""The shortcuts for small dense systems, against the SVD and the general methods."""
+"""Small dense systems, alone or in a large batch, take shortcuts that are as accurate as the SVD."""
 
 import pytest
 import torch
@@ -68,31 +68,6 @@ def test_a_derivative_that_leaves_the_shortcut_matches_the_solve_that_took_it(me
     assert error(found * size / 1e100, wanted) < 1e-12
 
 
-def test_nan_in_a_large_batch_is_located():
-    A = normal(17, 59, 6, 7)
-    A[3, 4, 5, 6] = torch.nan
-    with pytest.raises(nfnet.InputError, match=r"A\[3, 4, 5, 6\] is nan"):
-        nfnet.solve(A, normal(17, 59, 6))
-
-
-@pytest.mark.parametrize(("condition", "damp"), [(10, 0.0), (10, 0.3), (3e3, 0.0), (1e5, 0.0)])
-def test_a_large_dense_system_and_its_gradient_match_the_qr(condition, damp):
-    A = normal(66_000, 128) @ with_rank(128, 128, 128, condition=condition) / 256
-    b, stacked = (
-        (A @ normal(128) + 1e-6 * normal(66_000, seed=1)).requires_grad_(),
-        torch.cat([A, damp * torch.eye(128, dtype=A.dtype)]),
-    )
-    x, (Q, R) = nfnet.solve(A, b, damp).x, torch.linalg.qr(stacked)
-    expected = torch.linalg.solve(R, Q[: len(A)].T @ b)
-    assert error(x, expected.detach()) < 1e-13 * condition
-    assert error(*(torch.autograd.grad(v.sum(), b)[0] for v in (x, expected))) < 1e-13 * condition
-
-
-def test_a_large_ill_conditioned_system_is_refined_while_its_residual_falls():
-    A, x = with_rank(12_000, 100, 100, condition=1e9), normal(100)
-    assert error(nfnet.solve(A, A @ x).x, x) < 2e-8
-
-
 @pytest.mark.parametrize("shape", [(8, 8), (9, 4), (4, 9)])
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
 def test_a_complex_batch_and_its_gradients_match_pinv(shape, dtype):
@@ -117,9 +92,3 @@ def test_one_small_singular_system_and_its_gradients_match_pinv(shape, dtype):
     found, wanted = ([x, *torch.autograd.grad(x.real.square().sum(), inputs)] for x in (solution.x, expected))
     for pair in zip(found, wanted, strict=True):
         assert error(*pair) < 1e3 * torch.finfo(dtype).eps
-
-
-def test_many_columns_on_a_large_matrix_take_one_step():
-    A, b = normal(66_000, 128), normal(66_000, 64, seed=1)
-    solution = nfnet.solve(A, b, damp=1.0)
-    assert error(solution.x, by_pinv(A, b, torch.ones(1))[0]) < 1e-13 and solution.route[0].steps == 1

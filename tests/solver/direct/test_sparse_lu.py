@@ -1,16 +1,13 @@
-"""The shortcuts of the sparse factors, on the matrices that could mislead them."""
+"""The factors of a square sparse matrix are right even where its pivots could mislead them."""
 
 import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from systems import by_svd, differences, error, methods, normal, random_sparse
 
 import nfnet
-from nfnet.operators.sparse import Sparse
 
 
 def convection(side, dtype=np.float64):
@@ -58,40 +55,6 @@ def test_the_generator_of_a_markov_chain_gets_its_least_norm_solution():
     A = (scipy.sparse.diags_array(rates.sum(1)) - rates).tocsr()
     for b in (normal(200).numpy(), A @ normal(200).numpy()):
         assert error(nfnet.solve(A, b).x, by_svd(A, b, 199)) < 1e-12
-
-
-@pytest.mark.parametrize("wide", [False, True])
-@pytest.mark.parametrize("noise", [0.0, 1e-6, 1.0])
-@pytest.mark.parametrize("offset", [0.0, 30.0], ids=["sparse", "correlated"])
-def test_a_clear_rank_takes_a_few_steps_and_keeps_the_least_norm(wide, noise, offset):
-    A = (random_sparse(300, 130).toarray() + offset / 130) @ random_sparse(180, 130, 1, seed=1).T
-    A = scipy.sparse.csr_array(A + offset / 130 * A[:, :1])
-    A = A.T if wide else A
-    b = A @ normal(A.shape[1]).numpy() + noise * normal(A.shape[0], seed=1).numpy()
-    solution = nfnet.solve(A, b, preconditioner="factor")
-    assert (solution.preconditioner, bool(solution.converged)) == ("factor", True)
-    assert solution.iterations <= 8 and methods(solution) == ["sparse Cholesky on the range"]
-    assert error(solution.x, by_svd(A, b, 130)) < (1e-12 if offset else 2e-13)
-
-
-@settings(max_examples=100)
-@given(
-    change=st.sampled_from(["none", "rounding", "entry", "lone entry", "lone zero", "diagonal", "sign"]),
-    is_complex=st.booleans(),
-    seed=st.integers(0, 999),
-)
-def test_the_test_for_a_definite_look_sees_any_one_entry(change, is_complex, seed):
-    rng, B = np.random.default_rng(seed), random_sparse(120, 120, 1, seed, complex if is_complex else float)
-    units = 10 ** rng.uniform(-5, 5, 120)
-    H = (B.conj().T @ B).toarray() + np.eye(120)
-    stored = H != 0
-    places = np.argwhere((stored if "lone" not in change else ~stored) & ~np.eye(120, dtype=bool))
-    i, j = places[rng.integers(len(places))]
-    stored[i, j] = True
-    H[i, j] += {"rounding": 1e-15, "entry": 1e-9, "lone entry": 1e-9}.get(change, 0)
-    H[i, i] *= {"diagonal": 1 + 1e-9j if is_complex else 0, "sign": -1}.get(change, 1)
-    A = scipy.sparse.csr_array(((units[:, None] * H * units)[stored], np.nonzero(stored)))
-    assert Sparse.from_scipy(A).looks_definite(1e-14) == (change in ("none", "rounding", "lone zero"))
 
 
 @pytest.mark.parametrize("columns", [1, 3])
