@@ -6,14 +6,22 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from systems import as_layout, by_svd, error, normal, random_sparse
+from systems import (
+    as_layout,
+    by_svd,
+    error,
+    normal,
+    random_sparse,
+    sparse_shelf,
+)
 from torch.utils.checkpoint import checkpoint
 
 import nfnet
 from nfnet.solver.runner import solver
 
-pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
 DENSE = torch.from_numpy(random_sparse(200, 80).toarray())
+SHELF = sparse_shelf()
 
 
 @pytest.mark.parametrize("layout", ["numpy", "scipy", "csr", "sparse"])
@@ -101,3 +109,19 @@ def test_a_hook_that_copies_the_saved_tensors_costs_a_second_set_up_and_nothing_
         x = nfnet.solve(as_layout(DENSE, layout), b).x
     x.sum().backward()
     assert error(b.grad, by_svd(DENSE.T, np.ones(80))) < 1e-12
+
+
+def test_backward_reuses_the_set_up_and_saves_no_steps(monkeypatch):
+    built, select = [], solver.select
+    monkeypatch.setattr(solver, "select", lambda traits: built.append(1) or select(traits))
+    A = as_layout(torch.from_numpy(SHELF["positive definite"].toarray()), "sparse").requires_grad_()
+
+    def saved_by(tol):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
+            solution = nfnet.solve(A, normal(169), tol=tol, preconditioner="diagonal")
+        solution.x.sum().backward()
+        return int(solution.iterations), sum(sizes)
+
+    (few, small), (many, large) = saved_by(0.1), saved_by(1e-12)
+    assert many > 2 * few and large == small and len(built) == 2

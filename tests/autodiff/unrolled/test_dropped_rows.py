@@ -1,8 +1,9 @@
-"""The derivatives of a fixed number of steps where a weight is zero, and where the steps finish early."""
+"""A fixed number of steps has a one-sided derivative in a weight of zero."""
 
 import pytest
 import torch
-from systems import LAYOUTS, as_layout, by_svd, differences, error, normal, trace
+from systems import LAYOUTS, as_layout, differences, normal
+from unrolled_losses import gradients, loss_of, recorded
 
 import nfnet
 from nfnet import NeuroFuzzySolver
@@ -15,10 +16,6 @@ def weights_with_zeros(m):
     weights = normal(m, seed=2).exp()
     weights[[1, m - 2]] = 0
     return weights
-
-
-def loss_of(x):
-    return (x * normal(*x.shape, dtype=x.dtype, seed=3)).real.sum()
 
 
 def assert_one_sided(solved, weights):
@@ -87,43 +84,6 @@ def test_a_huge_equation_of_weight_zero_leaves_x_alone(options):
     assert torch.autograd.grad(x.sum(), weights)[0].isfinite().all()
 
 
-def recorded(layer, how, *example):
-    if how == "export":
-        return torch.export.export(layer, example).module()
-    if how == "trace":
-        return trace(layer, example)
-    torch.compiler.reset()
-    return layer if how == "eager" else torch.compile(layer, fullgraph=True, backend="aot_eager")
-
-
-def gradients(function, *inputs):
-    inputs = [each.clone().requires_grad_() for each in inputs]
-    return torch.autograd.grad(loss_of(function(*inputs)), inputs)
-
-
-@pytest.mark.parametrize(
-    ("options", "how"),
-    [
-        *(({"method": "cgls"}, how) for how in ("eager", "export", "trace")),
-        *(({"network": "neutral"}, how) for how in ("eager", "trace", "compile")),
-    ],
-    ids=str,
-)
-def test_steps_that_finish_early_have_the_derivative_of_the_solution(options, how):
-    """The members are an orthonormal A, a zero b, and one whose steps do not finish."""
-    layer = NeuroFuzzySolver(steps=3, **options).double()
-    A, b = normal(3, 8, 5), normal(3, 8, seed=1)
-    function = recorded(layer, how, A, b)
-    A[0] = torch.linalg.qr(A[0]).Q
-    b[1] = 0
-
-    def reference(A, b):
-        solutions = (torch.linalg.pinv(A[:2]) @ b[:2, :, None])[..., 0]
-        return torch.cat([solutions, layer(A[2:], b[2:])])
-
-    torch.testing.assert_close(gradients(function, A, b), gradients(reference, A, b))
-
-
 @pytest.mark.parametrize("options", [{"steps": 2}, {"steps": 7, "method": "cgls"}], ids=str)
 def test_an_exported_layer_has_the_derivative_in_a_weight_of_zero(options):
     layer = NeuroFuzzySolver(0.2, **options).double()
@@ -156,62 +116,3 @@ def test_steps_on_a_wide_system_leave_an_equation_of_weight_zero_out():
     layer = NeuroFuzzySolver(steps=2, network="neutral").double()
     kept = weights > 0
     torch.testing.assert_close(layer(A, b, weights.requires_grad_()), layer(A[kept], b[kept], weights[kept]))
-
-
-def test_a_graph_that_finishes_early_tells_a_repeated_equation_from_a_new_one():
-    layer = NeuroFuzzySolver(steps=5, method="cgls").double()
-    A, b = normal(4, 6, dtype=torch.complex128), normal(4, dtype=torch.complex128, seed=1)
-    program = recorded(layer, "trace", A, b, torch.ones(4).double())
-    A[2] = 2j * A[0]
-    weights = torch.tensor([1.0, 2.0, 0.0, 0.0]).double()
-    (found,) = gradients(lambda weights: program(A, b, weights), weights)
-    moved = by_svd(A, b, weights=weights + STEP * torch.eye(4)[2]) - by_svd(A, b, weights=weights)
-    assert found[2].item() == pytest.approx(loss_of(moved).item() / STEP, rel=1e-4)
-    assert found[3] == 0
-
-
-def test_steps_go_on_where_b_is_nearly_orthogonal_to_the_range():
-    A = normal(9, 5)
-    basis = torch.linalg.qr(A, "complete").Q
-    b = basis[:, -1] + 1e-9 * basis[:, :5].sum(1)
-    x = NeuroFuzzySolver(steps=5, network="neutral").double()(A, b)
-    assert error(x, by_svd(A, b)) < 1e-5
-
-
-def test_steps_that_finish_early_still_take_every_kind_of_derivative():
-    A, b = normal(6, 3), normal(6, seed=1)
-    layer = NeuroFuzzySolver(steps=8).double()
-    jacobian = torch.autograd.functional.jacobian(lambda b: layer(A, b), b, vectorize=True)
-    assert error(jacobian, torch.linalg.pinv(A)) < 1e-12
-    curvature = torch.func.jacfwd(torch.func.jacfwd(lambda scale: layer(scale * A, b)))(A.new_ones(()))
-    assert error(curvature, 2 * by_svd(A, b)) < 1e-12
-    slopes = torch.vmap(torch.func.jacrev(layer, 1), (0, None))(torch.stack([A, 2 * A]), b)
-    assert error(slopes[1], torch.linalg.pinv(2 * A)) < 1e-12
-
-
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_a_large_system_that_finishes_early_has_the_derivative_of_the_solution(layout):
-    A = torch.linalg.qr(normal(130, 90)).Q
-    b = normal(130, seed=1)
-    layer = NeuroFuzzySolver(steps=3, method="cgls").double()
-    found = gradients(lambda A, b: layer(as_layout(A, layout), b), A, b)
-    torch.testing.assert_close(found, gradients(lambda A, b: torch.linalg.pinv(A) @ b, A, b))
-
-
-def test_a_last_step_that_finishes_keeps_the_derivative_of_the_steps():
-    A, b = torch.linalg.qr(normal(6, 3)).Q, normal(6, seed=1)
-    layer = NeuroFuzzySolver(steps=1, method="cgls").double()
-    assert torch.autograd.gradcheck(layer, (A.requires_grad_(), (A @ A.T @ b).detach()))
-
-
-@pytest.mark.parametrize("damp", [0.0, 0.5])
-def test_finished_steps_with_complex_data_and_an_unknown_that_no_equation_sees(damp):
-    A = torch.linalg.qr(normal(8, 4, dtype=torch.complex128)).Q
-    b = 1e9 * normal(8, dtype=torch.complex128, seed=1)
-    layer = NeuroFuzzySolver(damp, steps=3, method="cgls").double()
-
-    def by_normal_equations(A, b):
-        return torch.linalg.solve(A.mH @ A + damp**2 * torch.eye(4), A.mH @ b)
-
-    found = gradients(lambda A, b: layer(torch.nn.functional.pad(A, (0, 1)), b)[:4], A, b)
-    torch.testing.assert_close(found, gradients(by_normal_equations, A, b))
