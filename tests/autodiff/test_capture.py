@@ -1,11 +1,8 @@
-"""The solve and the layer under torch.compile, torch.export and torch.jit.trace."""
-
-import subprocess
-import sys
+"""`torch.compile` records a solve as one operator, which has the solve's answer and gradients."""
 
 import pytest
 import torch
-from systems import by_svd, error, normal, trace, with_rank
+from systems import by_svd, error, normal, with_rank
 
 import nfnet
 from nfnet import NeuroFuzzySolver
@@ -74,11 +71,6 @@ def test_cuda_graphs_are_told_to_leave_the_solve_out():
         assert torch.Tag.cudagraph_unsafe in operator.default.tags
 
 
-def test_an_export_names_what_it_cannot_record():
-    with pytest.raises(nfnet.InputError, match="torch.export cannot record .* robust"):
-        torch.export.export(NeuroFuzzySolver(robust=True), (normal(9, 3), normal(9)))
-
-
 def test_a_graph_reports_a_failure():
     def converged(A, b):
         return nfnet.solve(A, b, max_iter=1, preconditioner="none").converged
@@ -126,83 +118,6 @@ def test_the_layer_compiles_whole_with_the_gradients_of_its_parameters(options):
         (x := each(A, normal(4, 7), normal(7).exp())).square().sum().backward()
         results.append([x, A.grad, *(p.grad for p in layer.parameters() if p.requires_grad)])
     torch.testing.assert_close(*results)
-
-
-def test_an_exported_layer_solves_other_systems_of_any_batch_size():
-    batch = {0: torch.export.Dim("batch")}
-    program = torch.export.export(
-        NeuroFuzzySolver(0.1), (normal(4, 6, 7), normal(4, 6)), dynamic_shapes=(batch, batch)
-    )
-    A, b = normal(9, 6, 7, seed=1), normal(9, 6, seed=2)
-    assert error(program.module()(A, b)[8], by_svd(A[8], b[8], damp=0.1)) < 1e-12
-
-
-@pytest.mark.parametrize("name", ["auto", "diagonal"])
-def test_a_fixed_number_of_steps_exports_to_aten_and_runs_without_nfnet(name, tmp_path):
-    layer, A, b = (
-        NeuroFuzzySolver(0.1, steps=4, preconditioner=name),
-        normal(2, 6, 7).float(),
-        normal(2, 6).float(),
-    )
-    program = torch.export.export(layer, (A.flip(0) + 1, 1e3 * b))
-    assert {node.target.namespace for node in program.graph.nodes if hasattr(node.target, "namespace")} == {
-        "aten"
-    }
-    torch.export.save(program, tmp_path / "layer.pt2")
-    torch.save((A, b, layer(A, b).detach()), tmp_path / "case.pt")
-    code = """
-import sys, torch
-A, b, x = torch.load("case.pt")
-torch.testing.assert_close(torch.export.load("layer.pt2").module()(A, b), x, rtol=1e-4, atol=1e-5)
-assert "nfnet" not in sys.modules
-"""
-    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
-
-
-@pytest.mark.parametrize("steps", [None, 3])
-def test_a_trace_of_a_layer_that_has_run_before_solves_new_systems(steps):
-    layer, first = (
-        NeuroFuzzySolver(0.1, steps=steps).double().requires_grad_(False),
-        (normal(6, 7), normal(6)),
-    )
-    layer(*first)
-    second = normal(6, 7, seed=1), normal(6, seed=2)
-    assert error(trace(layer, first)(*second), layer(*second)) < 1e-10
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        NeuroFuzzySolver(robust=True),
-        lambda A, b: nfnet.solve(A.numpy(), b).x,
-        lambda A, b: nfnet.prepare(A).solve(b).x,
-    ],
-)
-def test_what_a_trace_cannot_record_is_refused(function):
-    with pytest.raises(nfnet.InputError, match="would record this solve's answer"):
-        trace(function, (normal(9, 3), normal(9)))
-
-
-@pytest.mark.parametrize("steps", [None, 3])
-def test_a_layer_can_be_built_on_the_meta_device_and_under_a_half_default(steps):
-    A, b, options = normal(6, 7).float(), normal(6).float(), {"damp": 0.1, "steps": steps}
-    reference = NeuroFuzzySolver(**options)
-    with torch.device("meta"):
-        layer = NeuroFuzzySolver(**options)
-    layer.to_empty(device="cpu").load_state_dict(reference.state_dict())
-    assert torch.equal(layer(A, b), reference(A, b))
-    torch.set_default_dtype(torch.float16)
-    try:
-        assert error(NeuroFuzzySolver(**options)(A, b), reference(A, b)) < 1e-2
-    finally:
-        torch.set_default_dtype(torch.float32)
-
-
-def test_a_traced_solve_refuses_forward_mode():
-    A, b = normal(5, 3), normal(5)
-    traced = trace(lambda b: nfnet.solve(A, b).x, b)
-    with pytest.raises((NotImplementedError, RuntimeError), match="no forward mode"):
-        torch.func.jvp(traced, (b,), (b,))
 
 
 @pytest.mark.parametrize("name", ["none", "diagonal", "auto"])

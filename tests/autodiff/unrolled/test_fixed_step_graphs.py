@@ -1,4 +1,7 @@
-"""A layer with `steps=K` as one graph for every size: traced, exported, compiled and in ONNX."""
+"""A layer with `steps=K` is one graph for every size, whether traced, exported, compiled or in ONNX."""
+
+import subprocess
+import sys
 
 import numpy as np
 import onnxruntime
@@ -91,3 +94,25 @@ def test_onnx_runtime_gives_the_same_x(kind, shape, tmp_path):
     given = zip(session.get_inputs(), (A, b, weights), strict=True)
     (x,) = session.run(None, {slot.name: tensor.numpy() for slot, tensor in given})
     np.testing.assert_allclose(x, layer(A, b, weights).detach(), rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["auto", "diagonal"])
+def test_a_fixed_number_of_steps_exports_to_aten_and_runs_without_nfnet(name, tmp_path):
+    layer, A, b = (
+        NeuroFuzzySolver(0.1, steps=4, preconditioner=name),
+        normal(2, 6, 7).float(),
+        normal(2, 6).float(),
+    )
+    program = torch.export.export(layer, (A.flip(0) + 1, 1e3 * b))
+    assert {node.target.namespace for node in program.graph.nodes if hasattr(node.target, "namespace")} == {
+        "aten"
+    }
+    torch.export.save(program, tmp_path / "layer.pt2")
+    torch.save((A, b, layer(A, b).detach()), tmp_path / "case.pt")
+    code = """
+import sys, torch
+A, b, x = torch.load("case.pt")
+torch.testing.assert_close(torch.export.load("layer.pt2").module()(A, b), x, rtol=1e-4, atol=1e-5)
+assert "nfnet" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)

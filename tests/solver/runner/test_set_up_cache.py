@@ -1,0 +1,32 @@
+"""The layer reuses the set-up of a matrix for as long as the matrix has the same entries."""
+
+import pytest
+import torch
+from systems import by_svd, normal
+
+import nfnet
+from nfnet.autodiff.unrolled import steps
+from nfnet.solver.runner import solver
+
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
+MODES = pytest.mark.parametrize("options", [{}, {"steps": 2}], ids=str)
+
+
+@MODES
+def test_a_fixed_matrix_is_set_up_once_and_a_changed_one_again(options, monkeypatch):
+    built, select, form_of = [], solver.select, steps.form_of
+    monkeypatch.setattr(solver, "select", lambda *given: built.append(1) or select(*given))
+    monkeypatch.setattr(steps, "form_of", lambda *given: built.append(1) or form_of(*given))
+    layer, A, b = (
+        nfnet.NeuroFuzzySolver(**options).requires_grad_(False),
+        normal(6, 2),
+        normal(6).requires_grad_(),
+    )
+    with torch.inference_mode():
+        layer(A, b)
+    first, second = layer(A, b), layer(A.clone(), 2 * b)
+    assert len(built) == 1
+    halved = layer(A.clone().mul_(2), b)
+    assert len(built) == 2
+    torch.testing.assert_close((first, second, halved), tuple(k * by_svd(A, b.detach()) for k in (1, 2, 0.5)))
+    torch.testing.assert_close(torch.autograd.grad(first.sum(), b)[0], torch.linalg.pinv(A).sum(0))
