@@ -32,17 +32,16 @@ SHELF = sparse_shelf()
 def test_small_systems_match_the_svd(
     m, n, missing, spread, layout, dtype, name, damp, weighted, hermitian, seed
 ):
-    eps, rank = torch.finfo(dtype).eps, max(1, min(m, n) - missing)
+    eps = torch.finfo(dtype).eps
+    rank = max(1, min(m, n) - missing)
     A = with_rank(m, n, rank, torch.promote_types(dtype, torch.float64), seed, condition=3)
     # Powers of two scale exactly, and so keep the rank.
     rows, columns = (
         2 ** (spread * normal(k, seed=seed + k).tanh() * (1 if eps < 1e-10 else 0.3)).round() for k in (m, n)
     )
     A = (rows[:, None] * (A @ A.mH) * rows if hermitian and m == n else rows[:, None] * A * columns).to(dtype)
-    b, weights = (
-        normal(m, 2, dtype=dtype, seed=seed + 2),
-        0.5 + normal(m, seed=seed).abs() if weighted else None,
-    )
+    b = normal(m, 2, dtype=dtype, seed=seed + 2)
+    weights = 0.5 + normal(m, seed=seed).abs() if weighted else None
     solution = nfnet.solve(as_layout(A, layout), b, damp, weights, preconditioner=name)
     values = torch.linalg.svdvals(A)
     expected = by_svd(A, b, rank, damp, weights)
@@ -63,7 +62,8 @@ def test_sparse_systems_match_the_svd(case, name):
         + 1e-9 * b[:, 1]
         + torch.from_numpy(A @ np.arange(A.shape[1]))
     )
-    solution, expected = nfnet.solve(A, b, preconditioner=name), by_svd(A, b)
+    solution = nfnet.solve(A, b, preconditioner=name)
+    expected = by_svd(A, b)
     assert name in ("auto", solution.preconditioner)
     assert max(error(*pair) for pair in zip(solution.x.T, expected.T, strict=True)) < 1e-9
     residual = np.linalg.norm(b.numpy() - A @ solution.x.numpy(), axis=0)
@@ -90,5 +90,6 @@ def test_ill_conditioned_dense_systems_get_a_direct_methods_accuracy(shape, cond
 
 @pytest.mark.parametrize("shape", [(34, 11), (7, 7)])
 def test_an_inconsistent_system_near_the_limit_of_precision_converges(shape):
-    A, b = with_rank(*shape, 6, condition=1e10), normal(shape[0], seed=7)
+    A = with_rank(*shape, 6, condition=1e10)
+    b = normal(shape[0], seed=7)
     assert error(nfnet.solve(A, b).x, by_svd(A, b, 6)) < 1e-4

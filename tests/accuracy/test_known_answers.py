@@ -33,7 +33,8 @@ def test_known_answers(solve_each_way, case):
 
 
 def test_the_gradient_of_an_inconsistent_system(solve_each_way):
-    A, b = tensor([[1], [1]]).requires_grad_(), tensor([0, 2]).requires_grad_()
+    A = tensor([[1], [1]]).requires_grad_()
+    b = tensor([0, 2]).requires_grad_()
     x = solve_each_way(A, b).x
     x.sum().backward()
     torch.testing.assert_close((x, b.grad, A.grad), (tensor([1]), tensor([0.5, 0.5]), tensor([[-1], [0]])))

@@ -17,18 +17,21 @@ def matrices(data):
 
 
 def test_every_public_matrix_is_solved_or_says_that_it_is_not(data):
-    references, checked = np.load(data / "references.npz"), 0
+    references = np.load(data / "references.npz")
+    checked = 0
     for name, A, b in matrices(data):
         solution = nfnet.solve(A, b, on_failure="ignore")
         x = solution.x.numpy()
         if f"{name}.x" in references:
-            expected, checked = references[f"{name}.x"], checked + 1
+            expected = references[f"{name}.x"]
+            checked += 1
             bound = max(1e-7, 2e-13 * references[f"{name}.cond"])
             assert solution.converged and np.linalg.norm(x - expected) <= bound * np.linalg.norm(expected), (
                 name
             )
         elif solution.converged:
-            r, size = b - A @ x, scipy.sparse.linalg.norm(A)
+            r = b - A @ x
+            size = scipy.sparse.linalg.norm(A)
             consistent = np.linalg.norm(r) / (size * np.linalg.norm(x) + np.linalg.norm(b))
             assert min(consistent, np.linalg.norm(A.T @ r) / (size * np.linalg.norm(r))) < 1e-13, name
     assert checked == len(references.files) // 3

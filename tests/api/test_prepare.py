@@ -14,8 +14,10 @@ SHELF = sparse_shelf()
 
 @pytest.mark.parametrize("layout", ["dense", "numpy", "csr", "scipy", "operator"])
 def test_a_prepared_system_follows_changes_to_its_matrix(layout):
-    dense, b = torch.from_numpy(SHELF["tall"].toarray()), normal(400)
-    A, expected = as_layout(dense, layout), by_svd(dense, b)
+    dense = torch.from_numpy(SHELF["tall"].toarray())
+    b = normal(400)
+    A = as_layout(dense, layout)
+    expected = by_svd(dense, b)
     system = nfnet.prepare(A)
     assert error(system.solve(b).x, expected) < 1e-12
     entries = A.values().numpy() if layout == "csr" else A.data if layout == "scipy" else dense.numpy()
@@ -24,7 +26,8 @@ def test_a_prepared_system_follows_changes_to_its_matrix(layout):
 
 
 def test_a_prepared_foreign_operator_keeps_its_set_up():
-    A, calls = normal(60, 50), []
+    A = normal(60, 50)
+    calls = []
     operator = scipy.sparse.linalg.LinearOperator(
         A.shape, lambda x: calls.append(1) or A.numpy() @ x, A.numpy().T.dot
     )

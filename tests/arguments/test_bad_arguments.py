@@ -66,7 +66,8 @@ def test_bad_arguments_are_named(arguments, message):
 @pytest.mark.parametrize("bad", [float("nan"), float("inf"), -float("inf")])
 @pytest.mark.parametrize("layout", ["dense", "sparse", "csc", "scipy"])
 def test_nan_and_infinity_are_refused_with_their_position(layout, bad):
-    A, b = normal(4, 3), normal(4)
+    A = normal(4, 3)
+    b = normal(4)
     b[3] = bad
     with pytest.raises(nfnet.InputError, match=rf"b\[3\] is {bad}"):
         nfnet.solve(as_layout(A, layout), b)

@@ -28,7 +28,8 @@ SHELF = sparse_shelf()
 )
 @pytest.mark.parametrize("layout", ["dense", "sparse"])
 def test_shapes_follow_lstsq(of_A, of_b, layout):
-    A, b = normal(*of_A), normal(*of_b, seed=1)
+    A = normal(*of_A)
+    b = normal(*of_b, seed=1)
     solution = nfnet.solve(as_layout(A, layout), b)
     vector = b.shape == A.shape[:-1]
     expected = (
@@ -47,7 +48,10 @@ def test_shapes_follow_lstsq(of_A, of_b, layout):
 
 @pytest.mark.parametrize("layout", ["dense", "sparse", "operator"])
 def test_weights_and_damp_make_a_batch_of_one_matrix(layout):
-    A, b, weights, damp = normal(6, 3), normal(4, 6), normal(4, 6, seed=1).abs(), tensor([0, 0.1, 1, 10])
+    A = normal(6, 3)
+    b = normal(4, 6)
+    weights = normal(4, 6, seed=1).abs()
+    damp = tensor([0, 0.1, 1, 10])
     expected = torch.stack([by_svd(A, b[k], damp=float(damp[k]), weights=weights[k]) for k in range(4)])
     torch.testing.assert_close(nfnet.solve(as_layout(A, layout), b, damp, weights).x, expected)
 
@@ -56,12 +60,12 @@ def test_weights_and_damp_make_a_batch_of_one_matrix(layout):
 @pytest.mark.parametrize("case", ["tall", "divergence"])
 def test_a_sparse_batch_with_one_pattern(case, layout):
     dense = torch.from_numpy(SHELF[case].toarray()) * (2 + normal(3, 1, SHELF[case].shape[1]).tanh())
-    A, b, reference = (
-        as_layout(dense, layout).requires_grad_(),
-        normal(*dense.shape[:2]),
-        dense.requires_grad_(),
-    )
-    x, expected = nfnet.solve(A, b).x, (torch.linalg.pinv(reference, rtol=1e-11) @ b[..., None])[..., 0]
+    A = as_layout(dense, layout).requires_grad_()
+    b = normal(*dense.shape[:2])
+    reference = dense.requires_grad_()
+    x = nfnet.solve(A, b).x
+    expected = (torch.linalg.pinv(reference, rtol=1e-11) @ b[..., None])[..., 0]
     torch.testing.assert_close(x, expected)
-    found, wanted = torch.autograd.grad(x.sum(), A)[0], torch.autograd.grad(expected.sum(), reference)[0]
+    found = torch.autograd.grad(x.sum(), A)[0]
+    wanted = torch.autograd.grad(expected.sum(), reference)[0]
     torch.testing.assert_close(found.to_dense(), wanted * (dense != 0))

@@ -15,8 +15,10 @@ KEPT = WEIGHTS > 0
 
 def spoiled():
     """A and b with NaN and infinity in the rows 1 and 5, whose weights are 0."""
-    bad_A, bad_b = A.clone(), b.clone()
-    bad_A[1, 2], bad_A[5] = torch.nan, torch.inf
+    bad_A = A.clone()
+    bad_b = b.clone()
+    bad_A[1, 2] = torch.nan
+    bad_A[5] = torch.inf
     bad_b[5] = torch.nan
     return bad_A, bad_b
 

@@ -18,5 +18,6 @@ def test_an_integer_matrix_takes_the_dtype_of_b(layout):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_real_matrix_keeps_the_imaginary_part_of_b(layout):
-    A, b = normal(5, 3), normal(5, dtype=torch.complex128)
+    A = normal(5, 3)
+    b = normal(5, dtype=torch.complex128)
     assert error(nfnet.solve(as_layout(A, layout), b).x, by_svd(A, b)) < 1e-13

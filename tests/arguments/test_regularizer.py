@@ -28,11 +28,9 @@ def as_regularizer(L, kind):
 @pytest.mark.parametrize("kind", ["vector", *LAYOUTS, "scipy", "numpy"])
 @pytest.mark.parametrize(("m", "dtype"), [(150, torch.float64), (20, torch.complex128), (90, torch.float32)])
 def test_any_mix_of_kinds_gives_the_minimizer(layout, kind, m, dtype):
-    A, L, b = (
-        normal(m, 90, dtype=dtype),
-        normal(30, 90, dtype=dtype, seed=1),
-        normal(m, 2, dtype=dtype, seed=2),
-    )
+    A = normal(m, 90, dtype=dtype)
+    L = normal(30, 90, dtype=dtype, seed=1)
+    b = normal(m, 2, dtype=dtype, seed=2)
     weights = normal(m, seed=3).exp()
     solution = nfnet.solve(as_layout(A, layout), b, 0.5, weights, regularizer=as_regularizer(L, kind))
     level = 1e4 * torch.finfo(dtype).eps
@@ -60,14 +58,18 @@ def test_a_zero_of_a_dense_one_gets_its_gradient_beside_a_sparse_A():
 
 @pytest.mark.parametrize("layout", ["dense", "sparse"])
 def test_either_may_be_a_batch(layout):
-    A, L, b = normal(2, 1, 4, 6), normal(3, 5, 6, seed=1), normal(4)
+    A = normal(2, 1, 4, 6)
+    L = normal(3, 5, 6, seed=1)
+    b = normal(4)
     x = nfnet.solve(as_layout(A, layout), b, regularizer=as_layout(L, layout)).x
     assert all(error(x[i, j], expected(A[i, 0], L[j], b)) < 1e-12 for i in range(2) for j in range(3))
 
 
 def test_sparse_stays_sparse_and_takes_the_multilevel_weights():
-    L, n = 3 * differences(150), 150**2
-    A, b = scipy.sparse.eye_array(n).tocsr()[::7], normal(len(range(0, n, 7)))
+    L = 3 * differences(150)
+    n = 150**2
+    A = scipy.sparse.eye_array(n).tocsr()[::7]
+    b = normal(len(range(0, n, 7)))
     solution = nfnet.solve(A, b, regularizer=L, preconditioner="multilevel", max_memory=2**26)
     x = solution.x.numpy()
     assert error(torch.from_numpy(A.T @ (A @ x) + L.T @ (L @ x)), torch.from_numpy(A.T @ b.numpy())) < 1e-10
@@ -75,13 +77,17 @@ def test_sparse_stays_sparse_and_takes_the_multilevel_weights():
 
 
 def test_an_image_may_be_the_diagonal():
-    operator, L, b = nfnet.Operator(((3, 4), (3, 4)), lambda x: 2 * x), normal(3, 4), normal(3, 4, seed=1)
+    operator = nfnet.Operator(((3, 4), (3, 4)), lambda x: 2 * x)
+    L = normal(3, 4)
+    b = normal(3, 4, seed=1)
     assert error(nfnet.solve(operator, b, regularizer=L).x, 2 * b / (4 + L**2)) < 1e-12
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_prepare_and_the_layer_follow_a_change_in_it(layout):
-    A, L, b = normal(3, 5), normal(4, 5, seed=1), normal(3)
+    A = normal(3, 5)
+    L = normal(4, 5, seed=1)
+    b = normal(3)
     system = nfnet.prepare(as_layout(A, layout), regularizer=L)
     layer = nfnet.NeuroFuzzySolver(regularizer=L)
     for _ in range(2):
@@ -93,7 +99,9 @@ def test_prepare_and_the_layer_follow_a_change_in_it(layout):
 
 @pytest.mark.parametrize("options", [{}, {"steps": 8}, {"steps": 8, "method": "cgls"}])
 def test_a_layer_learns_it(options):
-    A, b, L = normal(3, 5), normal(3), torch.nn.Parameter(normal(5).exp())
+    A = normal(3, 5)
+    b = normal(3)
+    L = torch.nn.Parameter(normal(5).exp())
     x = nfnet.NeuroFuzzySolver(regularizer=L, **options)(A, b)
     exact = torch.linalg.solve(A.T @ A + torch.diag(L**2), A.T @ b)
     assert error(*(torch.autograd.grad(each.sum(), L)[0] for each in (x, exact))) < 1e-6

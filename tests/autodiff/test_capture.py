@@ -58,7 +58,11 @@ def test_a_graph_has_the_residual_and_the_gradients_in_damp_and_the_weights():
         return torch.linalg.solve(A.T * weights @ A + damp**2 * torch.eye(4), A.T @ (weights * b))
 
     compiled = torch.compile(solved, fullgraph=True, backend="aot_eager")
-    A, b, _, weights = inputs = normal(9, 4), normal(9, seed=1), normal().exp(), normal(9, seed=2).exp()
+    A = normal(9, 4)
+    b = normal(9, seed=1)
+    damp = normal().exp()
+    weights = normal(9, seed=2).exp()
+    inputs = A, b, damp, weights
     found = with_gradients(lambda *given: compiled(*given)[0], *inputs)
     torch.testing.assert_close(found, with_gradients(by_normal_equations, *inputs))
     x, residual_norm = compiled(*inputs)
@@ -97,7 +101,8 @@ def test_a_compiled_function_may_start_the_backward_pass():
 
 
 def test_a_forward_derivative_is_right_or_refused_and_never_zero():
-    A, b = normal(9, 6), normal(9)
+    A = normal(9, 6)
+    b = normal(9)
 
     def tangent(b):
         return torch.func.jvp(lambda b: nfnet.solve(A, b).x, (b,), (b,))[1]

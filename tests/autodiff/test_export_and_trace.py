@@ -20,16 +20,15 @@ def test_an_exported_layer_solves_other_systems_of_any_batch_size():
     program = torch.export.export(
         NeuroFuzzySolver(0.1), (normal(4, 6, 7), normal(4, 6)), dynamic_shapes=(batch, batch)
     )
-    A, b = normal(9, 6, 7, seed=1), normal(9, 6, seed=2)
+    A = normal(9, 6, 7, seed=1)
+    b = normal(9, 6, seed=2)
     assert error(program.module()(A, b)[8], by_svd(A[8], b[8], damp=0.1)) < 1e-12
 
 
 @pytest.mark.parametrize("steps", [None, 3])
 def test_a_trace_of_a_layer_that_has_run_before_solves_new_systems(steps):
-    layer, first = (
-        NeuroFuzzySolver(0.1, steps=steps).double().requires_grad_(False),
-        (normal(6, 7), normal(6)),
-    )
+    layer = NeuroFuzzySolver(0.1, steps=steps).double().requires_grad_(False)
+    first = normal(6, 7), normal(6)
     layer(*first)
     second = normal(6, 7, seed=1), normal(6, seed=2)
     assert error(trace(layer, first)(*second), layer(*second)) < 1e-10
@@ -49,7 +48,8 @@ def test_what_a_trace_cannot_record_is_refused(function):
 
 
 def test_a_traced_solve_refuses_forward_mode():
-    A, b = normal(5, 3), normal(5)
+    A = normal(5, 3)
+    b = normal(5)
     traced = trace(lambda b: nfnet.solve(A, b).x, b)
     with pytest.raises((NotImplementedError, RuntimeError), match="no forward mode"):
         torch.func.jvp(traced, (b,), (b,))

@@ -82,14 +82,17 @@ def test_second_derivatives_among_matrices_of_one_rank(shape):
 @pytest.mark.parametrize("shape", ["square", "tall", "singular wide"])
 @pytest.mark.parametrize("size", [1e-150, 1e150])
 def test_gradients_at_extreme_scales(shape, size):
-    A, b = with_rank(*SHAPES[shape]), normal(SHAPES[shape][0])
+    A = with_rank(*SHAPES[shape])
+    b = normal(SHAPES[shape][0])
     found = gradients(lambda A, b: nfnet.solve(A * size, b * size).x, A, b)
     torch.testing.assert_close(found, gradients(by_pinv, A, b))
 
 
 @pytest.mark.parametrize("shape", [(5, 3), (3, 5)])
 def test_gradients_with_faint_damping_on_a_singular_matrix(shape):
-    A, b, damp = with_rank(*shape, 2), normal(shape[0]), 2e-5
+    A = with_rank(*shape, 2)
+    b = normal(shape[0])
+    damp = 2e-5
     found = gradients(lambda A, b: nfnet.solve(A, b, damp).x, A, b)
     wanted = gradients(lambda A, b: by_normal_equations(A, b, normal() * 0 + damp, torch.ones_like(b)), A, b)
     assert max(error(*pair) for pair in zip(found, wanted, strict=True)) < 1e-5

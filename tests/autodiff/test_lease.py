@@ -27,7 +27,8 @@ SHELF = sparse_shelf()
 @pytest.mark.parametrize("layout", ["numpy", "scipy", "csr", "sparse"])
 @pytest.mark.parametrize("through", ["solve", "prepare", "layer", "steps"])
 def test_a_matrix_that_changes_before_the_backward_pass_does_not_change_the_gradient(layout, through):
-    A, b = as_layout(DENSE.clone(), layout), normal(200).requires_grad_()
+    A = as_layout(DENSE.clone(), layout)
+    b = normal(200).requires_grad_()
     A = A.tocsr() if layout == "scipy" else A
     solve = {
         "solve": lambda: nfnet.solve(A, b).x,
@@ -43,11 +44,9 @@ def test_a_matrix_that_changes_before_the_backward_pass_does_not_change_the_grad
 
 
 def test_nor_do_a_numpy_b_and_damp():
-    b, damp, weights = (
-        normal(200).numpy(),
-        np.array(0.5),
-        torch.ones(200, dtype=torch.float64).requires_grad_(),
-    )
+    b = normal(200).numpy()
+    damp = np.array(0.5)
+    weights = torch.ones(200, dtype=torch.float64).requires_grad_()
     first, second = (nfnet.solve(DENSE, b, damp, weights).x.sum() for _ in range(2))
     expected = torch.autograd.grad(first, weights)
     b *= 2
@@ -58,7 +57,8 @@ def test_nor_do_a_numpy_b_and_damp():
 @pytest.fixture
 def solvers(monkeypatch):
     """A weak reference to each set-up. The collector is off, so that a cycle would show."""
-    made, select = [], solver.select
+    made = []
+    select = solver.select
     monkeypatch.setattr(solver, "select", lambda traits: made.append(weakref.ref(traits)) or select(traits))
     gc.disable()
     yield made
@@ -80,7 +80,9 @@ def watched(scale, layout, kept):
 @pytest.mark.parametrize("name", ["auto", "diagonal", "sweep"])
 @pytest.mark.parametrize("layout", ["dense", "csr", "operator"])
 def test_a_running_total_of_losses_keeps_neither_matrices_nor_factors(solvers, layout, name):
-    total, kept, b = 0, [], normal(200).requires_grad_()
+    total = 0
+    kept = []
+    b = normal(200).requires_grad_()
     for step in range(3):
         loss = nfnet.solve(watched(step, layout, kept), b, preconditioner=name).x.sum()
         assert solvers[-1]() is not None
@@ -112,7 +114,8 @@ def test_a_hook_that_copies_the_saved_tensors_costs_a_second_set_up_and_nothing_
 
 
 def test_backward_reuses_the_set_up_and_saves_no_steps(monkeypatch):
-    built, select = [], solver.select
+    built = []
+    select = solver.select
     monkeypatch.setattr(solver, "select", lambda traits: built.append(1) or select(traits))
     A = as_layout(torch.from_numpy(SHELF["positive definite"].toarray()), "sparse").requires_grad_()
 
@@ -123,5 +126,6 @@ def test_backward_reuses_the_set_up_and_saves_no_steps(monkeypatch):
         solution.x.sum().backward()
         return int(solution.iterations), sum(sizes)
 
-    (few, small), (many, large) = saved_by(0.1), saved_by(1e-12)
+    few, small = saved_by(0.1)
+    many, large = saved_by(1e-12)
     assert many > 2 * few and large == small and len(built) == 2

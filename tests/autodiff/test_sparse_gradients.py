@@ -30,7 +30,8 @@ def test_sparse_gradients_are_those_of_pinv_on_the_pattern(case):
 
 @pytest.mark.parametrize("layout", ["coo", "csr"])
 def test_a_large_sparse_backward_makes_nothing_dense(layout):
-    n, rng = 300_000, np.random.default_rng(0)  # a dense gradient would need 720 GB
+    n = 300_000  # A dense gradient would need 720 GB.
+    rng = np.random.default_rng(0)
     columns = torch.from_numpy((np.arange(n)[:, None] + [0, 1, 7]).ravel() % n)
     values = torch.from_numpy((rng.uniform(size=(n, 3)) + [4, 0, 0]).ravel()).requires_grad_()
 

@@ -12,7 +12,8 @@ pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "igno
 
 @pytest.mark.parametrize(("shape", "damp"), [((6, 3), 0.0), ((6, 3), 0.5), ((3, 5), 0.5), ((4, 4), 0.5)])
 def test_derivatives_where_a_weight_or_the_damping_is_zero(shape, damp):
-    A, b = normal(*shape), normal(shape[0], seed=1)
+    A = normal(*shape)
+    b = normal(shape[0], seed=1)
     inputs = normal() * 0 + damp, normal(shape[0], seed=2).abs() * (torch.arange(shape[0]) > 0)
     for derive in (torch.autograd.functional.jacobian, torch.autograd.functional.hessian):
         torch.testing.assert_close(
@@ -38,7 +39,9 @@ def test_a_weight_of_zero_has_a_derivative_unless_its_equation_raises_the_rank(l
 
 
 def test_the_curvature_in_damp_of_a_square_system_at_zero():
-    A, b, zero = normal(4, 4), normal(4, seed=1), normal() * 0
+    A = normal(4, 4)
+    b = normal(4, seed=1)
+    zero = normal() * 0
     torch.testing.assert_close(
         torch.autograd.functional.hessian(lambda damp: nfnet.solve(A, b, damp).x.sum(), zero),
         torch.autograd.functional.hessian(

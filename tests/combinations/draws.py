@@ -79,9 +79,11 @@ def draw(seed):
     if may_be_large and layout in ("sparse", "scipy") and dice.chance(0.15):
         m, n = dice.pick((150, 70), (70, 150), (104, 104))
     elif options.get("robust"):
-        m, n = dice.whole(25, 40), dice.whole(3, 5)
+        m = dice.whole(25, 40)
+        n = dice.whole(3, 5)
     else:
-        m, n = dice.whole(5, 12), dice.whole(4, 6 if bounded else 12)
+        m = dice.whole(5, 12)
+        n = dice.whole(4, 6 if bounded else 12)
     members = (dice.pick(2, 3),) if batch == "of A" else ()
     A = _matrix(dice, is_complex, members, m, n, deficient)
     tensors = {"A": A, "b": _right_side(dice, A, batch, options.get("robust"))}

@@ -67,7 +67,8 @@ def within_bounds(system, lower, upper):
     sides = torch.tensor(list(itertools.product((-1, 0, 1), repeat=len(lower))))
     held = torch.where(sides < 0, lower, torch.where(sides > 0, upper, 0.0))
     finite = held.isfinite().all(1)
-    held, free = held[finite], (sides[finite] == 0).double()
+    held = held[finite]
+    free = (sides[finite] == 0).double()
     with torch.no_grad():
         x = torch.vmap(least_norm, (None, 0, 0))(system, free, held)
         misfit = (system.weights * (system.b - x @ system.A.T) ** 2).sum(1) + system.damp**2 * (x**2).sum(1)
@@ -81,7 +82,8 @@ def two_steps(system, preconditioner):
     """The best x in a Krylov space of two dimensions, which is what two conjugate-gradient steps reach."""
     # A trace of weight in place of a zero gives the derivative from the positive side.
     roots = (system.weights + 1e-15 * (system.weights == 0)).sqrt()
-    A, b = roots[:, None] * system.A, roots * system.b
+    A = roots[:, None] * system.A
+    b = roots * system.b
     on_rows = steps_are_on_rows(system, preconditioner)
     gram, g = (A @ A.mH, b) if on_rows else (A.mH @ A, A.mH @ b)
     N = gram + system.damp**2 * torch.eye(len(g), dtype=g.dtype)
@@ -113,7 +115,8 @@ def jumps(system, free=None):
 def statistics(system):
     """The rank, the degrees of freedom, the noise, and the standard errors for a noise of 1."""
     m = system.equations
-    A, weights = system.A[:m], system.weights[:m]
+    A = system.A[:m]
+    weights = system.weights[:m]
     covariance = inverse(system.normal())
     freedom = (weights > 0).sum() - (weights * ((A @ covariance) * A.conj()).sum(1).real).sum()
     squares = (weights * (system.b[:m] - A @ least_norm(system)).abs() ** 2).sum()

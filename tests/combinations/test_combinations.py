@@ -102,7 +102,9 @@ def solve_as_given(problem, inputs):
         if problem.layout == "scipy"
         else as_layout(A, problem.layout)
     )
-    b, damp, weights = inputs["b"], inputs.get("damp", 0.0), inputs.get("weights")
+    b = inputs["b"]
+    damp = inputs.get("damp", 0.0)
+    weights = inputs.get("weights")
     with warnings.catch_warnings():
         if problem.options.get("robust"):  # which may doubt its own verdict on so few equations
             warnings.simplefilter("ignore", UserWarning)

@@ -83,7 +83,8 @@ def test_a_state_dict_with_missing_or_misshapen_flags_is_refused():
 
 def test_the_flags_are_buffers_under_the_names_of_the_state_dict():
     layer = NeuroFuzzySolver(steps=2).double()
-    A, b = normal(6, 3), normal(6)
+    A = normal(6, 3)
+    b = normal(6)
     assert {name for name, _ in layer.named_buffers()} <= layer.state_dict().keys()
     assert layer.network.get_buffer("frozen").dtype == torch.bool
     assert torch.equal(

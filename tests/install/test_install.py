@@ -27,7 +27,8 @@ def call(*command, folder):
 def installed(tmp_path_factory):
     """The new environment's paths."""
     folder = tmp_path_factory.mktemp("install")
-    source, home = folder / "source", folder / "environment"
+    source = folder / "source"
+    home = folder / "environment"
     for name in ("nfnet", "configs"):  # a copy, since building leaves files behind
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):

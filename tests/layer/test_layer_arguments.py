@@ -14,7 +14,8 @@ pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 
 
 def test_the_last_dimension_of_b_is_always_the_equations():
-    A, b = normal(5, 3), normal(2, 5, 5)
+    A = normal(5, 3)
+    b = normal(2, 5, 5)
     torch.testing.assert_close(nfnet.NeuroFuzzySolver()(A, b), b @ torch.linalg.pinv(A).T)
     with pytest.raises(nfnet.InputError, match=r"b must have shape \(..., 5\)"):
         nfnet.NeuroFuzzySolver()(A, normal(5, 2))

@@ -25,7 +25,8 @@ class Model(nn.Module):
     def __init__(self, **options):
         super().__init__()
         torch.manual_seed(0)
-        self.encoder, self.A = nn.Linear(4, 17), nn.Parameter(torch.randn(17, 5))
+        self.encoder = nn.Linear(4, 17)
+        self.A = nn.Parameter(torch.randn(17, 5))
         self.solver = nfnet.NeuroFuzzySolver(damp=nn.Parameter(torch.tensor(0.3)), **options)
 
     def forward(self, inputs):
@@ -102,7 +103,9 @@ def test_distributed_training_finds_no_unused_parameter(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("steps", [None, 3])
 def test_a_layer_can_be_built_on_the_meta_device_and_under_a_half_default(steps):
-    A, b, options = normal(6, 7).float(), normal(6).float(), {"damp": 0.1, "steps": steps}
+    A = normal(6, 7).float()
+    b = normal(6).float()
+    options = {"damp": 0.1, "steps": steps}
     reference = NeuroFuzzySolver(**options)
     with torch.device("meta"):
         layer = NeuroFuzzySolver(**options)

@@ -13,7 +13,8 @@ pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
 @pytest.mark.parametrize(("m", "n", "rank"), [(50, 40, 40), (40, 50, 30)])
 def test_scipys_operator_is_solved_and_b_gets_its_gradient(m, n, rank, dtype):
-    A, b = with_rank(m, n, rank, dtype), normal(m, dtype=dtype).requires_grad_()
+    A = with_rank(m, n, rank, dtype)
+    b = normal(m, dtype=dtype).requires_grad_()
     x = nfnet.solve(scipy.sparse.linalg.aslinearoperator(A.numpy()), b).x
     x.backward(cotangent := normal(n, dtype=dtype, seed=1))
     bound = 1e-3 if dtype == torch.float32 else 1e-10
@@ -25,7 +26,8 @@ def test_one_without_an_adjoint_must_be_its_own():
     def only_forward(A):
         return scipy.sparse.linalg.LinearOperator(A.shape, A.numpy().dot, dtype=float)
 
-    A, b = normal(9, 6), normal(6)
+    A = normal(9, 6)
+    b = normal(6)
     assert error(nfnet.solve(only_forward(A.T @ A), b).x, by_svd(A.T @ A, b)) < 1e-10
     for other, message in [(A.T, "give it an rmatvec"), (A[:6], "not the adjoint")]:
         with pytest.raises(nfnet.InputError, match=message):
@@ -36,7 +38,10 @@ class Scaled:
     """With the methods of GPyTorch's operators."""
 
     def __init__(self, matrix, rows):
-        self.matrix, self.rows, self.shape, self.dtype = matrix, rows, matrix.shape, matrix.dtype
+        self.matrix = matrix
+        self.rows = rows
+        self.shape = matrix.shape
+        self.dtype = matrix.dtype
 
     def representation(self):
         return self.matrix, self.rows
@@ -58,7 +63,8 @@ def test_the_tensors_of_a_torch_operator_get_gradients():
 
 def test_a_module_with_a_matvec_gets_gradients_in_its_parameters():
     module = torch.nn.Linear(4, 7, bias=False).double()
-    module.shape, module.matvec = (7, 4), module.forward
+    module.shape = 7, 4
+    module.matvec = module.forward
     found, wanted = (
         torch.autograd.grad(x.sum(), module.weight)[0]
         for x in (nfnet.solve(module, normal(7)).x, torch.linalg.pinv(module.weight) @ normal(7))

@@ -16,7 +16,8 @@ from nfnet.operators.sparse import Sparse
     seed=st.integers(0, 999),
 )
 def test_the_test_for_a_definite_look_sees_any_one_entry(change, is_complex, seed):
-    rng, B = np.random.default_rng(seed), random_sparse(120, 120, 1, seed, complex if is_complex else float)
+    rng = np.random.default_rng(seed)
+    B = random_sparse(120, 120, 1, seed, complex if is_complex else float)
     units = 10 ** rng.uniform(-5, 5, 120)
     H = (B.conj().T @ B).toarray() + np.eye(120)
     stored = H != 0

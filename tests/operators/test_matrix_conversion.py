@@ -17,7 +17,8 @@ pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 @pytest.mark.parametrize("n", [3, 150])
 def test_sparse_matrices_as_users_build_them(name, n):
     rng = np.random.default_rng(0)
-    rows, columns = np.r_[0:n, 0:n, 0:n], np.r_[0:n, 0:n, rng.integers(n, size=n)]
+    rows = np.r_[0:n, 0:n, 0:n]
+    columns = np.r_[0:n, 0:n, rng.integers(n, size=n)]
     values = np.r_[np.full(2 * n, 2.0), rng.standard_normal(n) * (np.arange(n) % 2)]
     order = rng.permutation(3 * n)
     coo = scipy.sparse.coo_array((values[order], (rows[order], columns[order])), shape=(n, n))
@@ -34,7 +35,8 @@ def test_sparse_matrices_as_users_build_them(name, n):
             as_layout(torch.from_numpy(coo.toarray()), "csc"),
             torch.from_numpy(coo.toarray()).to_sparse_bsr((3, 3)),
         ]
-    before, b = [part.copy() for part in parts], normal(n)
+    before = [part.copy() for part in parts]
+    b = normal(n)
     for A in forms:
         assert error(nfnet.solve(A, b, preconditioner=name).x, by_svd(coo, b)) < 1e-12
     assert all((a == b).all() for a, b in zip(before, parts, strict=True))
@@ -42,7 +44,8 @@ def test_sparse_matrices_as_users_build_them(name, n):
 
 @pytest.mark.parametrize("name", PRECONDITIONERS)
 def test_views_are_read_as_they_are_and_never_written(name):
-    base, right = normal(5, 7, dtype=torch.complex128), normal(7, 2, dtype=torch.complex128)
+    base = normal(5, 7, dtype=torch.complex128)
+    right = normal(7, 2, dtype=torch.complex128)
     kept = base.clone(), right.clone()
     for A, b in [
         (base.mH, right.conj()[:, 0]),

@@ -10,7 +10,8 @@ from systems import SHAPES, as_layout, by_svd, differences, error, normal, rando
 
 import nfnet
 
-REAL, COMPLEX = torch.float64, torch.complex128
+REAL = torch.float64
+COMPLEX = torch.complex128
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,9 @@ def answers(rank, shape, preconditioner):
         (REAL, "scipy", 0, 0.3, True),
         (COMPLEX, "dense", m, 0.3, False),
     ]:
-        A, b, own = with_rank(m, n, matrix_rank, dtype), normal(m, 2, dtype=dtype, seed=3), share(rank, cut)
+        A = with_rank(m, n, matrix_rank, dtype)
+        b = normal(m, 2, dtype=dtype, seed=3)
+        own = share(rank, cut)
         weights = normal(m, seed=4).exp() if weighted else None
         given = damp, weights[own] if weighted else None, normal(n, 2, seed=5)
         solution = solve(as_layout(A[own], layout), b[own], *given, preconditioner=preconditioner)
@@ -58,7 +61,8 @@ def test_both_ranks_get_the_same_least_norm_answer(ranks, shape, preconditioner)
 
 def gradients(rank, shape, preconditioner, dtype, layout, cut, damped):
     m, n, matrix_rank = SHAPES[shape]
-    own, weights = share(rank, cut), normal(m, seed=4).exp()
+    own = share(rank, cut)
+    weights = normal(m, seed=4).exp()
     weights[-1] = 0  # only one rank sees a zero weight
     whole = [with_rank(m, n, matrix_rank, dtype), normal(m, 2, dtype=dtype, seed=3), weights]
     local = [tensor[own].clone().requires_grad_() for tensor in whole]
@@ -70,7 +74,8 @@ def gradients(rank, shape, preconditioner, dtype, layout, cut, damped):
         # A function of the local gradients counts as its sum over the ranks.
         return first, torch.autograd.grad(sum(g.abs().square().sum() for g in first[:2]), inputs)
 
-    damp, rows = damps[0] if damped else 0.0, as_layout(local[0], layout)
+    damp = damps[0] if damped else 0.0
+    rows = as_layout(local[0], layout)
     found = derivatives(solve(rows, local[1], damp, local[2], preconditioner=preconditioner).x, local + damps)
     expected = derivatives(nfnet.solve(whole[0], whole[1], damp, whole[2]).x, whole + damps)
     for our_order, their_order in zip(found, expected, strict=True):
@@ -95,7 +100,9 @@ def test_first_and_second_derivatives_are_those_of_one_process(ranks, shape, cas
 
 
 def different_losses(rank):
-    A, b, own = normal(9, 4), normal(9, seed=1).requires_grad_(), share(rank, 3)
+    A = normal(9, 4)
+    b = normal(9, seed=1).requires_grad_()
+    own = share(rank, 3)
     directions = normal(2, 4, seed=2)
     (directions[rank] @ solve(A[own], b[own]).x).backward()
     assert error(b.grad[own], (directions.mean(0) @ torch.linalg.pinv(A))[own]) < 1e-12
@@ -106,7 +113,8 @@ def test_the_gradient_is_that_of_the_mean_of_the_losses(ranks):
 
 
 def awkward(rank):
-    own, b = share(rank, 70), normal(200, seed=3)
+    own = share(rank, 70)
+    b = normal(200, seed=3)
     A = with_rank(200, 60, 60, condition=1e10)
     assert error(solve(A[own], (A @ b[:60])[own]).x, b[:60]) < 1e-5
     A = with_rank(200, 60, 60)
@@ -114,7 +122,8 @@ def awkward(rank):
         assert error(solve(A[own] * size, b[own] * size, preconditioner="none").x, by_svd(A, b)) < 1e-12
     single = solve(A[own].float().to_sparse() if rank else A[own].float(), b[own]).x
     assert single.dtype == torch.float32 and error(single, by_svd(A, b)) < 1e-5
-    batch, right = normal(3, 200, 5), normal(3, 200, 2, seed=1)
+    batch = normal(3, 200, 5)
+    right = normal(3, 200, 2, seed=1)
     assert error(solve(batch[:, own], right[:, own]).x, torch.linalg.pinv(batch) @ right) < 1e-12
     with torch.inference_mode():
         found = solve(A[own], b[own], network=nfnet.NeuroFuzzySolver().network)
@@ -129,7 +138,9 @@ def test_ill_conditioned_extreme_mixed_batched_and_singular_systems_are_solved(r
 
 
 def handing_over(rank, condition):
-    A, x, own = with_rank(900, 500, 500, condition=condition), normal(500), share(rank, 300)
+    A = with_rank(900, 500, 500, condition=condition)
+    x = normal(500)
+    own = share(rank, 300)
     solution = solve(A[own], A[own] @ x)
     assert error(solution.x, x) < 1e-14 * condition
     return solution.preconditioner
@@ -141,9 +152,12 @@ def test_auto_iterates_on_an_easy_system_and_factors_a_hard_one(ranks):
 
 
 def changing_rows(rank):
-    A, b, own = normal(9, 4), normal(9, seed=1), share(rank, 3)
+    A = normal(9, 4)
+    b = normal(9, seed=1)
+    own = share(rank, 3)
     sharded = nfnet.Sharded(A[own], timeout=10)
-    system, layer = nfnet.prepare(sharded), nfnet.NeuroFuzzySolver()
+    system = nfnet.prepare(sharded)
+    layer = nfnet.NeuroFuzzySolver()
     for changed in (True, False, True):
         A[0, 0] += changed  # which only rank 0 sees
         with patch("torch.linalg.qr", wraps=torch.linalg.qr) as factorizations:
@@ -157,7 +171,9 @@ def test_a_set_up_is_kept_until_the_rows_of_any_rank_change(ranks):
 
 
 def alone(rank):
-    groups, A, b = [dist.new_group([0]), dist.new_group([1])], normal(9, 4, seed=rank), normal(9, seed=2)
+    groups = [dist.new_group([0]), dist.new_group([1])]
+    A = normal(9, 4, seed=rank)
+    b = normal(9, seed=2)
     assert error(nfnet.solve(nfnet.Sharded(A, groups[rank]), b).x, by_svd(A, b)) < 1e-12
     with pytest.raises(nfnet.InputError, match="that this rank belongs to"):
         nfnet.Sharded(A, groups[1 - rank])
@@ -183,7 +199,10 @@ def test_a_solution_does_not_keep_a_destroyed_group_alive(ranks):
 
 
 def exchanges(rank, steps):
-    G, own, sizes, allreduce = differences(40), share(rank, 1000), [], dist.ProcessGroup.allreduce
+    G = differences(40)
+    own = share(rank, 1000)
+    sizes = []
+    allreduce = dist.ProcessGroup.allreduce
 
     def counted(group, tensors, options):
         sizes.append(tensors[0].numel())
@@ -209,7 +228,9 @@ def test_a_step_is_one_all_reduce_of_n_plus_one_values_for_each_right_hand_side(
 
 def refused(rank, changes, spoiled_ranks):
     call = {"A": normal(5, 3, seed=rank), "b": normal(5)} | (changes if rank in spoiled_ranks else {})
-    A, b, layer = nfnet.Sharded(call.pop("A"), timeout=10), call.pop("b"), "steps" in call
+    A = nfnet.Sharded(call.pop("A"), timeout=10)
+    b = call.pop("b")
+    layer = "steps" in call
     torch.set_num_threads(call.pop("threads", 1))
     with pytest.raises(nfnet.InputError) as caught:
         nfnet.NeuroFuzzySolver(**call)(A, b) if layer else nfnet.solve(A, b, **call)

@@ -74,7 +74,8 @@ def test_a_saved_config_resumes_its_checkpoint_to_the_same_rules(folder, expecte
 
 
 def test_the_public_interface_only_grows(folder):
-    old, new = json.loads((folder / "interface.json").read_text()), interface()
+    old = json.loads((folder / "interface.json").read_text())
+    new = interface()
     for owner, names in old["names"].items():
         assert set(names) <= set(new["names"][owner]), owner
     for name, parameters in old["signatures"].items():

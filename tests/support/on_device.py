@@ -49,7 +49,8 @@ def test_the_device_refuses_float64_other_devices_and_some_operators_and_counts_
 @pytest.mark.parametrize("name", ["auto", "none", "diagonal", "sweep", "multilevel", "factor"])
 @pytest.mark.parametrize(("m", "n", "rank"), [(9, 9, 9), (30, 8, 8), (8, 30, 8), (12, 9, 5)])
 def test_single_precision_gives_the_least_norm_answer(m, n, rank, name):
-    A, b = with_rank(m, n, rank), normal(m)
+    A = with_rank(m, n, rank)
+    b = normal(m)
     x = nfnet.solve(there(A), there(b), preconditioner=name).x
     assert x.device == DEVICE and error(x.cpu(), by_svd(A, b, rank)) < 1e-3
 
@@ -72,7 +73,8 @@ def test_an_ill_conditioned_matrix_is_solved_as_well_as_on_the_cpu(shape, damp, 
 
 
 def test_a_square_matrix_is_solved_by_its_lu_factor_in_both_passes():
-    A, b = normal(9, 9, dtype=torch.complex128), normal(9, dtype=torch.complex128)
+    A = normal(9, 9, dtype=torch.complex128)
+    b = normal(9, dtype=torch.complex128)
     given = there(b).requires_grad_()
     solution = nfnet.solve(there(A), given)
     solution.x.real.sum().backward()
@@ -81,7 +83,8 @@ def test_a_square_matrix_is_solved_by_its_lu_factor_in_both_passes():
 
 
 def test_a_tall_sparse_matrix_takes_fixed_steps():
-    A, b = differences(12), normal(264)
+    A = differences(12)
+    b = normal(264)
     layer = nfnet.NeuroFuzzySolver(0.1, steps=3, preconditioner="diagonal")
     expected = layer(A.astype(np.float32), b.float())
     assert error(layer.to(DEVICE)(sparse(A), there(b)).cpu(), expected.detach()) < 1e-4
@@ -89,7 +92,8 @@ def test_a_tall_sparse_matrix_takes_fixed_steps():
 
 @pytest.mark.parametrize("rank", [5, 6])
 def test_statistics_are_those_of_the_cpu(rank):
-    A, b = normal(30, 6), normal(30, seed=1)
+    A = normal(30, 6)
+    b = normal(30, seed=1)
     A[:, rank:] = 2 * A[:, :1]
     found = nfnet.solve(there(A), there(b), statistics=True).statistics
     expected = nfnet.solve(A, b, statistics=True).statistics
@@ -103,9 +107,11 @@ def test_statistics_are_those_of_the_cpu(rank):
     "options", [{}, {"robust": True}, {"steps": 2}, {"steps": 5}, {"bounds": (0, None)}], ids=str
 )
 def test_a_layer_moves_there_and_gives_the_cpus_answer_and_gradient(options):
-    layer, found = nfnet.NeuroFuzzySolver(damp=0.05, **options), []
+    layer = nfnet.NeuroFuzzySolver(damp=0.05, **options)
+    found = []
     for place in ("cpu", DEVICE):
-        A, b = normal(4, 40, 3).float().to(place).requires_grad_(), normal(4, 40, seed=1).float().to(place)
+        A = normal(4, 40, 3).float().to(place).requires_grad_()
+        b = normal(4, 40, seed=1).float().to(place)
         (x := layer.to(place)(A, b)).square().sum().backward()
         found.append([x.detach().cpu(), A.grad.cpu()])
     torch.testing.assert_close(*found, rtol=1e-3, atol=1e-5)
@@ -118,9 +124,11 @@ def test_a_sparse_matrix_stays_sparse(name, device):
 
 
 def test_steps_wait_for_the_host_less_than_once_in_eight(device):
-    line, waits = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(3000, 3000)), []
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(3000, 3000))
+    waits = []
     for steps in (100, 900):
-        device.waits, options = 0, {"assume": "positive_definite", "on_failure": "ignore", "tol": 1e-3}
+        device.waits = 0
+        options = {"assume": "positive_definite", "on_failure": "ignore", "tol": 1e-3}
         assert nfnet.solve(sparse(line), there(normal(3000)), max_iter=steps, **options).iterations == steps
         waits.append(device.waits)
     assert waits[1] - waits[0] < 800 / 8

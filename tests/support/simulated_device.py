@@ -63,17 +63,22 @@ class OnDevice(torch.Tensor):
 class Simulation(TorchDispatchMode):
     def __init__(self, double=True):
         super().__init__()
-        self.double, self.waits, self.largest = double, 0, 0
+        self.double = double
+        self.waits = 0
+        self.largest = 0
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        keywords, name = dict(keywords or {}), function.overloadpacket.__name__
+        keywords = dict(keywords or {})
+        name = function.overloadpacket.__name__
         tensors = [each for each in tree_leaves((arguments, keywords)) if isinstance(each, torch.Tensor)]
-        ours, target = [each for each in tensors if isinstance(each, OnDevice)], keywords.get("device")
+        ours = [each for each in tensors if isinstance(each, OnDevice)]
+        target = keywords.get("device")
         if not ours and target not in (DEVICE, torch.device(DEVICE.type)):
             return function(*arguments, **keywords)
         if name.rstrip("_") in _LACKING:
             raise NotImplementedError(f"{function} has no kernel for this device")
-        indexing, copying = name.startswith(("index", "_index_put")), name in ("_to_copy", "copy_")
+        indexing = name.startswith(("index", "_index_put"))
+        copying = name in ("_to_copy", "copy_")
         strangers = [each for each in tensors if not isinstance(each, OnDevice) and each.ndim]
         if strangers and not (
             copying or (indexing and not any(each.is_floating_point() for each in strangers))

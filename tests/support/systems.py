@@ -61,7 +61,8 @@ def by_svd(A, b, rank=None, damp=0.0, weights=None):
     A, b = (np.asarray(v).astype(np.result_type(A, np.asarray(b), np.float64)) for v in (A, b))
     if weights is not None:
         root = np.sqrt(np.asarray(weights, dtype=np.float64))
-        A, b = A * root[:, None], (b.T * root).T
+        A = A * root[:, None]
+        b = (b.T * root).T
     left, values, right = np.linalg.svd(A, full_matrices=False)
     rank = int((values > 1e-13 * values.max(initial=0)).sum()) if rank is None else rank
     gains = values[:rank] / (values[:rank] ** 2 + damp**2)
@@ -70,7 +71,8 @@ def by_svd(A, b, rank=None, damp=0.0, weights=None):
 
 def by_bvls(A, b, lower, upper, damp=0.0):
     n = A.shape[1]
-    A, b = np.vstack([A.double(), damp * np.eye(n)]), np.r_[b.double(), np.zeros(n)]
+    A = np.vstack([A.double(), damp * np.eye(n)])
+    b = np.r_[b.double(), np.zeros(n)]
     limits = [np.broadcast_to(np.asarray(each, float), n) for each in (lower, upper)]
     return torch.from_numpy(scipy.optimize.lsq_linear(A, b, limits, "bvls", tol=1e-15, max_iter=50 * n).x)
 
@@ -100,9 +102,12 @@ def random_sparse(m, n, per_row=4, seed=0, dtype=np.float64):
 
 def sparse_shelf():
     """Named awkward systems, large enough for the compiled kernels and the sparse factors."""
-    G, rng = differences(13), np.random.default_rng(5)
-    laplacian, identity = (G.T @ G).tocsr(), scipy.sparse.eye_array(169)
-    tall, complex_tall = random_sparse(400, 150), random_sparse(300, 150, dtype=np.complex128)
+    G = differences(13)
+    rng = np.random.default_rng(5)
+    laplacian = (G.T @ G).tocsr()
+    identity = scipy.sparse.eye_array(169)
+    tall = random_sparse(400, 150)
+    complex_tall = random_sparse(300, 150, dtype=np.complex128)
     gaps = scipy.sparse.diags_array((np.arange(150) % 10 > 0) * 1.0)
     long = random_sparse(1500, 1100, 2)
     return {
@@ -136,7 +141,8 @@ def nist_regression(data, name):
     text = (data / "nist" / f"{name}.dat").read_text()
     powers, values, deviations = np.array(re.findall(r"^\s+B(\d+)\s+(\S+)\s+(\S+)\s*$", text, re.M), float).T
     table = np.loadtxt(text.splitlines()[60:])
-    y, x = table[:, 0], table[:, 1:]
+    y = table[:, 0]
+    x = table[:, 1:]
     A = np.c_[np.ones(len(y)), x] if name == "Longley" else x ** powers.astype(int)
     return A, y, values, deviations
 

@@ -37,7 +37,8 @@ def _gram(B):
 
 
 def _eliminate(N, g):
-    n, N = len(g), np.c_[N, g]
+    n = len(g)
+    N = np.c_[N, g]
     for k in range(n):
         below, right = (k + 1 + np.flatnonzero(line[k + 1 :]) for line in (N[:, k], N[k]))
         N[np.ix_(below, right)] -= np.outer(N[below, k] / N[k, k], N[k, right])
@@ -52,7 +53,8 @@ def exactly(A, b, weights=1.0, damp=0.0):
     with localcontext(prec=300):
         A, b, weights = (np.vectorize(Decimal, [object])(np.asarray(v, float)) for v in (A, b, weights))
         root = np.vectorize(Decimal.sqrt, [object])(weights + 0 * b)
-        A, b = A * root[:, None], b * root
+        A = A * root[:, None]
+        b = b * root
         shift = (Decimal(damp) ** 2 + Decimal("1e-140")) * np.eye(
             min(A.shape), dtype=int
         )  # for the least norm
@@ -109,25 +111,29 @@ class Case(NamedTuple):
 
 def draw(seed):
     rng = np.random.default_rng(seed)
-    kind, dtype = rng.choice(KINDS), rng.choice([np.float32, np.float64])
+    kind = rng.choice(KINDS)
+    dtype = rng.choice([np.float32, np.float64])
     even = even_matrix(kind, rng).astype(dtype).astype(float)
-    (m, n), orders = even.shape, rng.choice([2, 5, 10, 20, 30])
+    m, n = even.shape
+    orders = rng.choice([2, 5, 10, 20, 30])
     values = np.linalg.svd(even, compute_uv=False)
     values = values[values > 1e-9 * values[0]]
     b = even @ rng.integers(-8, 9, n)
-    noisy, weighted = len(values) < m and rng.random() < 0.5, rng.random() < 0.4
+    noisy = len(values) < m and rng.random() < 0.5
+    weighted = rng.random() < 0.4
     b = b + noisy * rng.standard_normal(m) + (len(values) == m or noisy) * (not b.any())
-    sizes, weights = row_sizes(m, orders, rng), np.ones(m)
+    sizes = row_sizes(m, orders, rng)
+    weights = np.ones(m)
     if kind == "definite" and rng.random() < 0.5:  # a penalty, which keeps the symmetry
-        A, b, weighted = (
-            even + np.diag(sizes / sizes.min() - 1),
-            b + (sizes / sizes.min() - 1) * (seed % 3),
-            False,
-        )
+        A = even + np.diag(sizes / sizes.min() - 1)
+        b = b + (sizes / sizes.min() - 1) * (seed % 3)
+        weighted = False
     elif weighted:
-        A, weights = even, sizes * rng.uniform(1, 2, m)
+        A = even
+        weights = sizes * rng.uniform(1, 2, m)
     else:
-        A, b = even * sizes[:, None], b * sizes
+        A = even * sizes[:, None]
+        b = b * sizes
     A, b, weights = (v.astype(dtype) for v in (A, b, weights))
     damp = float(dtype(np.median(abs(A).max(1) * weights**0.5) / 4)) if rng.random() < 0.15 else 0.0
     options = {
@@ -146,7 +152,8 @@ def draw(seed):
 def check(seed):
     """The solve's status. Raises if it converged on a wrong x, or if "auto" failed where LAPACK would not."""
     case = draw(seed)
-    A, options = torch.from_numpy(case.A), case.options
+    A = torch.from_numpy(case.A)
+    options = case.options
     solution = nfnet.solve(as_layout(A, case.layout), case.b, on_failure="ignore", **options)
     error = np.linalg.norm(solution.x.numpy() - case.expected) / max(np.linalg.norm(case.expected), 1e-300)
     shown = options | {"weights": ...}
@@ -164,7 +171,8 @@ def check(seed):
 
 
 if __name__ == "__main__":
-    counts, first = Counter(), int(sys.argv[1])
+    counts = Counter()
+    first = int(sys.argv[1])
     for seed in range(first, first + int(sys.argv[2])):
         try:
             counts[check(seed)] += 1

@@ -36,7 +36,8 @@ def test_a_sparse_solve_and_its_gradient(name, preconditioner):
 
 @pytest.mark.parametrize("shape", [(64, 6, 7), (1, 22_000, 100)], ids=["batch", "large"])
 def test_a_dense_solve(shape):
-    A, b = normal(*shape), normal(*shape[:2], seed=1)
+    A = normal(*shape)
+    b = normal(*shape[:2], seed=1)
     assert error(nfnet.solve(A, b).x, (torch.linalg.pinv(A) @ b[..., None])[..., 0]) < 1e-10
 
 
@@ -54,7 +55,8 @@ def test_a_fit_to_clean_data(options, sparse):
 @pytest.mark.parametrize("damp", [0.0, 0.1])
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_batch_within_bounds(shape, damp):
-    A, b = normal(4, *shape), normal(4, shape[0], seed=1)
+    A = normal(4, *shape)
+    b = normal(4, shape[0], seed=1)
     A[0, :, 0] = 0.0
     x = nfnet.solve(A, b, damp, bounds=(-0.1, None)).x
     for i in range(4):

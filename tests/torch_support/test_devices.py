@@ -19,7 +19,8 @@ def test_on_a_simulated_device():
 
 @pytest.mark.parametrize("name", ["auto", "sweep", "multilevel"])
 def test_another_default_device_is_not_used_for_tensors_on_the_cpu(name):
-    A, b = sparse_shelf()["semidefinite"], normal(169)
+    A = sparse_shelf()["semidefinite"]
+    b = normal(169)
     with torch.device("meta"):
         x = nfnet.solve(A, b, preconditioner=name).x
     assert error(x, by_svd(A, b)) < 1e-9

@@ -55,7 +55,9 @@ def test_a_weight_of_zero_has_its_one_sided_derivative_in_a_layer(shape, options
 
 @pytest.mark.parametrize("name", ["auto", "diagonal", "sweep"])
 def test_a_weight_of_zero_has_its_one_sided_derivative_when_stopping_early(name):
-    A, b, x0 = normal(9, 5), normal(9, 2, seed=1), normal(5, 2, seed=4)
+    A = normal(9, 5)
+    b = normal(9, 2, seed=1)
+    x0 = normal(5, 2, seed=4)
     options = {"x0": x0, "method": "cgls", "max_iter": 3, "preconditioner": name, "network": "neutral"}
     assert_one_sided(lambda weights: nfnet.solve(A, b, weights=weights, **options).x, weights_with_zeros(9))
 
@@ -74,7 +76,9 @@ def test_the_rules_feel_an_edge_of_weight_zero_in_a_sparse_graph():
 
 @pytest.mark.parametrize("options", [{}, {"method": "cgls"}])
 def test_a_huge_equation_of_weight_zero_leaves_x_alone(options):
-    A, b, weights = normal(9, 5).float(), normal(9, seed=1).float(), weights_with_zeros(9).float()
+    A = normal(9, 5).float()
+    b = normal(9, seed=1).float()
+    weights = weights_with_zeros(9).float()
     layer = NeuroFuzzySolver(steps=3, **options)
     expected = layer(A, b, weights)
     A[1] *= 1e30
@@ -87,7 +91,8 @@ def test_a_huge_equation_of_weight_zero_leaves_x_alone(options):
 @pytest.mark.parametrize("options", [{"steps": 2}, {"steps": 7, "method": "cgls"}], ids=str)
 def test_an_exported_layer_has_the_derivative_in_a_weight_of_zero(options):
     layer = NeuroFuzzySolver(0.2, **options).double()
-    A, b = normal(7, 3), normal(7, seed=1)
+    A = normal(7, 3)
+    b = normal(7, seed=1)
     program = recorded(layer, "export", A, b, torch.ones_like(b))
     assert_one_sided(lambda weights: program(A, b, weights), weights_with_zeros(7))
 
@@ -98,7 +103,8 @@ def test_an_exported_layer_has_the_derivative_in_a_weight_of_zero(options):
 @pytest.mark.parametrize("steps", [2, 20, None])
 @pytest.mark.parametrize(("shape", "damp"), [((9, 5), 0.0), ((6, 8), 0.5), ((6, 8), 0.0)], ids=str)
 def test_units_change_no_derivative(shape, damp, steps, unit_of_A, unit_of_b):
-    A, b = normal(*shape), normal(shape[0], seed=1)
+    A = normal(*shape)
+    b = normal(shape[0], seed=1)
     A[1] = A[0]  # so that one weight of zero has a derivative even without damping
     inputs = A, b, weights_with_zeros(shape[0])
 
@@ -112,7 +118,9 @@ def test_units_change_no_derivative(shape, damp, steps, unit_of_A, unit_of_b):
 
 
 def test_steps_on_a_wide_system_leave_an_equation_of_weight_zero_out():
-    A, b, weights = normal(6, 8), normal(6, seed=1), weights_with_zeros(6)
+    A = normal(6, 8)
+    b = normal(6, seed=1)
+    weights = weights_with_zeros(6)
     layer = NeuroFuzzySolver(steps=2, network="neutral").double()
     kept = weights > 0
     torch.testing.assert_close(layer(A, b, weights.requires_grad_()), layer(A[kept], b[kept], weights[kept]))

@@ -36,7 +36,8 @@ STEP = 1e-7
 def test_steps_that_finish_early_have_the_derivative_of_the_solution(options, how):
     """The members are an orthonormal A, a zero b, and one whose steps do not finish."""
     layer = NeuroFuzzySolver(steps=3, **options).double()
-    A, b = normal(3, 8, 5), normal(3, 8, seed=1)
+    A = normal(3, 8, 5)
+    b = normal(3, 8, seed=1)
     function = recorded(layer, how, A, b)
     A[0] = torch.linalg.qr(A[0]).Q
     b[1] = 0
@@ -50,7 +51,8 @@ def test_steps_that_finish_early_have_the_derivative_of_the_solution(options, ho
 
 def test_a_graph_that_finishes_early_tells_a_repeated_equation_from_a_new_one():
     layer = NeuroFuzzySolver(steps=5, method="cgls").double()
-    A, b = normal(4, 6, dtype=torch.complex128), normal(4, dtype=torch.complex128, seed=1)
+    A = normal(4, 6, dtype=torch.complex128)
+    b = normal(4, dtype=torch.complex128, seed=1)
     program = recorded(layer, "trace", A, b, torch.ones(4).double())
     A[2] = 2j * A[0]
     weights = torch.tensor([1.0, 2.0, 0.0, 0.0]).double()
@@ -69,7 +71,8 @@ def test_steps_go_on_where_b_is_nearly_orthogonal_to_the_range():
 
 
 def test_steps_that_finish_early_still_take_every_kind_of_derivative():
-    A, b = normal(6, 3), normal(6, seed=1)
+    A = normal(6, 3)
+    b = normal(6, seed=1)
     layer = NeuroFuzzySolver(steps=8).double()
     jacobian = torch.autograd.functional.jacobian(lambda b: layer(A, b), b, vectorize=True)
     assert error(jacobian, torch.linalg.pinv(A)) < 1e-12
@@ -89,7 +92,8 @@ def test_a_large_system_that_finishes_early_has_the_derivative_of_the_solution(l
 
 
 def test_a_last_step_that_finishes_keeps_the_derivative_of_the_steps():
-    A, b = torch.linalg.qr(normal(6, 3)).Q, normal(6, seed=1)
+    A = torch.linalg.qr(normal(6, 3)).Q
+    b = normal(6, seed=1)
     layer = NeuroFuzzySolver(steps=1, method="cgls").double()
     assert torch.autograd.gradcheck(layer, (A.requires_grad_(), (A @ A.T @ b).detach()))
 

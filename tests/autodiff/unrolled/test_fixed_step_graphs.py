@@ -98,11 +98,9 @@ def test_onnx_runtime_gives_the_same_x(kind, shape, tmp_path):
 
 @pytest.mark.parametrize("name", ["auto", "diagonal"])
 def test_a_fixed_number_of_steps_exports_to_aten_and_runs_without_nfnet(name, tmp_path):
-    layer, A, b = (
-        NeuroFuzzySolver(0.1, steps=4, preconditioner=name),
-        normal(2, 6, 7).float(),
-        normal(2, 6).float(),
-    )
+    layer = NeuroFuzzySolver(0.1, steps=4, preconditioner=name)
+    A = normal(2, 6, 7).float()
+    b = normal(2, 6).float()
     program = torch.export.export(layer, (A.flip(0) + 1, 1e3 * b))
     assert {node.target.namespace for node in program.graph.nodes if hasattr(node.target, "namespace")} == {
         "aten"

@@ -15,7 +15,8 @@ SHELF = sparse_shelf()
 @pytest.mark.parametrize("name", ["none", "diagonal", "sweep"])
 @pytest.mark.parametrize("case", ["tall", "wide", "complex tall", "positive definite", "dense row"])
 def test_a_fixed_budget_takes_the_steps_of_solve(case, name):
-    A, b = SHELF[case], normal(2, SHELF[case].shape[0])
+    A = SHELF[case]
+    b = normal(2, SHELF[case].shape[0])
     options = {"preconditioner": name, "assume": "positive_definite" if case == "positive definite" else None}
     layer = nfnet.NeuroFuzzySolver(steps=5, **options)
     expected = nfnet.solve(A, b.T, max_iter=5, network=layer.network, on_failure="ignore", **options).x.T
@@ -43,7 +44,8 @@ def test_the_tasks_loss_trains_the_step_rules():
     x = by_svd(A, b.T).T
     torch.manual_seed(0)
     layer = nfnet.NeuroFuzzySolver(steps=12, assume="positive_definite")
-    start, before = error(layer(A, b), x), copy.deepcopy(layer.network)
+    start = error(layer(A, b), x)
+    before = copy.deepcopy(layer.network)
     optimizer = torch.optim.Adam(layer.parameters(), 0.03)
     for _ in range(20):
         optimizer.zero_grad()
@@ -56,7 +58,9 @@ def test_the_tasks_loss_trains_the_step_rules():
 
 
 def test_the_default_rules_of_a_fixed_budget_learn_on_any_matrix():
-    A, b = normal(64, 12, 6), normal(64, 12, seed=1)
-    layer, x = nfnet.NeuroFuzzySolver(steps=2), torch.linalg.lstsq(A, b).solution
+    A = normal(64, 12, 6)
+    b = normal(64, 12, seed=1)
+    layer = nfnet.NeuroFuzzySolver(steps=2)
+    x = torch.linalg.lstsq(A, b).solution
     (layer(A, b) - x).norm().log().backward()
     assert all(getattr(layer.network, name).grad.norm() > 1e-5 for name in ("c", "m", "sigma"))

@@ -30,7 +30,8 @@ def blur(side=48):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128, torch.float32])
 @pytest.mark.parametrize("option", ["plain", "damp", "x0"])
 def test_the_iterates_are_lsqrs(layout, shape, dtype, option):
-    A, b = with_rank(*shape, 80, dtype, condition=100), normal(shape[0], dtype=dtype)
+    A = with_rank(*shape, 80, dtype, condition=100)
+    b = normal(shape[0], dtype=dtype)
     A = A @ A.mH if shape[0] == shape[1] else A * torch.linspace(1, 3, shape[1])
     options = {"plain": {}, "damp": {"damp": 0.2}, "x0": {"x0": 9 * normal(shape[1], dtype=dtype, seed=3)}}[
         option
@@ -46,7 +47,8 @@ def test_the_iterates_are_lsqrs(layout, shape, dtype, option):
 
 def test_tol_stops_each_vector_at_the_first_iterate_that_meets_it():
     A, b, x, noise = blur()
-    tol, both = 1.05 * float(noise.norm() / b.norm()), torch.stack([b, A @ x], 1)
+    tol = 1.05 * float(noise.norm() / b.norm())
+    both = torch.stack([b, A @ x], 1)
     solution = nfnet.solve(A, both, tol=tol, method="cgls")
     for column, found, steps in zip(both.T, solution.x.T, solution.iterations.tolist(), strict=True):
         assert (
@@ -69,7 +71,8 @@ def test_the_default_method_names_this_one_when_it_is_cut_short():
 @pytest.mark.parametrize("scale", [1.0, 1e120, 1e-120])
 def test_left_to_run_it_reaches_the_solution_nearest_to_x0(layout, shape, scale):
     A = with_rank(*SHAPES[shape])
-    b, x0 = normal(len(A)), normal(A.shape[1], seed=2)
+    b = normal(len(A))
+    x0 = normal(A.shape[1], seed=2)
     solution = nfnet.solve(as_layout(A * scale, layout), b * scale, x0=x0, method="cgls")
     assert solution.converged and error(solution.x, x0 + by_svd(A, b - A @ x0)) < 1e-12
 
@@ -81,8 +84,11 @@ def test_a_tiny_column_does_not_pass_for_convergence():
 
 
 def test_a_tasks_loss_trains_rules_that_solve_then_follows():
-    (A, b, x, _), layer = blur(), nfnet.NeuroFuzzySolver(steps=4, method="cgls")
-    operator, optimizer, before = as_layout(A, "operator"), torch.optim.Adam(layer.parameters(), 0.05), None
+    A, b, x, _ = blur()
+    layer = nfnet.NeuroFuzzySolver(steps=4, method="cgls")
+    operator = as_layout(A, "operator")
+    optimizer = torch.optim.Adam(layer.parameters(), 0.05)
+    before = None
     for _ in range(30):
         optimizer.zero_grad()
         (loss := (layer(operator, b) - x).norm()).backward()
@@ -98,7 +104,8 @@ def test_a_tasks_loss_trains_rules_that_solve_then_follows():
     "name", ["diagonal", "sweep", "multilevel", lambda g: g / torch.arange(1.0, 21) ** 2]
 )
 def test_a_preconditioner_speeds_it_up(name):
-    A, b = normal(200, 20) * torch.arange(1.0, 21), normal(200)
+    A = normal(200, 20) * torch.arange(1.0, 21)
+    b = normal(200)
     plain, weighted = (
         nfnet.solve(A, b, max_iter=6, method="cgls", preconditioner=each).x for each in ("auto", name)
     )
@@ -106,7 +113,9 @@ def test_a_preconditioner_speeds_it_up(name):
 
 
 def test_it_works_under_vmap_and_in_a_graph():
-    A, b, layer = normal(3, 9, 5), normal(3, 9, seed=1), nfnet.NeuroFuzzySolver(steps=2, method="cgls")
+    A = normal(3, 9, 5)
+    b = normal(3, 9, seed=1)
+    layer = nfnet.NeuroFuzzySolver(steps=2, method="cgls")
     expected = torch.stack([lsqr(*pair, 2) for pair in zip(A, b, strict=True)])
     assert (
         error(torch.vmap(lambda A, b: nfnet.solve(A, b, max_iter=2, method="cgls").x)(A, b), expected) < 1e-12

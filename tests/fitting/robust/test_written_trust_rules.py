@@ -7,7 +7,8 @@ from nfnet import NeuroFuzzyNetwork
 
 
 def test_two_plain_trust_rules_find_outliers():
-    A, b = normal(200, 3), normal(200, 3) @ normal(3, seed=1) + 0.1 * normal(200, seed=2)
+    A = normal(200, 3)
+    b = normal(200, 3) @ normal(3, seed=1) + 0.1 * normal(200, seed=2)
     b[:20] += 3
     rules = "IF residual is small THEN trust is 0.95\nIF residual is large THEN trust is 0.002"
     solution = nfnet.solve(A, b, robust=NeuroFuzzyNetwork.from_rules(rules))

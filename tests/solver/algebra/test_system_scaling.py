@@ -15,7 +15,8 @@ SHELF = sparse_shelf()
 @pytest.mark.parametrize(("dtype", "size"), [(torch.float64, 1e150), (torch.float32, 1e18)])
 def test_extreme_scales_only_rescale_the_answer(solve_each_way, dtype, size):
     for shape in ("square", "singular tall", "wide"):
-        A, b = with_rank(*SHAPES[shape], dtype, condition=3), normal(SHAPES[shape][0], dtype=dtype)
+        A = with_rank(*SHAPES[shape], dtype, condition=3)
+        b = normal(SHAPES[shape][0], dtype=dtype)
         expected = by_svd(A, b, SHAPES[shape][2])
         for of_A, of_b in [(size, 1), (1 / size, 1), (1, size), (size, 1 / size), (1 / size, size)]:
             x = solve_each_way(A * of_A, b * of_b).x
@@ -25,7 +26,8 @@ def test_extreme_scales_only_rescale_the_answer(solve_each_way, dtype, size):
 @pytest.mark.parametrize("name", ["auto", "diagonal", "sweep", "factor"])
 @pytest.mark.parametrize("case", ["tall", "wide"])
 def test_rank_is_judged_after_scaling(case, name):
-    A, b = SHELF[case], normal(SHELF[case].shape[0])
+    A = SHELF[case]
+    b = normal(SHELF[case].shape[0])
     units = 10.0 ** np.random.default_rng(1).integers(-12, 12, size=150)
     for layout in (scipy.sparse.csr_array, lambda A: A.toarray()):
         if case == "tall":

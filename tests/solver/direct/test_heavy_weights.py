@@ -37,7 +37,8 @@ def test_one_very_heavy_weight_acts_as_a_constraint_or_the_failure_is_named(dtyp
 @pytest.mark.parametrize("damp", [0.0, 0.1])
 def test_the_gradients_of_a_fit_with_a_very_heavy_weight_are_those_of_the_constrained_fit(damp):
     A, b, weights = map(torch.from_numpy, cubic(float, 1e30))
-    inputs, light = (A.requires_grad_(), b.requires_grad_()), weights == 1
+    inputs = A.requires_grad_(), b.requires_grad_()
+    light = weights == 1
     N = A[light].T @ A[light] + damp**2 * torch.eye(4, dtype=A.dtype)
     bordered = torch.cat([torch.cat([N, A[12:13].T], 1), torch.nn.functional.pad(A[12:13], (0, 1))])
     expected = torch.linalg.solve(bordered, torch.cat([A[light].T @ b[light], b[12:13]]))[:4]

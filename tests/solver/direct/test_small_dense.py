@@ -21,8 +21,12 @@ def by_pinv(A, b, damp):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_a_large_batch_and_its_gradients_match_pinv(shape, damped, dtype):
     A = normal(MEMBERS, *shape, dtype=dtype) + 4 * torch.eye(*shape)
-    b, cotangent = normal(MEMBERS, shape[0], 2, dtype=dtype, seed=1), normal(MEMBERS, shape[1], 2, seed=2)
-    A[5, -1], A[6, :, -1], A[7], b[8, :, 0] = A[5, 0], A[6, :, 0], 0, 0
+    b = normal(MEMBERS, shape[0], 2, dtype=dtype, seed=1)
+    cotangent = normal(MEMBERS, shape[1], 2, seed=2)
+    A[5, -1] = A[5, 0]
+    A[6, :, -1] = A[6, :, 0]
+    A[7] = 0
+    b[8, :, 0] = 0
     inputs = [t.requires_grad_() for t in (A, b, *([0.5 + normal(MEMBERS).abs()] if damped else []))]
     solution = nfnet.solve(*inputs)
     expected = by_pinv(A.double(), b.double(), inputs[2] if damped else None)
@@ -40,16 +44,15 @@ def test_a_large_batch_and_its_gradients_match_pinv(shape, damped, dtype):
 
 @pytest.mark.parametrize("shape", [(6, 7), (9, 6)])
 def test_hard_members_of_a_batch_are_as_accurate_as_alone(shape):
-    A, b = normal(MEMBERS, *shape), normal(MEMBERS, shape[0], seed=1)
+    A = normal(MEMBERS, *shape)
+    b = normal(MEMBERS, shape[0], seed=1)
     for k in range(12):
         A[k] = with_rank(*shape, 6, seed=k, condition=10.0**k)
-    A[12], A[13], A[14], b[14], b[15] = (
-        A[12] * 1e150,
-        A[13] * 1e-150,
-        A[14] * 1e25,
-        b[14] * 1e-170,
-        b[15] * 1e170,
-    )
+    A[12] *= 1e150
+    A[13] *= 1e-150
+    A[14] *= 1e25
+    b[14] *= 1e-170
+    b[15] *= 1e170
     x = nfnet.solve(A, b).x
     for k in range(16):
         expected = by_svd(A[k], b[k], 6)
@@ -60,7 +63,8 @@ def test_hard_members_of_a_batch_are_as_accurate_as_alone(shape):
 @pytest.mark.parametrize("members", [(), (MEMBERS,)])
 @pytest.mark.parametrize("size", [1e-15, 1e15])
 def test_a_derivative_that_leaves_the_shortcut_matches_the_solve_that_took_it(members, size):
-    A, b = normal(*members, 8, 5).requires_grad_(), normal(*members, 8, 1, seed=1)
+    A = normal(*members, 8, 5).requires_grad_()
+    b = normal(*members, 8, 1, seed=1)
     solution = nfnet.solve(A * size, b)
     assert methods(solution) == ["batched Cholesky" if members else "small Cholesky"]
     (found,) = torch.autograd.grad(solution.x.sum() * 1e100, A)
@@ -72,9 +76,11 @@ def test_a_derivative_that_leaves_the_shortcut_matches_the_solve_that_took_it(me
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
 def test_a_complex_batch_and_its_gradients_match_pinv(shape, dtype):
     A = normal(51, *shape, dtype=dtype) + 4 * torch.eye(*shape)
-    A[3, -1], A[3, :, -1] = 0, 0
+    A[3, -1] = 0
+    A[3, :, -1] = 0
     inputs = A.requires_grad_(), normal(51, shape[0], 3, dtype=dtype, seed=1).requires_grad_()
-    solution, expected = nfnet.solve(*inputs), by_pinv(*(t.cdouble() for t in inputs), None)
+    solution = nfnet.solve(*inputs)
+    expected = by_pinv(*(t.cdouble() for t in inputs), None)
     assert solution.route[0].method == "batched Cholesky" and solution.route[0].steps > 0
     found, wanted = ([x, *torch.autograd.grad(x.imag.square().sum(), inputs)] for x in (solution.x, expected))
     for pair in zip(found, wanted, strict=True):
@@ -86,7 +92,8 @@ def test_a_complex_batch_and_its_gradients_match_pinv(shape, dtype):
 def test_one_small_singular_system_and_its_gradients_match_pinv(shape, dtype):
     inputs = with_rank(*shape, 10, dtype).requires_grad_(), normal(shape[0], dtype=dtype).requires_grad_()
     A, b = (t.to(torch.promote_types(dtype, torch.float64)) for t in inputs)
-    solution, expected = nfnet.solve(*inputs), torch.linalg.pinv(A, rtol=1e-4) @ b
+    solution = nfnet.solve(*inputs)
+    expected = torch.linalg.pinv(A, rtol=1e-4) @ b
     assert methods(solution) == ["small SVD"]
     assert error(solution.residual_norm, (b - A @ expected).norm()) < 1e3 * torch.finfo(dtype).eps
     found, wanted = ([x, *torch.autograd.grad(x.real.square().sum(), inputs)] for x in (solution.x, expected))

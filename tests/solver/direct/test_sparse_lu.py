@@ -33,7 +33,8 @@ def test_a_firm_diagonal_needs_no_superlu_for_the_solve_or_its_gradient(dtype, m
 @pytest.mark.parametrize("pivot", [0.0, 1e-15, 1e-11, 1e-8, 1e-5])
 @pytest.mark.parametrize("singular", [False, True])
 def test_a_pivot_that_cancels_spoils_neither_the_answer_nor_the_rank(pivot, singular):
-    rng, blocks = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    blocks = []
     for _ in range(40):
         block = rng.uniform(0.5, 1, (4, 4)) * rng.choice([-1, 1], (4, 4))
         for i, j in ((0, 1), (3, 2)):  # whichever end goes first, the second pivot is about `pivot`
@@ -81,7 +82,8 @@ def test_a_triangular_matrix_may_be_singular_without_a_small_pivot(above):
 
 def test_growth_in_an_lu_factor_does_not_hide_that_a_directed_laplacian_is_singular():
     for seed in (2, 83, 245, 247, 251):  # one in a hundred grows enough
-        rng, n = np.random.default_rng(seed), 150
+        rng = np.random.default_rng(seed)
+        n = 150
         W = (rng.random((n, n)) < 4 / n) * rng.integers(-64, 65, (n, n)) / 64 + np.roll(np.eye(n), 1, 1)
         A = np.diag(W.sum(1)) - W
         b = A @ rng.standard_normal(n)

@@ -10,7 +10,8 @@ from systems import error, methods, normal
 import nfnet
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
-SIDE, SMALL = 17, {"max_memory": 10**6}  # in which no factor fits
+SIDE = 17
+SMALL = {"max_memory": 10**6}  # No factor fits in this.
 N = SIDE**3
 
 
@@ -59,7 +60,9 @@ def test_the_answer_and_its_gradient_are_those_of_a_direct_solver(case, dtype, t
 
 
 def test_the_history_is_that_of_scipys_minres():
-    A, b, residuals = scipy.sparse.csr_array(CASES["no diagonal"][0]()), normal(2 * N).numpy(), []
+    A = scipy.sparse.csr_array(CASES["no diagonal"][0]())
+    b = normal(2 * N).numpy()
+    residuals = []
     M = scipy.sparse.diags_array(1 / abs(A).sum(1))
     minres(A, b, M=M, rtol=0, maxiter=20, callback=lambda x: residuals.append(np.linalg.norm(b - A @ x)))
     np.testing.assert_allclose(nfnet.solve(A, b, **SMALL).history[1:21], residuals, rtol=1e-8)

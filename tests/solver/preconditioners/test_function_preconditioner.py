@@ -12,7 +12,8 @@ SHELF = sparse_shelf()
 
 @pytest.mark.parametrize("case", ["tall", "wide", "gradient", "positive definite"])
 def test_a_users_preconditioner_is_obeyed(case):
-    A, b = SHELF[case], normal(SHELF[case].shape[0])
+    A = SHELF[case]
+    b = normal(SHELF[case].shape[0])
     dense = torch.from_numpy(A.toarray())
     N = dense if case == "positive definite" else dense @ dense.T if case == "wide" else dense.T @ dense
     inverse = torch.linalg.inv(N + 1e-3 * N.diag().diag())

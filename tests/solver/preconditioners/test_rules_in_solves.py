@@ -12,7 +12,8 @@ SHELF = sparse_shelf()
 
 
 def test_a_written_weight_is_the_relaxation_of_the_sweep():
-    A, b = torch.from_numpy(SHELF["positive definite"].toarray()), normal(169)
+    A = torch.from_numpy(SHELF["positive definite"].toarray())
+    b = normal(169)
     network = NeuroFuzzyNetwork.from_rules("IF anything THEN weight is 1.7", ["row_sum"])
     D = A.diag().diag() / 1.7
     p = torch.linalg.solve((D + A.tril(-1)) @ D.inverse() @ (D + A.triu(1)), b)
@@ -27,7 +28,8 @@ def test_step_rules_with_another_link_are_refused():
 
 
 def test_a_badly_trained_network_costs_steps_but_not_the_answer():
-    A, b = SHELF["gradient"], normal(SHELF["gradient"].shape[0])
+    A = SHELF["gradient"]
+    b = normal(SHELF["gradient"].shape[0])
     torch.manual_seed(0)
     network = nfnet.NeuroFuzzyNetwork(8)
     network.c.data.normal_(0, 3)

@@ -26,7 +26,8 @@ def test_faint_damping_does_not_let_rounding_into_the_null_space(case, name):
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
 def test_faint_damping_regularizes_a_matrix_with_no_clear_rank(layout):
     A = np.exp(-(np.subtract.outer(np.arange(160), np.arange(150)) ** 2) / 50)
-    A, b = A * (A > 1e-30), A @ np.sin(np.arange(150) / 9) + 1e-7 * normal(160).numpy()
+    b = A @ np.sin(np.arange(150) / 9) + 1e-7 * normal(160).numpy()
+    A = A * (A > 1e-30)
     assert error(nfnet.solve(layout(A), b, 1e-5).x, by_svd(A, b, 150, 1e-5)) < 1e-7
 
 

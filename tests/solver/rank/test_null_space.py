@@ -21,7 +21,8 @@ def product(seed):
 
 
 def check(dense, layout, name, seed):
-    b, weights = normal(len(dense), seed=seed), normal(dense.shape[1], seed=seed + 1)
+    b = normal(len(dense), seed=seed)
+    weights = normal(dense.shape[1], seed=seed + 1)
     results = []
     for solver in (
         lambda A, b: nfnet.solve(as_layout(A, layout), b, preconditioner=name, on_failure="raise").x,

@@ -47,7 +47,8 @@ def test_dropping_directions_without_a_gap_is_reported():
 
 @pytest.mark.parametrize("name", PRECONDITIONERS)
 def test_a_single_precision_operator_keeps_the_singular_values_that_its_data_resolve(name):
-    A, ones = with_rank(2000, 50, 50, torch.float32, condition=1e5), torch.ones(50)
+    A = with_rank(2000, 50, 50, torch.float32, condition=1e5)
+    ones = torch.ones(50)
     solution = nfnet.solve(as_layout(A, "operator"), A @ ones, preconditioner=name, on_failure="ignore")
     assert solution.converged or name not in ("auto", "factor")
     assert not solution.converged or error(solution.x, ones) < 2e-3
@@ -55,7 +56,8 @@ def test_a_single_precision_operator_keeps_the_singular_values_that_its_data_res
 
 @pytest.mark.parametrize("name", ["auto", "diagonal"])
 def test_so_does_a_matrix_that_is_too_large_to_copy_into_double_precision(name):
-    A, ones = with_rank(450_000, 10, 10, torch.float32, condition=1e4), torch.ones(10)
+    A = with_rank(450_000, 10, 10, torch.float32, condition=1e4)
+    ones = torch.ones(10)
     assert error(nfnet.solve(A, A @ ones, preconditioner=name, max_memory=2**26).x, ones) < 2e-4
 
 
@@ -63,7 +65,8 @@ def test_so_does_a_matrix_that_is_too_large_to_copy_into_double_precision(name):
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("smallest", [1e-6, 3e-7, 1e-9])
 def test_a_singular_value_that_is_dropped_without_a_gap_is_reported_whatever_b(smallest, layout, name):
-    A, ones = with_rank(300, 40, 40, torch.float32, condition=1 / smallest), torch.ones(40)
+    A = with_rank(300, 40, 40, torch.float32, condition=1 / smallest)
+    ones = torch.ones(40)
     solution = nfnet.solve(as_layout(A, layout), A @ ones, preconditioner=name, on_failure="ignore")
     if solution.converged and name != "none":  # which never looks at the rank
         assert error(solution.x, by_svd(A, A @ ones, 40)) < 1e-7 / smallest < 1
@@ -73,6 +76,7 @@ def test_a_singular_value_that_is_dropped_without_a_gap_is_reported_whatever_b(s
 @pytest.mark.parametrize(("rows", "end"), [(100, 100), (200, 10)])
 def test_a_polynomial_of_too_high_a_degree_fits_well_or_says_that_it_failed(dtype, terms, rows, end):
     t = torch.linspace(0, end, rows).double()
-    A, b = torch.vander(t, terms).to(dtype), torch.sin(6 * t / end).to(dtype)
+    A = torch.vander(t, terms).to(dtype)
+    b = torch.sin(6 * t / end).to(dtype)
     solution = nfnet.solve(A, b, on_failure="ignore")
     assert (A.double() @ solution.x.double() - b).norm() <= (1e-4 if solution.converged else 1.001) * b.norm()

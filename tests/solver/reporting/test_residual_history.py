@@ -15,7 +15,8 @@ SHELF = sparse_shelf()
 @pytest.mark.parametrize("name", ["none", "diagonal", "sweep"])
 @pytest.mark.parametrize("case", ["tall", "wide", "positive definite", "complex tall"])
 def test_the_history_is_the_residual_of_each_iterate(case, name):
-    A, b = SHELF[case], normal(SHELF[case].shape[0], 2)
+    A = SHELF[case]
+    b = normal(SHELF[case].shape[0], 2)
     history = nfnet.solve(A, b, preconditioner=name).history
     for steps in (0, 1, 5, 11):
         solution = nfnet.solve(A, b, preconditioner=name, max_iter=steps, on_failure="ignore")
@@ -26,7 +27,8 @@ def test_the_history_is_the_residual_of_each_iterate(case, name):
 
 
 def test_columns_finish_at_their_own_steps(solve_each_way):
-    A, b = tensor([1, 2, 3]).diag(), tensor([[0, 1, 1], [0, 0, 1], [0, 0, 1]])
+    A = tensor([1, 2, 3]).diag()
+    b = tensor([[0, 1, 1], [0, 0, 1], [0, 0, 1]])
     solution = solve_each_way(A, b)
     torch.testing.assert_close(solution.x, tensor([[0, 1, 1], [0, 0, 1 / 2], [0, 0, 1 / 3]]))
     assert solution.iterations.tolist() == [int(solve_each_way(A, column).iterations) for column in b.T]

@@ -12,7 +12,8 @@ SHELF = sparse_shelf()
 
 
 def test_each_column_has_its_own_status():
-    A, b = torch.arange(1.0, 9.0, dtype=torch.float64).diag(), torch.ones(8, 2, dtype=torch.float64).tril(0)
+    A = torch.arange(1.0, 9.0, dtype=torch.float64).diag()
+    b = torch.ones(8, 2, dtype=torch.float64).tril(0)
     b[1:, 0] = 0
     with pytest.warns(nfnet.ConvergenceWarning, match="1 of 2 .*raise max_iter"):
         solution = nfnet.solve(A, b, preconditioner="none", max_iter=3)

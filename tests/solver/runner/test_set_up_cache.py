@@ -14,17 +14,18 @@ MODES = pytest.mark.parametrize("options", [{}, {"steps": 2}], ids=str)
 
 @MODES
 def test_a_fixed_matrix_is_set_up_once_and_a_changed_one_again(options, monkeypatch):
-    built, select, form_of = [], solver.select, steps.form_of
+    built = []
+    select = solver.select
+    form_of = steps.form_of
     monkeypatch.setattr(solver, "select", lambda *given: built.append(1) or select(*given))
     monkeypatch.setattr(steps, "form_of", lambda *given: built.append(1) or form_of(*given))
-    layer, A, b = (
-        nfnet.NeuroFuzzySolver(**options).requires_grad_(False),
-        normal(6, 2),
-        normal(6).requires_grad_(),
-    )
+    layer = nfnet.NeuroFuzzySolver(**options).requires_grad_(False)
+    A = normal(6, 2)
+    b = normal(6).requires_grad_()
     with torch.inference_mode():
         layer(A, b)
-    first, second = layer(A, b), layer(A.clone(), 2 * b)
+    first = layer(A, b)
+    second = layer(A.clone(), 2 * b)
     assert len(built) == 1
     halved = layer(A.clone().mul_(2), b)
     assert len(built) == 2

@@ -12,7 +12,8 @@ SHELF = sparse_shelf()
 
 @pytest.mark.parametrize("case", ["tall", "positive definite"])
 def test_a_good_guess_saves_steps(case):
-    A, b = SHELF[case], normal(SHELF[case].shape[0])
+    A = SHELF[case]
+    b = normal(SHELF[case].shape[0])
     cold = nfnet.solve(A, b, preconditioner="diagonal")
     warm = nfnet.solve(A, b, x0=cold.x * (1 + 1e-12), preconditioner="diagonal")
     assert warm.iterations < cold.iterations / 2 and error(warm.x, by_svd(A, b)) < 1e-11
@@ -37,7 +38,9 @@ def test_a_warm_start_does_not_move_the_centre_of_damping(solve_each_way):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_warm_start_does_not_change_the_answer(solve_each_way, shape):
-    A, b = with_rank(*SHAPES[shape]), normal(SHAPES[shape][0])
-    expected, noise = by_svd(A, b), normal(A.shape[1], seed=3)
+    A = with_rank(*SHAPES[shape])
+    b = normal(SHAPES[shape][0])
+    expected = by_svd(A, b)
+    noise = normal(A.shape[1], seed=3)
     for x0 in (expected + noise - by_svd(A, A @ noise), 1e12 * noise):
         assert error(solve_each_way(A, b, x0=x0).x, expected) < 1e-12

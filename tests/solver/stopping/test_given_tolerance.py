@@ -58,6 +58,7 @@ def test_a_loose_tolerance_does_not_take_slow_progress_for_an_unreachable_b(kind
 
 @pytest.mark.parametrize("damp", [0.0, 0.3])
 def test_a_loose_tolerance_still_saves_steps_on_an_unreachable_b(damp):
-    A, b = with_rank(300, 100, 100), normal(300, seed=5)
+    A = with_rank(300, 100, 100)
+    b = normal(300, seed=5)
     loose, tight = (nfnet.solve(A, b, damp, tol=tol, preconditioner="none") for tol in (1e-2, None))
     assert loose.iterations < 0.9 * tight.iterations and error(loose.x, by_svd(A, b, damp=damp)) < 1e-2

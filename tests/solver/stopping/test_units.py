@@ -39,8 +39,10 @@ def test_a_weak_prior_alone_fixes_the_level_of_noisy_differences(side, dtype, pr
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("name", PRECONDITIONERS)
 def test_what_an_empty_row_asks_for_does_not_outweigh_the_others(name, layout):
-    A, b = normal(9, 4), normal(9, seed=1)
-    A[0], b[0] = 0, 1e20
+    A = normal(9, 4)
+    b = normal(9, seed=1)
+    A[0] = 0
+    b[0] = 1e20
     solution = nfnet.solve(as_layout(A, layout), b, preconditioner=name)
     assert error(solution.x, by_svd(A[1:], b[1:])) < 1e-12 and solution.residual_norm == 1e20
 
@@ -48,7 +50,8 @@ def test_what_an_empty_row_asks_for_does_not_outweigh_the_others(name, layout):
 @pytest.mark.parametrize("name", PRECONDITIONERS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_light_rows_that_do_not_matter_cause_no_failure(name, dtype):
-    A, b = normal(300, 40, dtype=dtype), normal(300, seed=1, dtype=dtype)
+    A = normal(300, 40, dtype=dtype)
+    b = normal(300, seed=1, dtype=dtype)
     weights = torch.where(torch.arange(300) < 200, 1.0, 10 ** -torch.linspace(0, 30, 300))
     for layout in LAYOUTS:
         x = nfnet.solve(as_layout(A, layout), b, weights=weights, preconditioner=name).x

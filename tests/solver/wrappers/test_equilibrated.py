@@ -13,7 +13,8 @@ pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "igno
 
 def held_at_the_edges(side):
     """A grid's Laplacian, its first and last rows of cells, and the solution that rises from 1 to 2."""
-    G, u = differences(side), np.repeat(np.linspace(1, 2, side), side)
+    G = differences(side)
+    u = np.repeat(np.linspace(1, 2, side), side)
     return G.T @ G, 1.0 * ((u == 1) | (u == 2)), u
 
 
@@ -41,7 +42,8 @@ def test_a_penalty_on_the_diagonal_does_not_hide_the_interior(side, dtype, p, na
 @pytest.mark.parametrize("shape", [(12, 4), (6, 6), (5, 8)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
 def test_every_member_of_a_large_batch_is_right_whatever_its_rows(shape, dtype):
-    members, (m, n) = 1100, shape
+    members = 1100
+    m, n = shape
     even = normal(members, m, n, dtype=dtype) * (normal(members, m, n, seed=1) > 0) + 5 * torch.eye(m, n)
     x = (even.mH @ normal(members, m, 1, dtype=dtype, seed=2))[..., 0]
     rows = 2 ** (normal(members, m, seed=3).tanh() * torch.linspace(0, 45, members)[:, None]).round()
@@ -57,6 +59,7 @@ def test_every_member_of_a_large_batch_is_right_whatever_its_rows(shape, dtype):
 def test_a_row_whose_square_underflows_still_counts(shape, name, layout):
     A = with_rank(*shape, min(shape))
     A[1:, 0] = 0  # so that only the first row fixes the first unknown
-    b, rows = A @ normal(shape[1]), torch.ones(len(A), dtype=A.dtype).index_fill(0, torch.tensor(0), 1e-200)
+    b = A @ normal(shape[1])
+    rows = torch.ones(len(A), dtype=A.dtype).index_fill(0, torch.tensor(0), 1e-200)
     x = nfnet.solve(as_layout(A * rows[:, None], layout), b * rows, preconditioner=name).x
     assert error(x, by_svd(A, b)) < 1e-11
