@@ -1,4 +1,4 @@
-"""SuiteSparse matrices against the SVD, and NIST's regressions against their certified values."""
+"""SuiteSparse matrices get the SVD's solutions, and NIST's regressions get their certified values."""
 
 import numpy as np
 import pytest
@@ -26,9 +26,8 @@ def test_every_public_matrix_is_solved_or_says_that_it_is_not(data):
             expected = references[f"{name}.x"]
             checked += 1
             bound = max(1e-7, 2e-13 * references[f"{name}.cond"])
-            assert solution.converged and np.linalg.norm(x - expected) <= bound * np.linalg.norm(expected), (
-                name
-            )
+            assert solution.converged, name
+            assert np.linalg.norm(x - expected) <= bound * np.linalg.norm(expected), name
         elif solution.converged:
             r = b - A @ x
             size = scipy.sparse.linalg.norm(A)

@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
-from systems import as_layout, by_svd, error, normal, sparse_shelf
+from systems import as_layout, by_svd, error, normal, sparse_shelf, stored_entries
 
 import nfnet
 
@@ -20,7 +20,7 @@ def test_a_prepared_system_follows_changes_to_its_matrix(layout):
     expected = by_svd(dense, b)
     system = nfnet.prepare(A)
     assert error(system.solve(b).x, expected) < 1e-12
-    entries = A.values().numpy() if layout == "csr" else A.data if layout == "scipy" else dense.numpy()
+    entries = stored_entries(dense if layout == "operator" else A)
     entries *= 2  # behind the back of torch's version counter
     assert error(system.solve(b).x, expected / 2) < 1e-12
 

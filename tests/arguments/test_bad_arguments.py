@@ -4,10 +4,7 @@ import re
 
 import pytest
 import torch
-from systems import (
-    as_layout,
-    normal,
-)
+from systems import as_layout, normal
 
 import nfnet
 

@@ -32,13 +32,12 @@ def test_shapes_follow_lstsq(of_A, of_b, layout):
     b = normal(*of_b, seed=1)
     solution = nfnet.solve(as_layout(A, layout), b)
     vector = b.shape == A.shape[:-1]
-    expected = (
-        torch.linalg.lstsq(A, b, driver="gelsd").solution
-        if b.numel()
-        else A.mT @ b
-        if not vector
-        else normal(0, 3)
-    )
+    if b.numel():
+        expected = torch.linalg.lstsq(A, b, driver="gelsd").solution
+    elif vector:
+        expected = normal(0, 3)
+    else:
+        expected = A.mT @ b
     torch.testing.assert_close(solution.x, expected)
     each = expected.sum(-1 if vector else -2).shape
     assert solution.converged.shape == solution.iterations.shape == solution.residual_norm.shape == each

@@ -1,4 +1,4 @@
-"""`regularizer=L`, against the SVD of A above L."""
+"""`regularizer=L` gives the solution that the SVD gives for A stacked above L."""
 
 import pickle
 

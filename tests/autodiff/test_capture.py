@@ -31,12 +31,10 @@ def with_gradients(function, *inputs):
     ],
 )
 def test_the_operator_passes_opcheck(inputs):
-    inputs = [t.clone().requires_grad_() if isinstance(t, torch.Tensor) else t for t in inputs[:4]] + [
-        *inputs[4:]
-    ]
-    assert nfnet.solve and set(
-        torch.library.opcheck(torch.ops.nfnet.solve, (*inputs, *DEFAULTS)).values()
-    ) == {"SUCCESS"}
+    assert nfnet.solve  # Its import registers the operators.
+    differentiable = [t.clone().requires_grad_() if isinstance(t, torch.Tensor) else t for t in inputs[:4]]
+    results = torch.library.opcheck(torch.ops.nfnet.solve, (*differentiable, *inputs[4:], *DEFAULTS))
+    assert set(results.values()) == {"SUCCESS"}
 
 
 @pytest.mark.parametrize("dynamic", [False, True])
@@ -120,7 +118,8 @@ def test_the_layer_compiles_whole_with_the_gradients_of_its_parameters(options):
     for each in (layer, torch.compile(layer, fullgraph=True, backend="aot_eager")):
         layer.zero_grad()
         A = normal(4, 7, 6).requires_grad_()
-        (x := each(A, normal(4, 7), normal(7).exp())).square().sum().backward()
+        x = each(A, normal(4, 7), normal(7).exp())
+        x.square().sum().backward()
         results.append([x, A.grad, *(p.grad for p in layer.parameters() if p.requires_grad)])
     torch.testing.assert_close(*results)
 

@@ -6,14 +6,7 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from systems import (
-    as_layout,
-    by_svd,
-    error,
-    normal,
-    random_sparse,
-    sparse_shelf,
-)
+from systems import as_layout, by_svd, error, normal, random_sparse, sparse_shelf, stored_entries
 from torch.utils.checkpoint import checkpoint
 
 import nfnet
@@ -37,7 +30,7 @@ def test_a_matrix_that_changes_before_the_backward_pass_does_not_change_the_grad
         "steps": lambda: nfnet.NeuroFuzzySolver(steps=60)(A, b),
     }
     x = solve[through]()
-    entries = A if layout == "numpy" else A.data if layout == "scipy" else A.values().numpy()
+    entries = stored_entries(A)
     entries *= 3
     x.sum().backward()
     assert error(b.grad, by_svd(DENSE.T, np.ones(80))) < 1e-8

@@ -1,4 +1,4 @@
-"""Random problems that use several options at once. A seed fixes everything about one."""
+"""These random problems use several options at once. A seed fixes everything about one."""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,4 @@
-"""What each option means, in dense textbook formulas for one system. Autograd gives their derivatives."""
+"""Dense textbook formulas say what each option means for one system. Autograd gives their derivatives."""
 
 import itertools
 from typing import NamedTuple

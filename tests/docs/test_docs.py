@@ -62,7 +62,8 @@ def test_config_blocks(page, files):
 def test_command_blocks(page, files):
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         words = shlex.split(line, comments=True)
-        if test := next((test for start, test in ELSEWHERE.items() if line.startswith(start)), None):
+        test = next((test for start, test in ELSEWHERE.items() if line.startswith(start)), None)
+        if test:
             assert Path(words[-1]).name in (ROOT / "tests" / test).read_text(encoding="utf-8")
         elif words == ["scripts/test.sh"]:  # which is what runs this test
             assert "scripts/test.sh" in (ROOT / ".ci/run").read_text()

@@ -1,4 +1,4 @@
-"""The wheel, installed in a new environment that borrows this one's dependencies and needs no network."""
+"""The wheel works in a new environment, which borrows this one's dependencies and needs no network."""
 
 import json
 import os

@@ -14,11 +14,8 @@ from systems import error, normal
 from torch import nn
 
 import nfnet
-from nfnet import NeuroFuzzySolver
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::nfnet.ConvergenceWarning", "ignore:.*torch.jit", "ignore::torch.jit.TracerWarning"
-)
+pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 
 
 class Model(nn.Module):
@@ -106,13 +103,13 @@ def test_a_layer_can_be_built_on_the_meta_device_and_under_a_half_default(steps)
     A = normal(6, 7).float()
     b = normal(6).float()
     options = {"damp": 0.1, "steps": steps}
-    reference = NeuroFuzzySolver(**options)
+    reference = nfnet.NeuroFuzzySolver(**options)
     with torch.device("meta"):
-        layer = NeuroFuzzySolver(**options)
+        layer = nfnet.NeuroFuzzySolver(**options)
     layer.to_empty(device="cpu").load_state_dict(reference.state_dict())
     assert torch.equal(layer(A, b), reference(A, b))
     torch.set_default_dtype(torch.float16)
     try:
-        assert error(NeuroFuzzySolver(**options)(A, b), reference(A, b)) < 1e-2
+        assert error(nfnet.NeuroFuzzySolver(**options)(A, b), reference(A, b)) < 1e-2
     finally:
         torch.set_default_dtype(torch.float32)

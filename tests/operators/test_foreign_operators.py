@@ -16,7 +16,8 @@ def test_scipys_operator_is_solved_and_b_gets_its_gradient(m, n, rank, dtype):
     A = with_rank(m, n, rank, dtype)
     b = normal(m, dtype=dtype).requires_grad_()
     x = nfnet.solve(scipy.sparse.linalg.aslinearoperator(A.numpy()), b).x
-    x.backward(cotangent := normal(n, dtype=dtype, seed=1))
+    cotangent = normal(n, dtype=dtype, seed=1)
+    x.backward(cotangent)
     bound = 1e-3 if dtype == torch.float32 else 1e-10
     assert x.dtype == dtype and error(x, by_svd(A, b.detach(), rank)) < bound
     assert error(b.grad, by_svd(A.mH.resolve_conj(), cotangent, rank)) < bound
@@ -35,7 +36,7 @@ def test_one_without_an_adjoint_must_be_its_own():
 
 
 class Scaled:
-    """With the methods of GPyTorch's operators."""
+    """This matrix with scaled rows has the methods of GPyTorch's operators."""
 
     def __init__(self, matrix, rows):
         self.matrix = matrix

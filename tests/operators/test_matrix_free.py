@@ -3,11 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from systems import (
-    by_svd,
-    error,
-    normal,
-)
+from systems import by_svd, error, normal
 
 import nfnet
 

@@ -1,4 +1,7 @@
-"""Sharded solves in two processes. A function whose first argument is `rank` runs in both."""
+"""Two processes that share the rows of A get the results of one process, or both get the same error.
+
+A function whose first argument is `rank` runs in both.
+"""
 
 from unittest.mock import patch
 

@@ -1,4 +1,4 @@
-"""The benchmark script's answers to a wrong set-up. Its figures are not tested."""
+"""The benchmark script says what is wrong with its set-up. Its figures are not tested."""
 
 import os
 import subprocess

@@ -1,3 +1,5 @@
+"""Each example runs in its small setting, and shows what the manual says that it shows."""
+
 import runpy
 from pathlib import Path
 
@@ -50,10 +52,8 @@ def test_each_remedy_beats_both_the_blur_and_steps_that_go_on(run):
 
 def test_trust_unfolds_a_pose_graph_within_its_error_bars(run):
     errors, covered = run("pose_graph.py")
-    assert (
-        errors["trust"] < 1.5 * errors["told the false closures"] < errors["least squares"] / 10
-        and covered > 0.7
-    )
+    assert errors["trust"] < 1.5 * errors["told the false closures"] < errors["least squares"] / 10
+    assert covered > 0.7
 
 
 def test_trust_finds_the_filter_that_least_squares_loses(run):
@@ -65,4 +65,5 @@ def test_trust_finds_the_filter_that_least_squares_loses(run):
 
 def test_weights_learned_through_the_solve_beat_uniform_ones(run):
     scores = run("learned_smoothing.py")
-    assert scores["learned weights"] > scores["uniform weights"] + 1 > scores["noisy"] + 1
+    assert scores["uniform weights"] > scores["noisy"]
+    assert scores["learned weights"] > scores["uniform weights"] + 1

@@ -1,4 +1,4 @@
-"""Checks on the simulated device. `test_device.py` runs them in a process of their own."""
+"""These checks use the simulated device, so `test_devices.py` runs them in a process of their own."""
 
 import numpy as np
 import pytest
@@ -112,7 +112,8 @@ def test_a_layer_moves_there_and_gives_the_cpus_answer_and_gradient(options):
     for place in ("cpu", DEVICE):
         A = normal(4, 40, 3).float().to(place).requires_grad_()
         b = normal(4, 40, seed=1).float().to(place)
-        (x := layer.to(place)(A, b)).square().sum().backward()
+        x = layer.to(place)(A, b)
+        x.square().sum().backward()
         found.append([x.detach().cpu(), A.grad.cpu()])
     torch.testing.assert_close(*found, rtol=1e-3, atol=1e-5)
 

@@ -1,4 +1,4 @@
-"""Two gloo processes on loopback, which run the functions that a test sends them."""
+"""Two gloo processes on loopback run the functions that a test sends them."""
 
 import multiprocessing
 import os

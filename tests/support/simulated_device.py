@@ -1,4 +1,4 @@
-"""A second device. Its tensors hold real numbers, mix with no others, and count the host's waits.
+"""The tensors of this simulated device hold real numbers, mix with no others, and count the host's waits.
 
 It has only the operators that torch lists for Apple's GPUs. Importing this changes torch for the whole
 process, so only a subprocess does.

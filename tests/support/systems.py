@@ -1,4 +1,4 @@
-"""Test problems, the forms that users give them in, and references from the SVD."""
+"""These are the test problems, the layouts that users give them in, and references from the SVD."""
 
 import re
 import warnings
@@ -53,6 +53,15 @@ def as_layout(A, layout):
     if layout == "scipy":
         return scipy.sparse.coo_array(A.numpy())
     return A.numpy() if layout == "numpy" else A
+
+
+def stored_entries(A):
+    """The NumPy array that shares its memory with the entries of a matrix from `as_layout`."""
+    if scipy.sparse.issparse(A):
+        return A.data
+    if isinstance(A, np.ndarray):
+        return A
+    return A.numpy() if A.layout == torch.strided else A.values().numpy()
 
 
 def by_svd(A, b, rank=None, damp=0.0, weights=None):

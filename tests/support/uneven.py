@@ -1,4 +1,4 @@
-"""Random systems whose rows or weights span up to 30 orders of size, and their solutions in 300 digits.
+"""The rows or weights of these random systems span up to 30 orders of size. The reference has 300 digits.
 
 For a long run: python tests/support/uneven.py FIRST_SEED COUNT
 """
@@ -6,7 +6,7 @@ For a long run: python tests/support/uneven.py FIRST_SEED COUNT
 import sys
 from collections import Counter
 from decimal import Decimal, localcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -55,9 +55,8 @@ def exactly(A, b, weights=1.0, damp=0.0):
         root = np.vectorize(Decimal.sqrt, [object])(weights + 0 * b)
         A = A * root[:, None]
         b = b * root
-        shift = (Decimal(damp) ** 2 + Decimal("1e-140")) * np.eye(
-            min(A.shape), dtype=int
-        )  # for the least norm
+        # A trace of damping selects the solution of least norm.
+        shift = (Decimal(damp) ** 2 + Decimal("1e-140")) * np.eye(min(A.shape), dtype=int)
         x = (
             A.T @ _eliminate(_gram(A.T) + shift, b)
             if len(A) < A.shape[1]
@@ -98,10 +97,10 @@ def row_sizes(m, orders, rng):
 class Case(NamedTuple):
     kind: str
     layout: str
-    A: Any
-    b: Any
+    A: np.ndarray
+    b: np.ndarray
     options: dict
-    expected: Any
+    expected: np.ndarray
     #: The condition number with even rows.
     condition: float
     #: LAPACK solves it once its rows are equilibrated.

@@ -1,4 +1,4 @@
-"""Checks with Numba's compiler turned off. `test_device.py` runs them in a process of their own."""
+"""These checks need Numba's compiler off, so `test_without_compiler.py` runs them in their own process."""
 
 import numba
 import pytest

@@ -2,18 +2,9 @@
 
 import pytest
 import torch
-from systems import (
-    LAYOUTS,
-    SHAPES,
-    as_layout,
-    by_svd,
-    error,
-    normal,
-    with_rank,
-)
+from systems import LAYOUTS, SHAPES, as_layout, by_svd, error, normal, with_rank
 from unrolled_losses import gradients, loss_of, recorded
 
-import nfnet
 from nfnet import NeuroFuzzySolver
 
 pytestmark = pytest.mark.filterwarnings(
@@ -116,7 +107,7 @@ def test_finished_steps_with_complex_data_and_an_unknown_that_no_equation_sees(d
 def test_steps_past_convergence_keep_the_answer_and_finite_gradients(shape, dtype):
     A = with_rank(*SHAPES[shape], dtype, condition=3).requires_grad_()
     b = (normal(2, len(A), dtype=dtype) * torch.tensor([[1], [0]])).requires_grad_()
-    layer = nfnet.NeuroFuzzySolver(steps=60)
+    layer = NeuroFuzzySolver(steps=60)
     x = layer(A, b)
     x.sum().backward()
     assert error(x[0], by_svd(A.detach(), b[0].detach())) < 1e3 * torch.finfo(dtype).eps and not x[1].any()

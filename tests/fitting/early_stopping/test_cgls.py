@@ -33,9 +33,8 @@ def test_the_iterates_are_lsqrs(layout, shape, dtype, option):
     A = with_rank(*shape, 80, dtype, condition=100)
     b = normal(shape[0], dtype=dtype)
     A = A @ A.mH if shape[0] == shape[1] else A * torch.linspace(1, 3, shape[1])
-    options = {"plain": {}, "damp": {"damp": 0.2}, "x0": {"x0": 9 * normal(shape[1], dtype=dtype, seed=3)}}[
-        option
-    ]
+    x0 = 9 * normal(shape[1], dtype=dtype, seed=3)
+    options = {"plain": {}, "damp": {"damp": 0.2}, "x0": {"x0": x0}}[option]
     solution = nfnet.solve(as_layout(A, layout), b, max_iter=5, method="cgls", on_failure="raise", **options)
     level = 1e3 * torch.finfo(dtype).eps
     assert error(solution.x, lsqr(A, b, 5, **options)) < level
@@ -51,11 +50,8 @@ def test_tol_stops_each_vector_at_the_first_iterate_that_meets_it():
     both = torch.stack([b, A @ x], 1)
     solution = nfnet.solve(A, both, tol=tol, method="cgls")
     for column, found, steps in zip(both.T, solution.x.T, solution.iterations.tolist(), strict=True):
-        assert (
-            (column - A @ lsqr(A, column, steps - 1)).norm()
-            > tol * column.norm()
-            >= (column - A @ found).norm()
-        )
+        earlier = lsqr(A, column, steps - 1)
+        assert (column - A @ found).norm() <= tol * column.norm() < (column - A @ earlier).norm()
         assert error(found, lsqr(A, column, steps)) < 1e-6
     assert solution.converged.all() and error(solution.x[:, 0], x) < 0.15 < 100 < error(by_svd(A, b), x)
 
@@ -88,14 +84,15 @@ def test_a_tasks_loss_trains_rules_that_solve_then_follows():
     layer = nfnet.NeuroFuzzySolver(steps=4, method="cgls")
     operator = as_layout(A, "operator")
     optimizer = torch.optim.Adam(layer.parameters(), 0.05)
-    before = None
+    losses = []
     for _ in range(30):
         optimizer.zero_grad()
-        (loss := (layer(operator, b) - x).norm()).backward()
+        loss = (layer(operator, b) - x).norm()
+        loss.backward()
         optimizer.step()
-        before = before or loss.item()
+        losses.append(loss.item())
     solution = nfnet.solve(operator, b, max_iter=4, method="cgls", network=layer.network)
-    assert (solution.x - x).norm() < 0.9 * before and solution.route[0].rules
+    assert (solution.x - x).norm() < 0.9 * losses[0] and solution.route[0].rules
     assert error(layer(operator, b), solution.x.detach()) < 1e-10
     assert torch.equal(layer.solve(operator, b).x, solution.x)
 

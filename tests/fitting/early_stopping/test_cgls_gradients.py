@@ -41,9 +41,7 @@ def test_steps_that_end_at_once_have_the_derivative_of_the_solution_nearest_to_x
         each.requires_grad_() for each in (torch.eye(3, 5).double(), size * normal(3), size * normal(5))
     ]
     A, b, x0 = inputs
-    for x, found in (
-        (layer(A, b, x0=x0), first := []),
-        (x0 + torch.linalg.pinv(A) @ (b - A @ x0), second := []),
-    ):
-        found += torch.autograd.grad(x @ normal(5, seed=3), inputs)
-    torch.testing.assert_close(first, second)
+    nearest = x0 + torch.linalg.pinv(A) @ (b - A @ x0)
+    found = torch.autograd.grad(layer(A, b, x0=x0) @ normal(5, seed=3), inputs)
+    expected = torch.autograd.grad(nearest @ normal(5, seed=3), inputs)
+    torch.testing.assert_close(found, expected)

@@ -9,12 +9,6 @@ import nfnet
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 
 
-def by_pinv(A, b, damp):
-    if damp is None:
-        return torch.linalg.pinv(A, rtol=1e-12) @ b
-    return torch.linalg.solve(A.mT @ A + damp[:, None, None] ** 2 * torch.eye(A.shape[-1]), A.mT @ b)
-
-
 @pytest.mark.parametrize(("condition", "damp"), [(10, 0.0), (10, 0.3), (3e3, 0.0), (1e5, 0.0)])
 def test_a_large_dense_system_and_its_gradient_match_the_qr(condition, damp):
     A = normal(66_000, 128) @ with_rank(128, 128, 128, condition=condition) / 256
@@ -37,4 +31,5 @@ def test_many_columns_on_a_large_matrix_take_one_step():
     A = normal(66_000, 128)
     b = normal(66_000, 64, seed=1)
     solution = nfnet.solve(A, b, damp=1.0)
-    assert error(solution.x, by_pinv(A, b, torch.ones(1))[0]) < 1e-13 and solution.route[0].steps == 1
+    expected = torch.linalg.solve(A.T @ A + torch.eye(128), A.T @ b)
+    assert error(solution.x, expected) < 1e-13 and solution.route[0].steps == 1

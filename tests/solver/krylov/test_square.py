@@ -1,4 +1,4 @@
-"""MINRES and BiCGStab, against SciPy's direct solver."""
+"""MINRES and BiCGStab give the answers and gradients of SciPy's direct solver."""
 
 import numpy as np
 import pytest
@@ -48,7 +48,8 @@ def test_the_answer_and_its_gradient_are_those_of_a_direct_solver(case, dtype, t
     A = scipy.sparse.csr_array(CASES[case][0]()).astype(dtype)
     b = torch.from_numpy((A @ normal(A.shape[0], 2).numpy()).astype(dtype)).requires_grad_()
     solution = nfnet.solve(A, b, **SMALL)
-    solution.x.backward(cotangent := normal(*b.shape, seed=1).to(b.dtype))
+    cotangent = normal(*b.shape, seed=1).to(b.dtype)
+    solution.x.backward(cotangent)
     assert methods(solution)[-1] == CASES[case][1]
     rows = scipy.sparse.diags_array(1 / abs(A).sum(1).astype(float))
     expected = (
@@ -77,7 +78,6 @@ def test_a_singular_matrix_is_left_to_the_methods_that_find_the_least_norm(symme
     b = A @ normal(A.shape[0]).numpy() + (not reachable)
     solution = nfnet.solve(A, b)
     x = solution.x.numpy()
-    assert abs(x[:N].mean()) < 1e-8 * abs(x).max() and np.linalg.norm(
-        A.T @ (b - A @ x)
-    ) < 1e-8 * np.linalg.norm(b)
+    assert abs(x[:N].mean()) < 1e-8 * abs(x).max()
+    assert np.linalg.norm(A.T @ (b - A @ x)) < 1e-8 * np.linalg.norm(b)
     assert {"MINRES", "BiCGStab"} & set(methods(nfnet.solve(A, b, tol=1e-4, **SMALL))[:-1])

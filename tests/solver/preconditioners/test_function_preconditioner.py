@@ -15,7 +15,12 @@ def test_a_users_preconditioner_is_obeyed(case):
     A = SHELF[case]
     b = normal(SHELF[case].shape[0])
     dense = torch.from_numpy(A.toarray())
-    N = dense if case == "positive definite" else dense @ dense.T if case == "wide" else dense.T @ dense
+    if case == "positive definite":
+        N = dense
+    elif case == "wide":
+        N = dense @ dense.T
+    else:
+        N = dense.T @ dense
     inverse = torch.linalg.inv(N + 1e-3 * N.diag().diag())
     solution = nfnet.solve(A, b, preconditioner=lambda g: inverse @ g)
     assert solution.preconditioner == "custom" and solution.iterations < 30

@@ -1,4 +1,4 @@
-"""Null spaces too wide to hold, where a projection's rounding makes a consistent system inconsistent."""
+"""A null space may be too large to store. Projecting it out then leaves rounding, which must do no harm."""
 
 import numpy as np
 import pytest

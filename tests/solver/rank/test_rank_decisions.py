@@ -5,16 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import torch
-from systems import (
-    LAYOUTS,
-    PRECONDITIONERS,
-    as_layout,
-    by_svd,
-    error,
-    normal,
-    random_sparse,
-    with_rank,
-)
+from systems import LAYOUTS, PRECONDITIONERS, as_layout, by_svd, error, normal, random_sparse, with_rank
 
 import nfnet
 
