@@ -78,7 +78,8 @@ def interface():
             keys = {key for base in own for key in vars(base)}
             names[name] = sorted(key for key in keys if not key.startswith("_"))
             for key in [*names[name], *keys & {"__init__"}]:
-                if callable(member := getattr(kind, key)):
+                member = getattr(kind, key)
+                if callable(member):
                     public[f"{name}.{key}"] = member
             del public[name]
     for name in ("Solution.__init__", "System.__init__"):  # only nfnet builds these
@@ -138,9 +139,11 @@ def pin(folder):
     expected["solution"] = {field: getattr(solution, field) for field in fields}
 
     for name, (x, optimizer, step) in optimizers(A, b).items():
-        step(), step()
+        step()
+        step()
         torch.save({"x": x.detach(), "state": optimizer.state_dict()}, folder / f"optimizer_{name}.pt")
-        step(), step()
+        step()
+        step()
         expected[f"optimizer_{name}"] = x.detach()
 
     expected["resumed"] = pin_run(folder, [])

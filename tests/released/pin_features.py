@@ -1,4 +1,4 @@
-"""The part of `pin.py` for the features that the first release, 7f06d74, did not have."""
+"""This is the part of `pin.py` for the features that the first release, 7f06d74, did not have."""
 
 import pickle
 

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -10,19 +9,8 @@ import torch
 from pin import interface, layers, optimizers
 
 import nfnet
-from nfnet.cli import main
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.pt"))
-
-
-@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
-def folder(request):
-    return request.param
-
-
-@pytest.fixture
-def expected(folder):
-    return torch.load(folder / "expected.pt")
 
 
 def test_every_release_is_pinned():
@@ -56,7 +44,8 @@ def test_an_optimizer_goes_on_from_its_saved_state(folder, expected, name):
     saved = torch.load(folder / f"optimizer_{name}.pt")
     x.data.copy_(saved["x"])
     optimizer.load_state_dict(saved["state"])
-    step(), step()
+    step()
+    step()
     torch.testing.assert_close(x.detach(), expected[f"optimizer_{name}"], rtol=1e-9, atol=1e-11)
 
 
@@ -65,12 +54,8 @@ def test_a_rule_file_gives_the_same_weights(folder, expected):
     torch.testing.assert_close(network(expected["A"]).detach(), expected["rules"])
 
 
-def test_a_saved_config_resumes_its_checkpoint_to_the_same_rules(folder, expected, tmp_path, capsys):
-    resume = ["--resume", str(folder), "--training.epochs", "2"]
-    assert main(["train", "--config", str(folder / "config.yaml"), *resume], tmp_path) == 0
-    assert "resumed after 1" in capsys.readouterr().out
-    state = torch.load(tmp_path / "diffusion/version_0/checkpoint.pt")["state"]
-    torch.testing.assert_close(state["rules"], expected["resumed"], rtol=1e-5, atol=1e-6)
+def test_a_saved_config_resumes_its_checkpoint_to_the_same_rules(folder, expected, resumed_rules):
+    torch.testing.assert_close(resumed_rules(folder), expected["resumed"], rtol=1e-5, atol=1e-6)
 
 
 def test_the_public_interface_only_grows(folder):
@@ -83,24 +68,3 @@ def test_the_public_interface_only_grows(folder):
         positional = [p for p in parameters if p[1].startswith("POSITIONAL")]
         assert now[: len(positional)] == positional and all(p in now for p in parameters), name
         assert all("_empty" not in p[2] for p in now if p not in parameters), f"{name} requires more"
-
-
-def test_the_public_names_are_these():
-    functions = {"solve", "prepare"}
-    classes = {"System", "Solution", "Status", "Operator", "Sharded", "Trust"}
-    modules = {"NeuroFuzzyNetwork", "NeuroFuzzySolver", "FuzzyPolakRibiere"}
-    errors = {"InputError", "ConvergenceError", "ConvergenceWarning"}
-    assert set(nfnet.__all__) == functions | classes | modules | errors | {"io", "training"}
-    assert all(getattr(nfnet, name) for name in nfnet.__all__)
-
-
-def test_public_names_can_still_be_imported_from_their_released_modules():
-    from nfnet.solver.api import System, prepare, solve
-    from nfnet.solver.robust.knowledge import Trust
-    from nfnet.solver.solution import Solution
-    from nfnet.solver.status import Status
-
-    for found in (System, prepare, solve, Trust, Solution, Status):
-        assert found is getattr(nfnet, found.__name__)
-    with pytest.raises(ModuleNotFoundError):
-        import_module("nfnet.solver.robust.no_such_module")

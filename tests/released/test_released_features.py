@@ -1,4 +1,4 @@
-"""The same as `test_released.py`, for the features that the first release did not have."""
+"""The features that the first release did not have also open as they were saved, with the same results."""
 
 import pickle
 from pathlib import Path
@@ -18,20 +18,9 @@ from pin_features import (
 
 import nfnet
 from nfnet import solve  # noqa: F401  The import registers the operators that a saved program calls.
-from nfnet.cli import main
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/multilevel"))
 CLOSE = {"rtol": 1e-9, "atol": 1e-11}
-
-
-@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
-def folder(request):
-    return request.param
-
-
-@pytest.fixture
-def expected(folder):
-    return torch.load(folder / "expected.pt")
 
 
 def unpickled(path):
@@ -51,7 +40,8 @@ def test_a_pickled_layer_and_its_state_dict_give_the_same_x(folder, expected, na
 def test_a_pickled_layer_keeps_what_its_trust_knew(folder, expected):
     solution = unpickled(folder / "trust.pickle").solve(expected["A"], expected["b"])
     assert solution.trust[:3].tolist() == [1, 1, 1]
-    assert solution.trust[4] == solution.trust[5] < 0.01  # Only the first of this group is an outlier.
+    assert solution.trust[4] < 0.01
+    assert solution.trust[5] == solution.trust[4]  # Only the first of this group is an outlier.
     assert solution.statistics.rank == 5
 
 
@@ -59,7 +49,8 @@ def test_a_pickled_layer_keeps_what_its_trust_knew(folder, expected):
 def test_a_pickled_solution_keeps_its_route_and_statistics(folder, expected, name):
     found = described(unpickled(folder / f"statistics_{name}.pickle"))
     saved = expected[f"statistics_{name}"]
-    assert found["route"] == saved["route"] != []
+    assert found["route"] == saved["route"]
+    assert saved["route"] != []
     torch.testing.assert_close(found["figures"], saved["figures"], **CLOSE)
 
 
@@ -90,13 +81,9 @@ def test_multilevel_rules_give_the_same_steps(folder, expected):
     assert not torch.allclose(steps_with(other), expected["multilevel_rules"], **CLOSE)
 
 
-def test_a_multilevel_checkpoint_resumes_to_the_same_rules(folder, expected, tmp_path, capsys):
-    run = folder / "multilevel"
-    resume = ["--resume", str(run), "--training.epochs", "2"]
-    assert main(["train", "--config", str(run / "config.yaml"), *resume], tmp_path) == 0
-    assert "resumed after 1" in capsys.readouterr().out
-    state = torch.load(tmp_path / "diffusion/version_0/checkpoint.pt")["state"]
-    torch.testing.assert_close(state["rules"], expected["multilevel_resumed"], rtol=1e-5, atol=1e-6)
+def test_a_multilevel_checkpoint_resumes_to_the_same_rules(folder, expected, resumed_rules):
+    rules = resumed_rules(folder / "multilevel")
+    torch.testing.assert_close(rules, expected["multilevel_resumed"], rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", programs())
