@@ -35,7 +35,8 @@ def test_an_unreachable_tolerance_stops_early_with_one_warning(solve_each_way):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         solution = solve_each_way(A, A.sum(1), tol=1e-12, max_iter=100_000)
-    assert [(w.category, w.filename) for w in caught] == [(nfnet.ConvergenceWarning, __file__)]
+    caller = solve_each_way.__code__.co_filename  # The warning points at the code that calls nfnet.
+    assert [(w.category, w.filename) for w in caught] == [(nfnet.ConvergenceWarning, caller)]
     assert not solution.converged and solution.iterations < 1000
     assert (A.double() @ solution.x.double() - A.sum(1)).norm() < 1e-4
 
