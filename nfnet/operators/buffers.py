@@ -1,8 +1,10 @@
-"""Large results that take their memory from NumPy.
+"""Arithmetic on tensors whose large results take their memory from NumPy.
 
-glibc cannot reuse a freed block for an aligned request of the same size, which is what torch makes. So
-torch's temporaries would grow the heap with every leg, by a third of an iterative solve's peak in all. NumPy
-also asks for huge pages, which halves the time to fill a fresh array.
+torch asks for aligned memory, and glibc cannot reuse a freed block for an aligned request of the same size.
+So torch's temporaries grow the heap, and raise the peak memory of a large iterative solve by a quarter or
+more. NumPy has no such fault. It also asks for huge pages, which halves the time to fill a fresh array.
+
+In each function the result has the shape and dtype of v.
 """
 
 import math
@@ -12,25 +14,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import column_squares
+from nfnet.operators.base import LARGE_TENSOR, column_squares
 from nfnet.torch_support.modes import capturing, in_transform, needs_gradient
 
-_LONG = 2**15
-_DTYPES = {torch.float32: "f4", torch.float64: "f8", torch.complex64: "c8", torch.complex128: "c16"}
+_NUMPY_DTYPES = {torch.float32: "f4", torch.float64: "f8", torch.complex64: "c8", torch.complex128: "c16"}
 
 
 def output(shape: Sequence[int], *operands: Tensor) -> Tensor | None:
-    """What to pass as `out` for a result of the first operand's dtype. None leaves it to torch."""
+    """Return what to pass as `out` for a result of the first operand's dtype. None leaves it to torch."""
     first = operands[0]
-    if capturing() or math.prod(shape) < _LONG or not first.is_cpu or first.dtype not in _DTYPES:
+    if capturing() or math.prod(shape) < LARGE_TENSOR:
         return None
-    if needs_gradient(*operands) or in_transform():
+    if not first.is_cpu or first.dtype not in _NUMPY_DTYPES:
         return None
-    return torch.from_numpy(np.empty(shape, _DTYPES[first.dtype]))
+    if needs_gradient(*operands) or in_transform():  # Autograd does not follow `out`.
+        return None
+    return torch.from_numpy(np.empty(shape, _NUMPY_DTYPES[first.dtype]))
 
 
 def plus(v: Tensor, other: Tensor) -> Tensor:
-    """Here and below, the result has v's shape and dtype."""
     return torch.add(v, other, out=output(v.shape, v, other))
 
 
@@ -47,6 +49,6 @@ def over(v: Tensor, other: Tensor) -> Tensor:
 
 
 def weighted_squares(v: Tensor, weights: Tensor) -> Tensor:
-    """Σ weights |v|² for each column."""
+    """Return Σ_i weights_i |v_i|² for each column."""
     root = torch.sqrt(weights, out=output(weights.shape, weights))
     return column_squares(times(v, root))

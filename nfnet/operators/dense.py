@@ -1,24 +1,30 @@
 """Dense matrices."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.operators.base import Stored, as_array, squared
+from nfnet.operators.base import LARGE_TENSOR, Stored, as_array, squared
 from nfnet.operators.buffers import output
 from nfnet.operators.finite import require_finite
 from nfnet.torch_support.lazy import cached_property
 from nfnet.torch_support.modes import capturing, exporting_to_onnx, needs_gradient, transformed
 
-_SHORT = 64  # entries, of which torch takes longer to find the largest than the sizes
-_HEAVY = 2**29  # multiplications
+_SHORT = 64
+#: From this many multiplications on, a product goes to NumPy's BLAS. That has a symmetric product for AᴴA and
+#: needs no transposed result for Aᴴ Y, so that a large solve takes 40% less time. Smaller products stay with
+#: torch, since NumPy's threads spin on afterwards and hold up torch's.
+_HEAVY_PRODUCT = 2**29
+#: A pass over a large matrix takes this many entries at a time, so that no temporary is as large as A.
+_ENTRIES_AT_A_TIME = 2**20
 
 
 class Dense(Stored):
-    """`values` is ``(members, m, n)``."""
+    """A batch of dense matrices, whose `values` are ``(members, m, n)``."""
 
     def __init__(self, values: Tensor) -> None:
         super().__init__(values, (values.shape[1], values.shape[2]))
@@ -30,20 +36,20 @@ class Dense(Stored):
     def matvec(self, x: Tensor) -> Tensor:
         if self._is_heavy(x.shape[-1], x):
             return torch.from_numpy(as_array(self.values)[0] @ as_array(x))
-        shape = self.members, self.shape[0], x.shape[-1]
+        shape = (self.members, self.shape[0], x.shape[-1])
         out = output(shape, x, self.values) if x.shape[0] == self.members else None
         return torch.matmul(self.values, x, out=out)
 
     def _is_heavy(self, columns: int, *others: Tensor) -> bool:
-        """Whether a product is worth NumPy's BLAS. That has a symmetric product, is as fast on any processor
-        and gets huge pages, but its threads spin on afterwards in the way of torch's."""
-        large = not transformed() and self.in_numpy and not self.dtype.is_complex
-        return large and self.values.numel() * columns >= _HEAVY and not needs_gradient(self.values, *others)
+        """Tell whether a product with this many columns should go to NumPy's BLAS."""
+        if transformed() or not self.in_numpy or self.dtype.is_complex:
+            return False
+        return self.values.numel() * columns >= _HEAVY_PRODUCT and not needs_gradient(self.values, *others)
 
     def rmatvec(self, y: Tensor) -> Tensor:
         if self._is_heavy(y.shape[-1], y):
             return torch.from_numpy(as_array(self.values)[0].T @ as_array(y))
-        # Written from the left, so that a complex A is never conjugated into a copy.
+        # This is (yᴴA)ᴴ, so that a complex A is never conjugated into a copy.
         return (y.mH @ self.values).mH.resolve_conj()
 
     def adjoint(self) -> "Dense":
@@ -57,43 +63,53 @@ class Dense(Stored):
         return (torch.matmul(left, right.mH, out=out),)
 
     def scaled(self, rows: Tensor | None, columns: Tensor | None = None) -> "Dense":
-        values = self.values if rows is None else self.values * rows
-        return Dense(values if columns is None else values * columns.mT)
+        values = self.values
+        if rows is not None:
+            values = values * rows
+        if columns is not None:
+            values = values * columns.mT
+        return Dense(values)
 
-    def _slices(self, *long: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """Runs of rows, of the matrix and of the `long` blocks, that keep temporaries small."""
+    def _split_rows(self, tensor: Tensor) -> Sequence[Tensor]:
+        """Split a tensor with as many rows as A into the runs of rows that a pass takes at a time."""
         if capturing():  # The number of runs would tie the graph to one size.
-            yield self.values, *long
-            return
-        count = max(1, 2**20 // max(1, self.members * self.shape[1]))
-        for part, *others in zip(*(t.split(count, dim=-2) for t in (self.values, *long)), strict=True):
-            yield part.to(self.dtype), *others
+            return (tensor,)
+        entries_in_row = max(1, self.members * self.shape[1])
+        return tensor.split(max(1, _ENTRIES_AT_A_TIME // entries_in_row), dim=-2)
+
+    def _runs_of_rows(self) -> Iterable[Tensor]:
+        return self._split_rows(self.values)
 
     def squared_column_norms(self, rows: Tensor | None = None) -> Tensor:
-        parts = self._slices() if rows is None else self._slices(rows)
-        sums = [squared(part * factors[0] if factors else part).sum(-2) for part, *factors in parts]
+        if rows is None:
+            sums = [squared(run).sum(-2) for run in self._runs_of_rows()]
+        else:
+            pairs = zip(self._runs_of_rows(), self._split_rows(rows), strict=True)
+            sums = [squared(run * factors).sum(-2) for run, factors in pairs]
         return sum(sums[1:], sums[0]).unsqueeze(-1)
 
     def _row_sizes(self) -> Tensor:
         if transformed():
             return self.values.abs().amax(2, keepdim=True)
-        if self.in_numpy and self.values.numel() < 2**15:
+        if self.in_numpy and self.values.numel() < LARGE_TENSOR:
             return torch.from_numpy(abs(as_array(self.values)).max(-1, keepdims=True))
         if self.dtype.is_complex or self.shape[1] < _SHORT:
-            return torch.cat([part.abs().amax(-1, keepdim=True) for (part,) in self._slices()], -2)
-        ends = [(part.amax(-1, keepdim=True), part.amin(-1, keepdim=True)) for (part,) in self._slices()]
+            return torch.cat([run.abs().amax(-1, keepdim=True) for run in self._runs_of_rows()], -2)
+        ends = [(run.amax(-1, keepdim=True), run.amin(-1, keepdim=True)) for run in self._runs_of_rows()]
         return torch.cat([torch.maximum(most, -least) for most, least in ends], -2)
 
     def largest(self) -> Tensor:
         if capturing() and 0 not in self.shape:  # A graph must not branch on sizes.
             return self.values.abs().amax((1, 2), keepdim=True)
-        # Of one large matrix the rows' sizes are needed too, and one pass serves both.
-        shared = self.members == 1 and self.values.numel() > 2**15 and not needs_gradient(self.values)
-        if self.members > 1 and 0 < self.values.numel() <= 2**20:
+        if self.members > 1 and 0 < self.values.numel() <= _ENTRIES_AT_A_TIME:
             return self.values.abs().flatten(1).amax(1)[:, None, None]
-        return self.row_sizes.amax(-2, keepdim=True) if shared else super().largest()
+        if self.members == 1 and self.values.numel() > LARGE_TENSOR and not needs_gradient(self.values):
+            # The solve will need the sizes of the rows too, and one pass over A serves both.
+            return self.row_sizes.amax(-2, keepdim=True)
+        return super().largest()
 
     def taken_apart(self) -> tuple[tuple[Tensor, ...], Callable[..., "Dense"]]:
+        # Unlike `with_parameters`, this function does not keep the present values alive.
         return (), lambda parameters: Dense(parameters[0])
 
     def dense(self) -> Tensor:
@@ -108,7 +124,7 @@ class Dense(Stored):
             require_finite("A", self.values.reshape(*batch, *self.shape))
 
     def gram(self) -> Tensor:
-        """AᴴA, for a factor: not differentiable."""
+        """Return AᴴA, to be factored. The result need not be differentiable."""
         if self._is_heavy(self.shape[1]):
             A = as_array(self.values)[0]
             return torch.from_numpy(A.T @ A)[None]
@@ -129,38 +145,46 @@ class Dense(Stored):
 
     @cached_property
     def _inverse_of_lower(self) -> Tensor:
-        """(I + L)⁻¹ by products alone, since ONNX has no triangular solve.
+        """(I + L)⁻¹, computed by products alone, since ONNX has no triangular solve.
 
-        Each round joins the inverses of two neighbouring blocks on the diagonal into that of their union.
+        Each round joins pairs of neighbouring diagonal blocks. If X holds their inverses and C is the part of
+        L that couples them, then X - X C X is the inverse of the joined block.
         """
         n = int(self.shape[0])
         places = torch.arange(n, device=self.device)
         inverse = torch.eye(n, dtype=self.dtype, device=self.device)
         for level in range((n - 1).bit_length()):
             block = places // 2**level
-            joining = (block[:, None] == block + 1) & (block % 2 == 0)
-            inverse = inverse - inverse @ (self.values * joining) @ inverse
+            is_coupling = (block[:, None] == block + 1) & (block % 2 == 0)
+            inverse = inverse - inverse @ (self.values * is_coupling) @ inverse
         return inverse
 
 
 class Widened(Dense):
-    """A single-precision matrix that acts in double precision, a few rows at a time. Not differentiable."""
+    """A single-precision matrix that acts in double precision, and is not differentiable.
+
+    It converts a few rows at a time, so that no double-precision copy of A is held.
+    """
 
     def __init__(self, values: Tensor) -> None:
         super().__init__(values)
         self.dtype = torch.promote_types(values.dtype, torch.float64)
 
+    def _runs_of_rows(self) -> Iterable[Tensor]:
+        return (run.to(self.dtype) for run in self._split_rows(self.values))
+
     def matvec(self, x: Tensor) -> Tensor:
-        return torch.cat([part @ x for (part,) in self._slices()], -2)
+        return torch.cat([run @ x for run in self._runs_of_rows()], -2)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return sum(part.mH @ own for part, own in self._slices(y))  # type: ignore[return-value]
+        pairs = zip(self._runs_of_rows(), self._split_rows(y), strict=True)
+        return reduce(torch.add, (run.mH @ part for run, part in pairs))
 
     def adjoint(self) -> "Widened":
         return Widened(super().adjoint().values)
 
     def gram(self) -> Tensor:
-        return sum(Dense(part).gram() for (part,) in self._slices())  # type: ignore[return-value]
+        return reduce(torch.add, (Dense(run).gram() for run in self._runs_of_rows()))
 
     def dense(self) -> Tensor:
         return self.values.to(self.dtype)

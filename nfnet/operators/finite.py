@@ -1,4 +1,4 @@
-"""The error for NaN and infinity, with the position."""
+"""Finding NaN and infinity in an argument, and saying where they are."""
 
 import math
 from collections.abc import Sequence
@@ -12,23 +12,31 @@ from nfnet.errors import InputError
 from nfnet.operators.base import as_array
 from nfnet.torch_support.modes import transformed
 
+#: Below this many entries a dot product is the quickest test, which matters in the smallest solves. On a
+#: longer array BLAS would start threads.
+_SHORT = 4096
+
 
 def not_finite(name: str, value: object, position: Sequence[SupportsInt]) -> InputError:
-    place = f"{name}[{', '.join(str(int(index)) for index in position)}]" if len(position) else name
+    """Return the error to raise for this value at this position of the named argument."""
+    indices = ", ".join(str(int(index)) for index in position)
+    place = f"{name}[{indices}]" if indices else name
     return InputError(f"{place} is {value}, but {name} must be finite: remove or replace that entry")
 
 
 def all_finite(tensor: Tensor) -> bool:
-    """Quick, and so it may also say no to values whose sum of squares overflows."""
-    if tensor.is_cpu and not transformed():  # torch's threads would spin on, in the way of a kernel's
-        array = as_array(tensor)
-        return (
-            math.isfinite(np.vdot(array, array).real) if array.size < 4096 else bool(np.isfinite(array).all())
-        )
-    return math.isfinite(abs(tensor.detach().sum().item()))
+    """Tell quickly whether every entry is finite. Huge values may overflow the test and get a no as well."""
+    if not tensor.is_cpu or transformed():
+        return math.isfinite(abs(tensor.detach().sum().item()))
+    # NumPy does the work, since torch's threads would spin on afterwards and hold up a kernel's threads.
+    array = as_array(tensor)
+    if array.size < _SHORT:
+        return math.isfinite(np.vdot(array, array).real)
+    return bool(np.isfinite(array).all())
 
 
 def require_finite(name: str, tensor: Tensor) -> None:
+    """Raise `InputError` for the first entry that is NaN or infinite, if there is one."""
     bad = ~torch.isfinite(tensor)
     if bad.any():
         position = bad.nonzero()[0].tolist()

@@ -2,9 +2,10 @@
 
 import torch
 
-_WORK_PER_THREAD = 500_000  # nonzeros times steps
+#: A thread repays the cost of waking it only if it gets this much work, in nonzeros times steps.
+_WORK_PER_THREAD = 500_000
 
 
 def threads_for(work: int) -> int:
-    """For a compiled cycle of this many nonzeros times steps."""
+    """Return the number of threads for this many nonzeros times steps, within torch's limit on threads."""
     return max(1, min(torch.get_num_threads(), work // _WORK_PER_THREAD))
