@@ -1,4 +1,4 @@
-"""The adjoint of a user's matvec, by autograd."""
+"""The adjoint of a user's matvec, derived by autograd for an `Operator` that has no rmatvec."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,11 +14,11 @@ _NO_ADJOINT = "autograd cannot follow matvec to derive its adjoint: give the Ope
 
 
 def derived_adjoint(matvec: Product, y: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Aᴴ y, which is the gradient of Re⟨y, A x⟩ at any x of this shape."""
+    """Return Aᴴ y, which is the gradient of Re⟨y, A x⟩ at any x of this shape."""
     differentiable = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         x = y.new_zeros(shape, requires_grad=True)
-        product = _recorded(matvec, x)
+        product = _call_with_graph(matvec, x)
         if not (isinstance(product, Tensor) and product.requires_grad):
             raise InputError(_NO_ADJOINT)
         (adjoint,) = torch.autograd.grad(
@@ -29,8 +29,11 @@ def derived_adjoint(matvec: Product, y: Tensor, shape: tuple[int, ...]) -> Tenso
     return adjoint
 
 
-def _recorded(matvec: Product, x: Tensor) -> Any:
-    """A x with its graph. Copies cost time, so they are made only where autograd refuses the originals."""
+def _call_with_graph(matvec: Product, x: Tensor) -> object:
+    """Return A x with its graph, even if matvec reads tensors that were made under `inference_mode`.
+
+    Intercepting each of torch's functions costs time, so that is done only if the plain call is refused.
+    """
     try:
         return matvec(x)
     except RuntimeError:
@@ -42,11 +45,11 @@ def _recorded(matvec: Product, x: Tensor) -> Any:
 
 
 class _WithOrdinaryTensors(TorchFunctionMode):
-    """Gives torch's functions a copy of each tensor from `inference_mode`, which autograd cannot save."""
+    """A mode that gives torch's functions a copy of each inference tensor, since autograd cannot save one."""
 
     def __init__(self) -> None:
         super().__init__()
-        #: Each original and its copy, by the original's id. Keeping the original keeps that id taken.
+        #: This maps an original's id to the original and its copy. Holding the original keeps the id taken.
         self._copies: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(

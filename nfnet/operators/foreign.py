@@ -1,4 +1,7 @@
-"""Other libraries' operators as an `Operator`. They are known by their methods, and none is imported."""
+"""The operators of SciPy, PyLops, GPyTorch and torch modules, each converted to an `Operator`.
+
+They are recognized by their methods, so that none of those libraries has to be imported.
+"""
 
 from typing import Any
 
@@ -7,20 +10,23 @@ import torch
 from torch import nn
 
 from nfnet.errors import InputError
-from nfnet.operators.operator import OnArrays, Operator
-
-Shape = tuple[int, ...]
+from nfnet.operators.operator import OnArrays, Operator, Shape
 
 
 def as_operator(A: Any) -> Operator | None:
-    """None if A is no operator."""
+    """Return A as an `Operator`, or None if it is no operator of any kind."""
     if isinstance(A, Operator):
         return A
     operator = _converted(A)
     if operator is not None:
-        # A real dtype is often just the library's default. PyLops has a mark for an x that must be real.
-        operator._has_own_dtype = not getattr(A, "clinear", True)
+        # A real dtype is often just the library's default, and so does not say that x must be real.
+        operator._has_own_dtype = _is_linear_only_over_reals(A)
     return operator
+
+
+def _is_linear_only_over_reals(A: Any) -> bool:
+    """PyLops marks an operator such as FFT(real=True) with ``clinear=False``."""
+    return not getattr(A, "clinear", True)
 
 
 def _converted(A: Any) -> Operator | None:
@@ -40,42 +46,51 @@ def _converted(A: Any) -> Operator | None:
 
 
 def _from_scipy(A: Any, dtype: np.dtype) -> Operator:
-    """SciPy's and PyLops'. A square one may lack an adjoint, as those made for `cg` do, if it is its own."""
+    """Convert an operator on NumPy arrays, as SciPy and PyLops have them.
+
+    A square one may lack an adjoint, as those made for `cg` do. It is then taken to be Hermitian, which
+    `MatrixFree.check` will test.
+    """
+    m = A.shape[0]
     dtype = np.result_type(dtype, np.float32) if dtype.kind in "fc" else np.dtype(float)
-    probe = np.exp(1j * np.arange(A.shape[0]) ** 1.5) if dtype.kind == "c" else np.zeros(A.shape[0])
+    # Only a call shows whether there is an adjoint. Irregular phases also show whether its result is real.
+    probe = np.exp(1j * np.arange(m) ** 1.5) if dtype.kind == "c" else np.zeros(m)
     try:
-        back = np.asarray(A.rmatvec(probe.astype(dtype)))
+        adjoint_product = np.asarray(A.rmatvec(probe.astype(dtype)))
     except (AttributeError, NotImplementedError):
-        if A.shape[0] != A.shape[1]:
+        if m != A.shape[1]:
             raise InputError(f"A is a {type(A).__name__} without an adjoint: give it an rmatvec") from None
         return Operator(A.shape, OnArrays(A.matvec), OnArrays(A.matvec), getattr(torch, dtype.name, None))
-    if dtype.kind == "c" and not getattr(A, "clinear", True):
-        # PyLops so marks an operator that is linear only over the reals, such as FFT(real=True).
-        if back.imag.any():
+    if dtype.kind == "c" and _is_linear_only_over_reals(A):
+        if adjoint_product.imag.any():
             raise InputError(
                 f"A is a {type(A).__name__} that is not linear in a complex x (clinear=False), and its "
                 "adjoint does not give a real one: make x real with A @ pylops.Real(A.dims).H"
             )
-        dtype = np.finfo(dtype).dtype
+        dtype = np.finfo(dtype).dtype  # This is the real dtype of the same precision.
     return Operator(A.shape, OnArrays(A.matvec), OnArrays(A.rmatvec), getattr(torch, dtype.name, None))
 
 
 def image_shapes(A: Any, b_shape: Shape, vectors: bool) -> tuple[Shape, ...] | None:
-    """The shapes that b and x end in, if they are not vectors.
+    """Return the shapes that b and x end in, or None if they are vectors.
 
-    A PyLops operator takes a flat b as well, so there b's shape decides, and the flat reading comes first.
+    A PyLops operator takes a flat b as well as an image. So there b's shape decides, and a b that can be read
+    as flat is. `vectors` says that b has no dimension for several right-hand sides.
     """
     if isinstance(A, Operator):
         return A.shapes
     if not (hasattr(A, "dimsd") and hasattr(A, "dims")):
         return None
-    long, short = (tuple(map(int, dims)) for dims in (A.dimsd, A.dims))
-    rows = b_shape[-1:] if vectors else b_shape[-2:]
-    return (long, short) if b_shape[-len(long) :] == long and A.shape[0] not in rows else None
+    b_image = tuple(map(int, A.dimsd))
+    x_image = tuple(map(int, A.dims))
+    possible_heights = b_shape[-1:] if vectors else b_shape[-2:]
+    may_be_flat = A.shape[0] in possible_heights
+    ends_in_image = b_shape[-len(b_image) :] == b_image
+    return (b_image, x_image) if ends_in_image and not may_be_flat else None
 
 
 def _from_linear_operator(A: Any) -> Operator:
-    """GPyTorch's, whose tensors get gradients.
+    """Convert an operator of GPyTorch's `linear_operator` package, so that its tensors get gradients.
 
     Its `matmul` has a backward pass of its own, which is wrong for complex entries and for second
     derivatives. `_matmul`, which every such class defines, is plain torch.
@@ -94,7 +109,7 @@ def _from_linear_operator(A: Any) -> Operator:
         )
 
     def rebuilt() -> Any:
-        # An operator keeps tensors that it has derived, with or without a graph as the first call had it.
+        # An operator caches the tensors that it derives, and those from a call under `no_grad` lack a graph.
         return A.representation_tree()(*A.representation())
 
     return Operator(
