@@ -5,57 +5,77 @@ backward of `sparse_csr_tensor` makes the gradient dense before it picks the ent
 """
 
 import warnings
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from nfnet.torch_support import internals
 
-_LARGEST_DENSE_DETOUR = 2**22  # entries
+#: A CSR or CSC tensor with more entries than this, zeros included, is bypassed in the backward pass. Else
+#: torch's dense gradient would take memory in proportion to m n. A smaller one keeps its place in the graph.
+_LARGEST_DENSE_DETOUR = 2**22
+
+# These are keys in the metadata of the autograd node that built a sparse tensor.
+_HAS_HOOK = "nfnet"
+_STRUCTURE = "nfnet structure"
 
 
 def compressed_indices(A: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the pointers and the indices of a CSR or CSC tensor."""
     if A.layout == torch.sparse_csr:
         return A.crow_indices(), A.col_indices()
     return A.ccol_indices(), A.row_indices()
 
 
 def coordinates(A: Tensor) -> Tensor:
-    """The indices of every stored entry in the order of storage, as ``(A.ndim, entries)``."""
+    """Return the indices of every stored entry in the order of storage, as ``(A.ndim, entries)``."""
     if A.layout == torch.sparse_coo:
         return internals.coo_indices(A)
     pointers, indices = compressed_indices(A)
-    lines = torch.repeat_interleave(pointers.diff().reshape(-1).long())
-    *outer, major = torch.unravel_index(lines, (*A.shape[:-2], pointers.shape[-1] - 1))
+    # The major index is the compressed one: the row in CSR, and the column in CSC.
+    flat_major = torch.repeat_interleave(pointers.diff().reshape(-1).long())
+    *batch_indices, major = torch.unravel_index(flat_major, (*A.shape[:-2], pointers.shape[-1] - 1))
     minor = indices.reshape(-1).long()
-    return torch.stack([*outer, major, minor] if A.layout == torch.sparse_csr else [*outer, minor, major])
+    if A.layout == torch.sparse_csr:
+        return torch.stack([*batch_indices, major, minor])
+    return torch.stack([*batch_indices, minor, major])
 
 
 def stored_values(A: Tensor) -> Tensor:
-    """The entries in the order of storage, flattened. Duplicates are not merged."""
+    """Return the entries in the order of storage, flattened and differentiable. Duplicates are not merged."""
     if not (A.requires_grad and torch.is_grad_enabled()):
         return _raw_values(A).reshape(-1)
-    maker: Any = A.grad_fn
-    name = type(maker).__name__
-    if name.startswith("SparseCompressedTensorBackward") and A.numel() > _LARGEST_DENSE_DETOUR:
-        source = internals.saved_values(maker)
+    node = A.grad_fn
+    if node is None:
+        return _Values.apply(A)
+    was_built_compressed = type(node).__name__.startswith("SparseCompressedTensorBackward")
+    was_built_as_coo = type(node).__name__.startswith("SparseCooTensor")
+    if was_built_compressed and A.numel() > _LARGEST_DENSE_DETOUR:
+        source = internals.saved_values(node)
         if source is not None:
-            return source.reshape(-1).to(A.dtype)  # straight from the tensor that A was built on
-    if name.startswith(("SparseCompressedTensorBackward", "SparseCooTensor")) and not maker.metadata.get(
-        "nfnet"
-    ):
-        maker.metadata["nfnet"] = True
-        notes = maker.metadata
-
-        def keep_graph(inputs: tuple[Tensor, ...], outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...] | None:
-            structure = notes.pop("nfnet structure", None)
-            if structure is None or inputs[-1] is None:
-                return None
-            return *inputs[:-1], _Gather.apply(outputs[0], structure).reshape(inputs[-1].shape)
-
-        maker.register_hook(keep_graph)
+            return source.reshape(-1).to(A.dtype)
+    metadata = cast(dict[str, Any], node.metadata)  # torch's type hints take this attribute for a method.
+    if (was_built_compressed or was_built_as_coo) and not metadata.get(_HAS_HOOK):
+        metadata[_HAS_HOOK] = True
+        node.register_hook(partial(_keep_graph, metadata))
     return _Values.apply(A)
+
+
+def _keep_graph(
+    metadata: dict[str, Any], input_gradients: tuple[Tensor, ...], output_gradients: tuple[Tensor, ...]
+) -> tuple[Tensor, ...] | None:
+    """Replace the gradient that a sparse tensor's constructor gave its values by one that is differentiable.
+
+    This hook acts only if `_Values.backward` has left it the structure, which it does under `create_graph`.
+    """
+    structure = metadata.pop(_STRUCTURE, None)
+    for_values = input_gradients[-1]
+    if structure is None or for_values is None:
+        return None
+    differentiable = _Gather.apply(output_gradients[0], structure).reshape(for_values.shape)
+    return *input_gradients[:-1], differentiable
 
 
 def _raw_values(A: Tensor) -> Tensor:
@@ -64,16 +84,19 @@ def _raw_values(A: Tensor) -> Tensor:
     return values.detach()
 
 
-def _keys(A: Tensor) -> Tensor:
-    keys, *rest = coordinates(A)
-    for size, index in zip(A.shape[1:], rest, strict=True):
-        keys = keys * size + index
-    return keys
+def _flat_indices(A: Tensor) -> Tensor:
+    """Return the index that each stored entry has in the flattened dense tensor."""
+    indices = coordinates(A)
+    flat = indices[0]
+    for axis in range(1, A.ndim):
+        flat = flat * A.shape[axis] + indices[axis]
+    return flat
 
 
 def _with_values(structure: Tensor, values: Tensor) -> Tensor:
+    """Return a sparse tensor with the layout and indices of `structure`, and with these values."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # torch calls its sparse layouts beta
+        warnings.simplefilter("ignore", UserWarning)  # torch warns that its sparse layouts are in beta.
         values = values.resolve_conj().reshape(_raw_values(structure).shape).contiguous()
         if structure.layout == torch.sparse_coo:
             return torch.sparse_coo_tensor(
@@ -85,19 +108,24 @@ def _with_values(structure: Tensor, values: Tensor) -> Tensor:
 
 
 class _Values(torch.autograd.Function):
+    """The stored values of a sparse tensor, whose gradient is a sparse tensor of the same structure."""
+
     @staticmethod
     def forward(ctx: Any, A: Tensor) -> Tensor:
-        ctx.save_for_backward(A.detach())  # which is freed with the graph's other tensors
+        ctx.save_for_backward(A.detach())  # What is saved so is freed with the graph's other tensors.
         return _raw_values(A).reshape(-1).clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        (structure,), maker = ctx.saved_tensors, ctx.next_functions[0][0]
-        if torch.is_grad_enabled() and maker.metadata.get("nfnet"):
-            maker.metadata["nfnet structure"] = structure  # for `keep_graph`, which runs next
+        (structure,) = ctx.saved_tensors
+        node = ctx.next_functions[0][0]  # This node built A, and runs next.
+        if torch.is_grad_enabled() and node.metadata.get(_HAS_HOOK):
+            node.metadata[_STRUCTURE] = structure
         if structure.layout != torch.sparse_coo or not structure.is_coalesced():
             # Duplicates of an entry each get its whole gradient, and the matrix's gradient holds it once.
-            _, places, counts = torch.unique(_keys(structure), return_inverse=True, return_counts=True)
+            _, places, counts = torch.unique(
+                _flat_indices(structure), return_inverse=True, return_counts=True
+            )
             gradient = gradient / counts[places]
         return _Scatter.apply(gradient, structure)
 
@@ -121,12 +149,16 @@ class _Gather(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, source: Tensor, structure: Tensor) -> Tensor:
-        ctx.structure, ctx.dense = structure, source.layout == torch.strided
+        ctx.structure = structure
+        ctx.dense = source.layout == torch.strided
         if ctx.dense:
             return source[tuple(coordinates(structure))]
-        wanted, values = _keys(structure), _raw_values(source).reshape(-1)
-        keys, places = torch.unique(torch.cat([wanted, _keys(source)]), return_inverse=True)
-        return values.new_zeros(len(keys)).index_add(0, places[len(wanted) :], values)[places[: len(wanted)]]
+        # The source may have other entries than the structure, so both are placed in the union of the two.
+        wanted = _flat_indices(structure)
+        union, places = torch.unique(torch.cat([wanted, _flat_indices(source)]), return_inverse=True)
+        values = _raw_values(source).reshape(-1)
+        in_union = values.new_zeros(len(union)).index_add(0, places[len(wanted) :], values)
+        return in_union[places[: len(wanted)]]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
