@@ -14,13 +14,18 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.torch_support.modes import needs_gradient
 
-_RECORD = 1024  # bytes that a rank may report; fixed, so that ranks which disagree still meet
+#: Each rank's report takes this many bytes. The size is fixed, so that ranks which disagree can still meet.
+_REPORT_BYTES = 1024
+#: An error's message is cut to this many bytes, so that it still fits after JSON has escaped its characters.
+_MESSAGE_BYTES = _REPORT_BYTES // 3
 
 
 @dataclass(frozen=True)
 class Peers:
-    # Weak, since plans and autograd graphs outlive `destroy_process_group`. If they kept the group alive, its
-    # threads would run on into the interpreter's shutdown, and could abort the process.
+    """A process group, with the seconds to wait for it and the device on which it exchanges tensors."""
+
+    # The reference is weak, since prepared systems and autograd graphs outlive `destroy_process_group`. If
+    # they kept the group alive, its threads would run on into the interpreter's shutdown and could abort it.
     reference: "weakref.ref[dist.ProcessGroup]"
     timeout: float
     device: torch.device
@@ -44,8 +49,9 @@ class Peers:
 
     def reduce_(self, values: Tensor, maximum: bool = False) -> Tensor:
         """Sum a contiguous tensor over the ranks in place, or take the maximum."""
-        options, limit = dist.AllreduceOptions(), timedelta(seconds=self.timeout)
-        options.reduceOp = dist.ReduceOp.MAX if maximum else dist.ReduceOp.SUM  # type: ignore[assignment]
+        limit = timedelta(seconds=self.timeout)
+        options = dist.AllreduceOptions()
+        options.reduceOp = dist.ReduceOp(dist.ReduceOp.MAX if maximum else dist.ReduceOp.SUM)
         options.timeout = limit
         real = torch.view_as_real(values) if values.is_complex() else values
         try:
@@ -59,49 +65,56 @@ class Peers:
         return values
 
     def sum(self, partial: Tensor) -> Tensor:
-        """The sum of every rank's part, which all then hold."""
-        return (
-            _Exchange.apply(partial, self._summed, True) if needs_gradient(partial) else self._summed(partial)
-        )
+        """Return the sum of every rank's part, which all then hold."""
+        if needs_gradient(partial):
+            return _Exchange.apply(partial, self._summed, True)
+        return self._summed(partial)
 
     def shared(self, common: Tensor) -> Tensor:
-        """A tensor that all hold, about to meet the local rows: its gradient is the sum over the ranks."""
+        """Mark a tensor that all hold before it meets the local rows, so that its gradients are summed."""
         return _Exchange.apply(common, self._summed, False) if needs_gradient(common) else common
 
     def released(self, common: Tensor) -> Tensor:
-        """A tensor that all hold, handed to the user: its gradient is the mean over the ranks."""
-        if not needs_gradient(common):
-            return common
-        return _Exchange.apply(common, lambda gradient: self._summed(gradient) / self.size, False)
+        """Mark a tensor that all hold before it goes to the user, so that its gradients are averaged."""
+        return _Exchange.apply(common, self._averaged, False) if needs_gradient(common) else common
+
+    def _averaged(self, partial: Tensor) -> Tensor:
+        return self._summed(partial) / self.size
 
     def _summed(self, partial: Tensor) -> Tensor:
         return self.reduce_(partial.clone(memory_format=torch.contiguous_format))
 
     def report(self, describe: Callable[[], Any]) -> list[Any]:
-        """What `describe` returns on each rank, as JSON. An `InputError` on one is raised on all."""
+        """Return what `describe` gives on each rank, as JSON. An `InputError` on one is raised on all."""
         cause = None
         try:
-            record = {"value": describe()}
+            own_report = {"value": describe()}
         except InputError as error:
-            cause, record = error, {"error": str(error).encode()[: _RECORD // 3].decode(errors="ignore")}
-        text = bytearray(json.dumps(record, ensure_ascii=False).encode().ljust(_RECORD))
-        table = torch.zeros(self.size, _RECORD, dtype=torch.uint8, device=self.device)
+            cause = error
+            own_report = {"error": str(error).encode()[:_MESSAGE_BYTES].decode(errors="ignore")}
+        reports = self._gather(own_report)
+        for rank, report in enumerate(reports):
+            if "error" in report:
+                raise InputError(f"on rank {rank}, {report['error']}") from cause
+        return [report["value"] for report in reports]
+
+    def _gather(self, report: dict[str, Any]) -> list[dict[str, Any]]:
+        """Each rank fills its own row of a table of zeros, so that the sum of the tables has every report."""
+        text = bytearray(json.dumps(report, ensure_ascii=False).encode().ljust(_REPORT_BYTES))
+        table = torch.zeros(self.size, _REPORT_BYTES, dtype=torch.uint8, device=self.device)
         table[self.rank] = torch.frombuffer(text, dtype=torch.uint8)
-        records = [json.loads(row.tobytes()) for row in self.reduce_(table).cpu().numpy()]
-        for rank, record in enumerate(records):
-            if "error" in record:
-                raise InputError(f"on rank {rank}, {record['error']}") from cause
-        return [record["value"] for record in records]
+        return [json.loads(row.tobytes()) for row in self.reduce_(table).cpu().numpy()]
 
 
 class _Exchange(torch.autograd.Function):
-    """Combines over the ranks either the values or else their gradients: each is the other's adjoint."""
+    """This combines over the ranks either the values or else their gradients. Each is the other's adjoint."""
 
     @staticmethod
-    def forward(ctx: Any, values: Tensor, combine: Callable[[Tensor], Tensor], now: bool) -> Tensor:
-        ctx.combine, ctx.now = combine, now
-        return combine(values) if now else values.clone()
+    def forward(ctx: Any, values: Tensor, combine: Callable[[Tensor], Tensor], in_forward: bool) -> Tensor:
+        ctx.combine = combine
+        ctx.in_forward = in_forward
+        return combine(values) if in_forward else values.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Exchange.apply(gradient, ctx.combine, not ctx.now), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return _Exchange.apply(gradient, ctx.combine, not ctx.in_forward), None, None

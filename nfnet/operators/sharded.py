@@ -42,35 +42,43 @@ class Sharded:
             raise InputError(
                 f"group must be a process group that this rank belongs to, or None, got {group!r}"
             )
-        seconds: Any = timeout
-        if isinstance(seconds, bool) or not isinstance(seconds, Real) or not 1e-3 <= timeout < math.inf:
+        if not (_is_number(timeout) and 1e-3 <= timeout < math.inf):
             raise InputError(f"timeout must be a finite number of seconds, 0.001 or more, got {timeout!r}")
         self.rows = rows
         device = rows.device if isinstance(rows, Tensor) else torch.device("cpu")
         self._peers = Peers(weakref.ref(group), float(timeout), device)
 
 
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
 @dataclass
 class ShardedMatrix(Matrix):
-    """Vectors of A's height hold the local rows; those of its width are the same on every rank.
+    """The `Matrix` of a `Sharded`.
 
+    Vectors of A's height hold the local rows, and those of its width are the same on every rank.
     `shape` and the fields after `local` describe the whole, so that what is decided from them is decided
     alike on every rank.
     """
 
     local: Stored
     peers: Peers
+    #: Each rank has this many rows.
     heights: tuple[int, ...]
-    #: The most entries that a rank stores.
+    #: No rank stores more entries than this.
     load: int
-    #: Whether any rank's rows are sparse.
+    #: This tells whether any rank's rows are sparse.
     sparse: bool
     sharded = True
 
     def __post_init__(self) -> None:
         local = self.local
-        self.shape, self.source = (sum(self.heights), local.shape[1]), self.peers
-        self.members, self.dtype, self.device = local.members, local.dtype, local.device
+        self.shape = (sum(self.heights), local.shape[1])
+        self.source = self.peers
+        self.members = local.members
+        self.dtype = local.dtype
+        self.device = local.device
         self.parameters = local.parameters
 
     @property
@@ -81,9 +89,8 @@ class ShardedMatrix(Matrix):
         if not maximum:
             return self.peers.sum(partial)
         # A maximum over the ranks may drop NaN, but never infinity.
-        return self.peers.reduce_(
-            partial.detach().nan_to_num(math.inf, math.inf, -math.inf).contiguous(), maximum=True
-        )
+        without_nan = partial.detach().nan_to_num(nan=math.inf, posinf=math.inf, neginf=-math.inf)
+        return self.peers.reduce_(without_nan.contiguous(), maximum=True)
 
     def anywhere(self, condition: bool) -> bool:
         return bool(self.peers.reduce_(torch.tensor([int(condition)], device=self.device)))
@@ -96,7 +103,8 @@ class ShardedMatrix(Matrix):
 
     def normal_product(self, p: Tensor) -> tuple[Tensor, Tensor]:
         # The curvature travels as one more row, so that a step has one exchange.
-        both = self.peers.sum(torch.cat(self.local.normal_product(self.peers.shared(p)), -2))
+        product, curvature = self.local.normal_product(self.peers.shared(p))
+        both = self.peers.sum(torch.cat([product, curvature], -2))
         return both[:, :-1], both[:, -1:].real
 
     def gradients(self, left: Tensor, right: Tensor) -> tuple[Tensor | None, ...]:
@@ -109,7 +117,7 @@ class ShardedMatrix(Matrix):
         return replace(self, local=self.local.scaled(rows, columns))
 
     def snapshot(self) -> "ShardedMatrix":
-        return replace(self, local=self.local.snapshot())  # type: ignore[arg-type]
+        return replace(self, local=self.local.snapshot())
 
     def squared_column_norms(self, rows: Tensor | None = None) -> Tensor:
         return self.total(self.local.squared_column_norms(rows))

@@ -1,4 +1,4 @@
-"""Real sparse matrices in the forms that kernels take, and work on them that threads share."""
+"""Real sparse matrices in the two forms that the multilevel kernels take, and threaded work on them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,11 +11,17 @@ from nfnet.kernels.sparse_product import breadth_first, multiply_rows, permute_r
 from nfnet.kernels.team import run_each
 from nfnet.operators.threads import threads_for
 
-_PASSES = 8  # a pass of the set-up costs about as much for each entry as this many steps
+#: For each entry, a pass of the set-up costs about as much as this many steps. `threads_for` counts in steps.
+_STEPS_PER_PASS = 8
+#: The rows of a product differ in length, so a thread gets room for this many times its even share.
+_UNEVEN_SHARES = 4
 
 
 class Spans(NamedTuple):
-    """Row i has the entries from ``starts[i]`` to ``ends[i]``, in any order."""
+    """A sparse matrix whose row i has the entries from ``starts[i]`` to ``ends[i]``, in any order.
+
+    Unlike CSR it allows gaps between rows, so that threads can write rows whose lengths are not known ahead.
+    """
 
     starts: np.ndarray
     ends: np.ndarray
@@ -24,14 +30,18 @@ class Spans(NamedTuple):
 
     @classmethod
     def of(cls, pointers: np.ndarray, indices: np.ndarray, values: np.ndarray) -> "Spans":
+        """Return the matrix with these CSR arrays."""
         pointers = pointers.astype(np.uint32, copy=False)
         return cls(pointers[:-1], pointers[1:], indices.astype(np.uint32, copy=False), values)
 
     @classmethod
     def blank(cls, rows: int, room: int) -> "Spans":
-        """Room that is never written takes no memory."""
+        """Return an unfilled matrix with room for this many entries. Unwritten room takes no memory."""
         return cls(
-            np.empty(rows, np.uint32), np.empty(rows, np.uint32), np.empty(room, np.uint32), np.empty(room)
+            starts=np.empty(rows, np.uint32),
+            ends=np.empty(rows, np.uint32),
+            indices=np.empty(room, np.uint32),
+            values=np.empty(room),
         )
 
     @property
@@ -39,58 +49,76 @@ class Spans(NamedTuple):
         return int(self.ends.sum(dtype=np.int64) - self.starts.sum(dtype=np.int64))
 
     def transposed(self, width: int) -> "Spans":
-        size = self.entries
-        parts = np.zeros(width + 2, np.uint32), np.empty(size, np.uint32), np.empty(size)
-        transpose_rows(tuple(self), *parts)
-        return Spans.of(parts[0][:-1], *parts[1:])
+        """Return the transpose of this matrix, which has `width` columns."""
+        entries = self.entries
+        pointers = np.zeros(width + 2, np.uint32)  # The kernel needs one spare pointer for its counting.
+        indices = np.empty(entries, np.uint32)
+        values = np.empty(entries)
+        transpose_rows(tuple(self), pointers, indices, values)
+        return Spans.of(pointers[:-1], indices, values)
 
     def local_order(self) -> np.ndarray:
+        """Return an order of the unknowns that keeps neighbours near each other (Cuthill and McKee)."""
         order = np.empty(len(self.starts), np.int32)
         breadth_first(tuple(self), order, np.full_like(order, -1))
         return order
 
     def renumbered(self, order: np.ndarray) -> "Spans":
-        place, pointers = np.empty_like(order), np.zeros(len(order) + 1, np.uint32)
-        place[order] = np.arange(len(order), dtype=order.dtype)
+        """Return ``M[order][:, order]``."""
+        n = len(order)
+        new_number = np.empty_like(order)
+        new_number[order] = np.arange(n, dtype=order.dtype)
+        pointers = np.zeros(n + 1, np.uint32)
         np.cumsum((self.ends - self.starts).take(order), out=pointers[1:])
-        out = Spans.of(pointers, np.empty(pointers[-1], np.uint32), np.empty(pointers[-1]))
-        in_shares(
-            len(order),
-            len(out.values),
-            lambda *span: permute_rows(tuple(self), order, place, *span, tuple(out)),
-        )
-        return out
+        entries = int(pointers[-1])
+        result = Spans.of(pointers, np.empty(entries, np.uint32), np.empty(entries))
+
+        def fill_rows(first: int, last: int) -> None:
+            permute_rows(tuple(self), order, new_number, first, last, tuple(result))
+
+        in_shares(n, entries, fill_rows)
+        return result
 
 
 def in_shares(count: int, entries: int, work: Callable[[int, int], object]) -> None:
-    """Call ``work(first, last)`` on as many threads as so many entries repay."""
-    team = threads_for(_PASSES * entries)
-    run_each(lambda rank: work(count * rank // team, count * (rank + 1) // team), team)
+    """Call ``work(first, last)`` on shares of ``range(count)``, in as many threads as `entries` repay."""
+    threads = threads_for(_STEPS_PER_PASS * entries)
+
+    def do_share(thread: int) -> None:
+        work(count * thread // threads, count * (thread + 1) // threads)
+
+    run_each(do_share, threads)
 
 
 def product(left: Spans, right: Spans, width: int, room: float, shift: float = 0.0) -> Spans | None:
-    """left · right + shift I, or None if it would have more than about `room` entries."""
-    rows, entries = len(left.starts), left.entries
-    team = threads_for(_PASSES * entries)
-    # A thread may need several times its share of the room, and some slack for the row that it is on.
-    share = min(int(room * min(1, 4 / team)) + width + rows + 2, (2**31 - 1) // team)
-    out, fits = Spans.blank(rows, team * share), [False] * team
+    """Return left · right + shift I, of `width` columns, or None if it has more than about `room` entries."""
+    rows = len(left.starts)
+    threads = threads_for(_STEPS_PER_PASS * left.entries)
+    slack = width + rows + 2  # The kernel wants room for a whole row of `right` before it merges that in.
+    share = int(room * min(1, _UNEVEN_SHARES / threads)) + slack
+    share = min(share, (2**31 - 1) // threads)  # The kernel keeps places in 32 bits.
+    result = Spans.blank(rows, threads * share)
+    fits = [False] * threads
 
-    def work(rank: int) -> None:
-        span = rows * rank // team, rows * (rank + 1) // team
+    def multiply_share(thread: int) -> None:
+        first = rows * thread // threads
+        last = rows * (thread + 1) // threads
+        own_room = (thread * share, (thread + 1) * share)
         seen = np.full(width, -1, np.int32)
-        fits[rank] = multiply_rows(
-            tuple(left), tuple(right), shift, *span, (rank * share, (rank + 1) * share), seen, tuple(out)
+        fits[thread] = multiply_rows(
+            tuple(left), tuple(right), shift, first, last, own_room, seen, tuple(result)
         )
 
-    run_each(work, team)
-    return out if all(fits) and out.entries <= room else None
+    run_each(multiply_share, threads)
+    return result if all(fits) and result.entries <= room else None
 
 
 class Sliced:
-    """diag(rows) M diag(columns) in single precision, as in `kernels.sliced`; and M itself, if `exact`.
+    """diag(rows) M diag(columns) in the sliced ELLPACK format that `kernels.sliced` describes.
 
-    If `double`, `exact_addresses` has the scaled matrix instead.
+    Args:
+        exact: Keep the unscaled values of M too, in double precision, for `exact_addresses`.
+        double: Keep the scaled values in double precision, not in single. `exact_addresses` then has those.
     """
 
     def __init__(
@@ -104,19 +132,27 @@ class Sliced:
         self.slices = -(-len(M.starts) // WIDTH)
         offsets = np.zeros(self.slices + 1, np.int32)
         slice_offsets(M.starts, M.ends, offsets)
-        self.size = size = int(offsets[-1]) * WIDTH
-        values = np.zeros(size, np.float64 if double else np.float32)
-        self.arrays = offsets, np.empty(offsets[-1], np.int32), np.zeros(size, np.uint32), values
-        unscaled, scales = np.zeros(size * exact), (rows, np.empty(0) if columns is None else columns)
-        in_shares(
-            self.slices, size, lambda *span: fill_slices(tuple(M), *scales, *span, self.arrays, unscaled)
-        )
+        self.size = int(offsets[-1]) * WIDTH
+        heads = np.empty(offsets[-1], np.int32)
+        indices = np.zeros(self.size, np.uint32)
+        values = np.zeros(self.size, np.float64 if double else np.float32)
+        self.arrays = (offsets, heads, indices, values)
+        # To the kernel, an empty array means that it is not wanted.
+        unscaled = np.zeros(self.size if exact else 0)
+        column_factors = np.empty(0) if columns is None else columns
+
+        def fill(first: int, last: int) -> None:
+            fill_slices(tuple(M), rows, column_factors, first, last, self.arrays, unscaled)
+
+        in_shares(self.slices, self.size, fill)
         self.exact = values if double else unscaled
 
     @property
     def addresses(self) -> list[int]:
+        """The addresses of `arrays`, by which a kernel reaches them. This object must outlive that use."""
         return [array.ctypes.data for array in self.arrays]
 
     @property
     def exact_addresses(self) -> tuple[int, ...]:
+        """The same addresses, with that of the double-precision values last."""
         return *self.addresses[:3], self.exact.ctypes.data
