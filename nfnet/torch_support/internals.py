@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from torch.autograd import forward_ad
 Function = TypeVar("Function", bound=Callable[..., Any])
 Caller = TypeVar("Caller")
 
-#: For each function here, what takes its place where torch lacks a private name that it needs.
+#: This names, for each function here, the one that takes its place where torch lacks a name that it needs.
 FALL_BACKS: dict[str, Callable[..., Any]] = {}
 
 
@@ -29,14 +29,16 @@ def _needs(*names: str, otherwise: Callable[..., Any]) -> Callable[[Function], F
         try:
             attrgetter(*names)(torch)
         except AttributeError:
-            return otherwise  # type: ignore[return-value]
+            return cast(Function, otherwise)
         return function
 
     return choose
 
 
-def _refusal(feature: str, remedy: str) -> Callable[..., Any]:
-    def refuse(*_: object) -> None:
+def _refusal(feature: str, remedy: str) -> Callable[..., NoReturn]:
+    """Return a fall-back that raises, for a feature that cannot work without the private name."""
+
+    def refuse(*_: object) -> NoReturn:
         raise NotImplementedError(
             f"nfnet does not support {feature} with torch {torch.__version__}, which has changed a private "
             f"function that this needs: {remedy}, or install the torch that scripts/requirements.txt names"
@@ -57,6 +59,7 @@ class _WithoutTransformRules(torch.autograd.Function):
 
 
 def _probe_transforms() -> bool:
+    """Detect a transform by whether torch refuses a function that has no rules for it."""
     try:
         _WithoutTransformRules.apply()
     except RuntimeError:
@@ -66,11 +69,12 @@ def _probe_transforms() -> bool:
 
 @_needs("_C._are_functorch_transforms_active", otherwise=_probe_transforms)
 def in_func_transform() -> bool:
-    """Whether a transform of torch.func is at work."""
+    """Tell whether a transform of torch.func is at work."""
     return torch._C._are_functorch_transforms_active()
 
 
 def _probe_forward_mode() -> bool:
+    """Detect forward mode by whether torch lets a dual tensor be made."""
     try:
         forward_ad.make_dual(torch.zeros(()), torch.zeros(()))
     except RuntimeError:
@@ -80,7 +84,7 @@ def _probe_forward_mode() -> bool:
 
 @_needs("autograd.forward_ad._current_level", otherwise=_probe_forward_mode)
 def in_forward_mode() -> bool:
-    """Whether tensors may carry tangents."""
+    """Tell whether tensors may carry tangents."""
     return forward_ad._current_level >= 0
 
 
@@ -92,7 +96,7 @@ def _no_transforms(kind: str) -> int:
 
 @_needs("_C._functorch.get_interpreter_stack", "_C._functorch.TransformType", otherwise=_no_transforms)
 def count_transforms(kind: str) -> int:
-    """How many transforms of this kind, "Jvp" or "Vmap", enclose the caller."""
+    """Count the transforms of this kind, "Jvp" or "Vmap", that enclose the caller."""
     wanted = getattr(torch._C._functorch.TransformType, kind)
     return sum(level.key() == wanted for level in torch._C._functorch.get_interpreter_stack() or [])
 
@@ -107,7 +111,7 @@ def _unwrapped_for_debugging(tensor: Tensor) -> Tensor:
     otherwise=_unwrapped_for_debugging,
 )
 def unwrapped(tensor: Tensor) -> Tensor:
-    """The values beneath any wrappers of torch.func."""
+    """Return the values beneath any wrappers of torch.func."""
     while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor
@@ -115,7 +119,7 @@ def unwrapped(tensor: Tensor) -> Tensor:
 
 @_needs("_C._functorch.is_legacy_batchedtensor", otherwise=lambda tensor: False)
 def is_vectorized(tensor: Tensor) -> bool:
-    """Whether `vectorize=True` has batched this cotangent. Where that is unknown, torch raises later."""
+    """Tell whether `vectorize=True` has batched this cotangent. Where it is unknown, torch raises later."""
     return torch._C._functorch.is_legacy_batchedtensor(tensor)
 
 
@@ -127,7 +131,7 @@ def _only_outside_transforms() -> AbstractContextManager[Any]:
 
 @_needs("_C._DisableFuncTorch", otherwise=_only_outside_transforms)
 def outside_transforms() -> AbstractContextManager[Any]:
-    """A context in which new tensors belong to no transform, and so may outlive it."""
+    """Return a context in which new tensors belong to no transform, and so may outlive it."""
     return torch._C._DisableFuncTorch()
 
 
@@ -136,17 +140,17 @@ def outside_transforms() -> AbstractContextManager[Any]:
 
 @_needs("_C._autograd._get_current_graph_task_keep_graph", otherwise=lambda: True)
 def graph_is_retained() -> bool:
-    """Whether the running backward pass may be repeated. A needless yes only holds memory for longer."""
+    """Tell whether the running backward pass may be repeated. A needless yes only holds memory longer."""
     return torch._C._autograd._get_current_graph_task_keep_graph()
 
 
 @_needs("_C._len_torch_function_stack", otherwise=lambda: True)
 def may_have_default_device() -> bool:
-    """False shows, faster than `torch.get_default_device` does, that no default device is set."""
+    """Return False if no default device is set. This is faster than `torch.get_default_device`."""
     return torch._C._len_torch_function_stack() > 0
 
 
-#: The steps of torch's dispatcher that are switched off while it runs a `torch.library` operator.
+#: torch's dispatcher switches these steps off while it runs a `torch.library` operator.
 _SKIPPED_IN_OPERATORS = ("AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negative")
 
 
@@ -156,7 +160,7 @@ _SKIPPED_IN_OPERATORS = ("AutogradFunctionality", "ADInplaceOrView", "Conjugate"
     otherwise=_refusal("a solve to convergence inside a graph", "leave out fullgraph=True, or use steps"),
 )
 def ordinary_dispatch() -> AbstractContextManager[Any]:
-    """A context in which an operator's body has autograd and conjugated views, as other code has."""
+    """Return a context in which an operator's body has autograd and conjugated views, as other code has."""
     guards = ExitStack()
     for key in _SKIPPED_IN_OPERATORS:
         guards.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, key), False))
@@ -171,7 +175,7 @@ def compiler_is_loaded() -> bool:
 
 
 def compiling_one_graph() -> bool:
-    """Whether the graph that torch.compile is recording may not break.
+    """Tell whether the graph that torch.compile is recording may not break.
 
     Where that is unknown, the solve breaks the graph, and under `fullgraph=True` torch says so.
     """
@@ -184,7 +188,7 @@ def compiling_one_graph() -> bool:
 
 
 # This is what `torch.compiler.assume_constant_result` does, without importing the compiler.
-compiling_one_graph._dynamo_marked_constant = True  # type: ignore[attr-defined]
+vars(compiling_one_graph)["_dynamo_marked_constant"] = True
 
 
 # Modules, and torch's own objects. These names cannot be checked ahead, so the tests use each of them.
@@ -192,12 +196,12 @@ compiling_one_graph._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def own_buffers(module: torch.nn.Module) -> dict[str, Any]:
-    """The dictionary in which a module keeps its buffers."""
+    """Return the dictionary in which a module keeps its buffers."""
     return module._buffers
 
 
 def callers(kind: type[Caller]) -> Iterator[Caller]:
-    """The instances of `kind` with a method on this thread's stack, innermost first.
+    """Yield the instances of `kind` with a method on this thread's stack, innermost first.
 
     Some of torch's tools, such as a GradScaler, show themselves in no other way.
     """
@@ -218,22 +222,22 @@ _NO_RAW_COO = _refusal("sparse COO tensors", "convert them with to_sparse_csr()"
 
 @_needs("Tensor._indices", otherwise=_NO_RAW_COO)
 def coo_indices(A: Tensor) -> Tensor:
-    """The indices of a COO tensor as they are stored, duplicates included."""
+    """Return the indices of a COO tensor as they are stored, duplicates included."""
     return A._indices()
 
 
 @_needs("Tensor._values", otherwise=_NO_RAW_COO)
 def coo_values(A: Tensor) -> Tensor:
-    """The values that go with `coo_indices`."""
+    """Return the values that go with `coo_indices`."""
     return A._values()
 
 
 def saved_values(node: torch.autograd.graph.Node) -> Tensor | None:
-    """The tensor from which this node built a compressed sparse one, or None if torch does not tell."""
+    """Return the values from which this node built a CSR or CSC tensor, or None if torch does not tell."""
     return getattr(node, "_saved_values", None)
 
 
 @_needs("_C.__file__", otherwise=lambda: None)
 def extension_path() -> str | None:
-    """The file of torch's compiled core, which is linked to its OpenMP library."""
+    """Return the file of torch's compiled core, which is linked to its OpenMP library."""
     return torch._C.__file__
