@@ -6,11 +6,12 @@ from typing import Literal
 
 from nfnet.errors import InputError
 
-#: Raised only when a key changes its meaning. Configs of every earlier version must still open.
+#: The version rises only when a key changes its meaning. Configs of every earlier version must still open.
 VERSION = 1
 
 
 def _require(key: str, value: float | None, least: float, most: float = math.inf) -> None:
+    """Raise unless the value is None, or is finite and within the limits."""
     if value is not None and not (least <= value <= most and value < math.inf):
         wanted = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise InputError(f"{key} is {value!r}; give a number {wanted}")
@@ -113,7 +114,8 @@ class NetworkConfig:
     frozen: list[int] | None = None
 
     def __post_init__(self) -> None:
-        _require("network.rules", self.rules, 0 if self.prior or self.start else 1, 1000)
+        fewest = 0 if self.prior or self.start else 1
+        _require("network.rules", self.rules, fewest, 1000)
 
 
 @dataclass
@@ -221,9 +223,10 @@ class Config:
     def __post_init__(self) -> None:
         _require("version", self.version, 1, VERSION)
         _require("seed", self.seed, 0, 2**32 - 1)
-        if self.family.given and self.system != SystemConfig():
+        has_system = self.system != SystemConfig()
+        if self.family.given and has_system:
             raise InputError("system and family are both given; keep one")
-        if self.network.output != "weight" and (self.family.given or self.system != SystemConfig()):
+        if self.network.output != "weight" and (self.family.given or has_system):
             raise InputError(
                 f"{self.network.output} rules learn from generated problems only; drop system and family"
             )
@@ -233,6 +236,10 @@ class Config:
             )
         if not self.family.given and (self.resume is not None or self.training.processes > 1):
             raise InputError("resume and training.processes apply only to a family; drop them, or give one")
-        name = self.name
-        if name is not None and (not name.strip(". ") or not name.isprintable() or set(name) & set("/\\:")):
-            raise InputError(f"name is {name!r}; give a plain name, and choose the place with logs")
+        if self.name is not None and not _is_folder_name(self.name):
+            raise InputError(f"name is {self.name!r}; give a plain name, and choose the place with logs")
+
+
+def _is_folder_name(name: str) -> bool:
+    has_separator = any(character in name for character in "/\\:")
+    return name.strip(". ") != "" and name.isprintable() and not has_separator

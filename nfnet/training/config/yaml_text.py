@@ -9,6 +9,7 @@ import yaml
 from nfnet.errors import InputError
 from nfnet.io.text import parse_number, read_text, respell
 
+#: Text that is pasted from a paper may have a minus sign or a dash in place of the hyphen.
 _SIGN = "[-+\u2212\u2013\u2012\u2011\u2010]?"
 _SCALARS = {
     "null": "~|null|Null|NULL|",
@@ -19,16 +20,19 @@ _SCALARS = {
 
 
 class _Loader(yaml.SafeLoader):
+    """A loader that knows only the scalars in `_SCALARS`, and refuses aliases and repeated keys."""
+
     yaml_implicit_resolvers: dict = {}
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        if self.check_event(yaml.AliasEvent):  # a few lines of these can stand for gigabytes
+        if self.check_event(yaml.AliasEvent):  # A few lines of aliases can stand for gigabytes.
             mark = self.peek_event().start_mark
             raise yaml.MarkedYAMLError(problem="aliases are not read", problem_mark=mark)
         return super().compose_node(parent, index)
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        mapping, seen = super().construct_mapping(node, deep), set()
+        mapping = super().construct_mapping(node, deep)
+        seen = set()
         for key, _ in node.value:
             if key.value in seen:
                 raise yaml.MarkedYAMLError(
@@ -39,11 +43,11 @@ class _Loader(yaml.SafeLoader):
 
 
 class _Dumper(yaml.SafeDumper):
-    """Quotes the text that `_Loader` would take for a number, and keeps a row on one line."""
+    """A dumper that quotes the text that `_Loader` would take for a number, and puts a row on one line."""
 
     def represent_list(self, data: Any) -> Any:
-        flat = not any(isinstance(item, list) for item in data)
-        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=flat)
+        is_row = not any(isinstance(item, list) for item in data)
+        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=is_row)
 
 
 for _kind, _pattern in _SCALARS.items():
@@ -55,6 +59,7 @@ _Dumper.add_representer(list, _Dumper.represent_list)
 
 
 def parse(text: str, origin: str) -> Any:
+    """Return the data in this text. An error names `origin` as the place that the text came from."""
     try:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
