@@ -1,9 +1,10 @@
 """The matrices that a config's `family` names."""
 
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from nfnet.errors import InputError
 from nfnet.io import read
@@ -13,35 +14,50 @@ from nfnet.training.data import mesh_kinds, mixed_kinds
 from nfnet.training.data.grid_families import generate
 from nfnet.training.data.members import split_matrices
 
-Split = tuple[list[Stored], list[Stored]]  # to train on, and to validate on
+#: Seeds are below 2³². Adding this to one gives problems for validation on which no run trains.
+VALIDATION_SEED_OFFSET = 2**32
+
+
+class Split(NamedTuple):
+    training: list[Stored]
+    validation: list[Stored]
 
 
 def hold_out(matrices: list[Stored], count: int | None, seed: int) -> Split:
-    """A lone matrix is in both parts, with a different problem in each."""
+    """Set `count` random matrices aside for validation, by default a fifth.
+
+    A lone matrix is in both parts, and will have a different right-hand side in each.
+    """
     if len(matrices) == 1 and count is None:
-        return matrices, matrices
+        return Split(training=matrices, validation=matrices)
     count = count or _fifth(len(matrices))
     if count >= len(matrices):
         raise InputError(
             f"family.validation_count is {count} of {len(matrices)} matrices; leave one to train on"
         )
     shuffled = [matrices[index] for index in np.random.default_rng(seed).permutation(len(matrices))]
-    return shuffled[count:], shuffled[:count]
+    return Split(training=shuffled[count:], validation=shuffled[:count])
 
 
 def load_family(config: FamilyConfig, seed: int) -> Split:
+    """Read the family from its folder, or generate it."""
     if config.folder is not None:
         return hold_out(_read_folder(Path(config.folder)), config.validation_count, seed)
-    count, side = config.validation_count or _fifth(config.count), config.validation_side or config.side
-    other = seed + 2**32  # no run trains on what another validates on
-    if config.generate in ("general", "meshes"):
-        mix: Any = mixed_kinds if config.generate == "general" else mesh_kinds
-        training = mixed_kinds.generate_mix(mix.TRAINING, config.count, config.side, seed)
-        validation = mixed_kinds.generate_mix(mix.HELD_OUT, count, side, other)
-    else:
-        training = generate(str(config.generate), config.count, config.side, seed)
-        validation = generate(str(config.generate), count, side, other)
-    return split_matrices(training, "family"), split_matrices(validation, "family")
+    name = str(config.generate)
+    training = _generate(name, config.count, config.side, seed, held_out=False)
+    count = config.validation_count or _fifth(config.count)
+    side = config.validation_side or config.side
+    validation = _generate(name, count, side, seed + VALIDATION_SEED_OFFSET, held_out=True)
+    return Split(training=split_matrices(training, "family"), validation=split_matrices(validation, "family"))
+
+
+def _generate(name: str, count: int, side: int, seed: int, held_out: bool) -> list[sparse.sparray]:
+    """A mix holds out whole kinds of matrix, and a single family only other draws."""
+    mixes = {"general": mixed_kinds, "meshes": mesh_kinds}
+    if name not in mixes:
+        return generate(name, count, side, seed)
+    kinds = mixes[name].HELD_OUT if held_out else mixes[name].TRAINING
+    return mixed_kinds.generate_mix(kinds, count, side, seed)
 
 
 def _fifth(count: int) -> int:
@@ -49,6 +65,7 @@ def _fifth(count: int) -> int:
 
 
 def _is_aside(path: Path) -> bool:
+    """Tell whether this is a hidden file or a note, such as a folder of data often has."""
     return path.name.upper().startswith((".", "README", "LICENSE", "LICENCE"))
 
 

@@ -4,7 +4,7 @@ import cmath
 import re
 import reprlib
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
@@ -16,18 +16,20 @@ from nfnet.io.system import read_system
 from nfnet.io.tensors import from_tensor
 from nfnet.training.config.schema import SystemConfig
 
+Array: TypeAlias = np.ndarray | sparse.sparray
+
 
 @dataclass(frozen=True)
 class GivenSystem:
-    """A and b in double precision, as NumPy or SciPy arrays."""
+    """A and b as NumPy or SciPy arrays. `load_system` gives them in double precision."""
 
-    A: Any
+    A: Array
     b: np.ndarray
-    notes: list[str]  # what reading left out or interpreted
+    notes: list[str]  # These tell the user what reading left out or interpreted.
 
     @property
     def entries(self) -> int:
-        """The stored entries of A, to which the work of a step is proportional."""
+        """The number of stored entries of A, to which the work of a step is proportional."""
         return self.A.size
 
     @property
@@ -40,62 +42,86 @@ class GivenSystem:
 
     def describe(self) -> str:
         m, n = self.A.shape
-        kind = "exactly determined" if m == n else "overdetermined" if m > n else "underdetermined"
-        storage = f"sparse with {self.entries:,} nonzeros" if sparse.issparse(self.A) else "dense"
-        return f"{m} × {n}, {kind}, {'complex, ' if np.iscomplexobj(self.b) else ''}{storage}"
+        words = [f"{m} × {n}", _kind_of_system(m, n)]
+        if np.iscomplexobj(self.b):
+            words.append("complex")
+        words.append(f"sparse with {self.entries:,} nonzeros" if sparse.issparse(self.A) else "dense")
+        return ", ".join(words)
 
 
-def length(values: Any) -> float:
-    """The 2-norm of all the values, without overflow."""
+def _kind_of_system(m: int, n: int) -> str:
+    if m == n:
+        return "exactly determined"
+    return "overdetermined" if m > n else "underdetermined"
+
+
+def length(values: np.ndarray | Tensor) -> float:
+    """Return the 2-norm of all the values, without overflow."""
     return float(linalg.norm(np.asarray(values).ravel(), check_finite=False))
 
 
 def load_system(config: SystemConfig) -> GivenSystem:
+    """Read A and b, check their shapes, and bring them to one dtype of double precision."""
     try:
-        A, b, notes = _parts(config)
+        given = _read(config)
     except InputError as error:
         raise InputError(_with_keys(str(error))) from None
+    A = given.A
+    b = given.b
     if A.ndim != 2 or 0 in A.shape:
         raise InputError(f"system.matrix has shape {A.shape}; give one matrix, as a list of rows")
     if b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
         raise InputError(
             f"system.rhs has shape {b.shape} but system.matrix has {A.shape[0]} rows; give one value for each"
         )
+    if b.shape[1:] == (1,):
+        b = b[:, 0]
     dtype = np.result_type(A.dtype, b.dtype, np.float64)
-    b = b[:, 0] if b.shape[1:] == (1,) else b
-    return GivenSystem(A.astype(dtype), b.astype(dtype), [_with_keys(note) for note in notes])
+    return GivenSystem(A=A.astype(dtype), b=b.astype(dtype), notes=[_with_keys(note) for note in given.notes])
 
 
 def _with_keys(message: str) -> str:
-    """Name the readers' options by their keys in a config."""
+    """Replace each "name=value (--flag)" in a reader's message by that option's key in a config."""
     return re.sub(r"\b(\w+)=\S* \(--[\w-]+( [^)]+)?\)", lambda m: f"system.{m[1]}{m[2] or ''}", message)
 
 
-def _parts(config: SystemConfig) -> tuple[Any, np.ndarray, list[str]]:
+def _read(config: SystemConfig) -> GivenSystem:
     options = {key: value for key, value in asdict(config).items() if value is not None}
-    matrix, rhs = options.pop("matrix", None), options.pop("rhs", None)
+    matrix = options.pop("matrix", None)
+    rhs = options.pop("rhs", None)
     if matrix is None:
         raise InputError("system.matrix is missing; give a list of rows or a file")
     if isinstance(matrix, str) and not isinstance(rhs, list):
         loaded = read_system(matrix, rhs, **options)
-        return from_tensor(loaded.A), from_tensor(loaded.b), loaded.notes
+        return GivenSystem(A=from_tensor(loaded.A), b=from_tensor(loaded.b), notes=loaded.notes)
     if rhs is None:
         raise InputError("system.rhs is missing; give a list or a file")
+    return _read_with_a_list(matrix, rhs, options)
+
+
+def _read_with_a_list(matrix: list | str, rhs: list | str, options: dict[str, Any]) -> GivenSystem:
+    """Read a system of which A or b, or both, are written out in the config."""
     if options.pop("intercept") or "target" in options:
         raise InputError("system.target and system.intercept need A and b in files; drop them, or use files")
-    if unusable := options.keys() & {"exclude", "categorical", "drop_missing"}:
+    unusable = options.keys() & {"exclude", "categorical", "drop_missing"}
+    if unusable:
         raise InputError(f"system.{min(unusable)} needs A and b in files; drop it, or use files")
     if options and isinstance(matrix, list) and isinstance(rhs, list):
         raise InputError(f"system.{next(iter(options))} describes a file, and none is given; drop it")
-    A, b = (
-        from_tensor(read(value, **options)) if isinstance(value, str) else _inline(key, value)
-        for key, value in (("system.matrix", matrix), ("system.rhs", rhs))
-    )
-    A = A[:, None] if A.ndim == 1 and isinstance(matrix, str) else A
-    return A, sparse.csr_array(b).toarray() if sparse.issparse(b) else b, []
+
+    def load(key: str, value: list | str) -> Array:
+        return from_tensor(read(value, **options)) if isinstance(value, str) else _from_list(key, value)
+
+    A = load("system.matrix", matrix)
+    b = load("system.rhs", rhs)
+    if A.ndim == 1 and isinstance(matrix, str):  # A file with one column is read as a vector.
+        A = A[:, None]
+    if sparse.issparse(b):
+        b = sparse.csr_array(b).toarray()
+    return GivenSystem(A=A, b=b, notes=[])
 
 
-def _inline(key: str, rows: list) -> np.ndarray:
+def _from_list(key: str, rows: list) -> np.ndarray:
     if not any(isinstance(row, list) for row in rows):
         return np.array([_number(f"{key}, entry {i}", value) for i, value in enumerate(rows, 1)])
     table = []
@@ -110,7 +136,7 @@ def _inline(key: str, rows: list) -> np.ndarray:
     return np.array(table)
 
 
-def _number(place: str, value: Any) -> complex:
+def _number(place: str, value: object) -> complex:
     try:
         number = complex(str(value).replace("\u2212", "-"))
     except ValueError:

@@ -13,6 +13,8 @@ Function = Callable[[Tensor], Tensor]
 
 
 class Loss(NamedTuple):
+    """A function to minimize, and the point to start from."""
+
     function: Function
     start: Tensor
 
@@ -22,6 +24,7 @@ def _normal(random: Random, *shape: int) -> Tensor:
 
 
 def _size(random: Random, least: int, most: int) -> int:
+    """Draw a whole number whose logarithm is uniform between those of the limits."""
     return round(least * (most / least) ** random.random())
 
 
@@ -37,24 +40,31 @@ def regression(random: Random) -> Loss:
 
 
 def rotated_bowl(random: Random) -> Loss:
-    """Ill-conditioned along directions that are not the axes, where no weights can help."""
+    """A bowl that is ill-conditioned along directions that are not the axes, where no weights can help."""
     n = _size(random, 2, 100)
     B = torch.logspace(0, -random.uniform(0.5, 1.7), n)[:, None] * torch.linalg.qr(_normal(random, n, n)).Q
     bend = random.random() ** 3
-    return Loss(lambda x: ((z := B @ x).square() + bend * z**4).sum(), 3 * _normal(random, n))
+
+    def function(x: Tensor) -> Tensor:
+        z = B @ x
+        return (z.square() + bend * z**4).sum()
+
+    return Loss(function, start=3 * _normal(random, n))
 
 
 def curved_valley(random: Random) -> Loss:
     """Quadratic equations of uneven weight."""
     n = _size(random, 2, 12)
-    B, C = torch.eye(n) + 0.3 * _normal(random, n, n) / n**0.5, _normal(random, n, n) / n**0.5
+    B = torch.eye(n) + 0.3 * _normal(random, n, n) / n**0.5
+    C = _normal(random, n, n) / n**0.5
     weights = 10 ** torch.from_numpy(random.uniform(0, 1.2, n))
     return Loss(lambda x: (weights * (B @ x + (C @ x).square() / 2)).square().sum(), _normal(random, n))
 
 
 def peaks(random: Random) -> Loss:
     """The heights, places and widths of a few bells, fitted to a noisy signal."""
-    count, t = _size(random, 1, 5), torch.linspace(0, 1, 60, dtype=torch.float64)[:, None]
+    count = _size(random, 1, 5)
+    t = torch.linspace(0, 1, 60, dtype=torch.float64)[:, None]
 
     def signal(x: Tensor) -> Tensor:
         height, place, sharpness = x.reshape(3, count)
@@ -68,22 +78,34 @@ def peaks(random: Random) -> Loss:
 
 def denoising(random: Random) -> Loss:
     """A signal with gaps, under a penalty on its differences that spares the edges."""
-    n, strength = _size(random, 30, 200), 10 ** random.uniform(-1, 1)
+    n = _size(random, 30, 200)
+    strength = 10 ** random.uniform(-1, 1)
     y = _normal(random, n).cumsum(0).round() + 0.3 * _normal(random, n)
     known = torch.from_numpy(random.random(n) < random.uniform(0.2, 1))
-    return Loss(
-        lambda x: (known * (x - y).square()).sum() + strength * (0.1 + x.diff().square()).sqrt().sum(), 0 * y
-    )
+
+    def function(x: Tensor) -> Tensor:
+        misfit = (known * (x - y).square()).sum()
+        return misfit + strength * (0.1 + x.diff().square()).sqrt().sum()
+
+    return Loss(function, start=0 * y)
 
 
 KINDS = (regression, rotated_bowl, curved_valley, peaks, denoising)
 
 
+def _in_units(loss: Loss, units: Tensor) -> Loss:
+    """Return the same problem in the unknowns x / units."""
+    return Loss(lambda x: loss.function(x * units), start=loss.start / units)
+
+
 def generate(count: int, seed: int) -> list[Loss]:
-    random, found = np.random.default_rng(seed), []
+    """Return `count` losses, of the kinds in turn. Every second one has units up to four decades apart."""
+    random = np.random.default_rng(seed)
+    losses = []
     for index in range(count):
-        function, start = KINDS[index % len(KINDS)](random)
-        decades = random.uniform(0.5, 4) * (index % 2)
-        units = 10 ** torch.from_numpy(decades * random.uniform(-0.5, 0.5, len(start)))
-        found.append(Loss(lambda x, f=function, units=units: f(x * units), start / units))  # type: ignore[misc]
-    return found
+        loss = KINDS[index % len(KINDS)](random)
+        spread = random.uniform(0.5, 4)
+        decades = spread if index % 2 else 0.0
+        units = 10 ** torch.from_numpy(decades * random.uniform(-0.5, 0.5, len(loss.start)))
+        losses.append(_in_units(loss, units))
+    return losses

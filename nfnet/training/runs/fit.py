@@ -16,9 +16,8 @@ from lightning.pytorch import Callback
 from nfnet.arguments.options import Options, require_choice, require_count
 from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
-from nfnet.operators.base import Stored
 from nfnet.training.config.schema import NetworkConfig, SolverConfig, TrainingConfig
-from nfnet.training.data.family_source import hold_out
+from nfnet.training.data.family_source import Split, hold_out
 from nfnet.training.data.members import Member, split_matrices
 from nfnet.training.modules.family_weights import EPOCHS, FamilyWeights
 from nfnet.training.modules.starting_rules import resolved_network, starting_network
@@ -58,7 +57,7 @@ def fit(
         checkpoint: A file that is written after every epoch. If it exists, training resumes from it.
     """
     require_choice("preconditioner", preconditioner, ("sweep", "diagonal", "multilevel"))
-    Options(preconditioner=preconditioner, assume=assume, network=network)  # checks them
+    Options(preconditioner=preconditioner, assume=assume, network=network)  # This checks the three.
     require_count("epochs", epochs)
     require_count("patience", patience, 1)
     require_count("seed", seed)
@@ -69,17 +68,17 @@ def fit(
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"checkpoint must be a file's path or None, got {checkpoint!r}")
     config = TrainingConfig("adam", learning_rate=float(learning_rate), epochs=epochs, patience=patience)
-    seed, path = int(seed), None if checkpoint is None else Path(checkpoint)
+    seed = int(seed)
+    path = None if checkpoint is None else Path(checkpoint)
     with torch.inference_mode(False), torch.enable_grad():
         given = split_matrices(matrices, "matrices")
-        parts = (
-            hold_out(given, None, seed)
-            if validation is None
-            else (given, split_matrices(validation, "validation"))
-        )
-        training, held_out = members_of(*parts, SolverConfig(preconditioner, assume), seed)
+        if validation is None:
+            split = hold_out(given, None, seed)
+        else:
+            split = Split(training=given, validation=split_matrices(validation, "validation"))
+        training, held_out = members_of(split, SolverConfig(preconditioner, assume), seed)
         if not isinstance(network, NeuroFuzzyNetwork):
-            start = resolved_network(NetworkConfig(), True, preconditioner)
+            start = resolved_network(NetworkConfig(), family=True, preconditioner=preconditioner)
             network = starting_network(start, [member.form for member in training], seed, preconditioner)
         network = copy.deepcopy(network).to("cpu", torch.float64).requires_grad_(True)
         module = FamilyWeights(network, training, held_out, config, seed, path)
@@ -88,12 +87,12 @@ def fit(
         return train_family(module)
 
 
-def members_of(
-    training: list[Stored], validation: list[Stored], solver: SolverConfig, seed: int
-) -> tuple[list[Member], list[Member]]:
-    seeds = np.random.default_rng(seed).integers(2**30, size=len(training) + len(validation)).tolist()
-    members = [Member(matrix, solver, own) for matrix, own in zip(training + validation, seeds, strict=True)]
-    return members[: len(training)], members[len(training) :]
+def members_of(split: Split, solver: SolverConfig, seed: int) -> tuple[list[Member], list[Member]]:
+    """Return the members to train on and those to validate on, each with a seed of its own."""
+    matrices = split.training + split.validation
+    seeds = np.random.default_rng(seed).integers(2**30, size=len(matrices)).tolist()
+    members = [Member(matrix, solver, own) for matrix, own in zip(matrices, seeds, strict=True)]
+    return members[: len(split.training)], members[len(split.training) :]
 
 
 def train_family(

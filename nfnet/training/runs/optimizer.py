@@ -10,6 +10,7 @@ from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.optim.weights import feature_names, reads_every_step
 from nfnet.training.config.files import save_config
 from nfnet.training.config.schema import Config, NetworkConfig
+from nfnet.training.data.family_source import VALIDATION_SEED_OFFSET
 from nfnet.training.data.losses import generate
 from nfnet.training.modules.optimizer_rules import PRIOR_RULES, OptimizerRules, State, visit
 from nfnet.training.modules.starting_rules import freeze, given_rules
@@ -17,21 +18,26 @@ from nfnet.training.modules.trainer import run_module
 from nfnet.training.reporting import board
 from nfnet.training.runs.family import RulesReport
 
+#: The rules are trained for this many epochs, unless the config says otherwise.
 _EPOCHS = 10
 
 
+def _states_by_loss(network: NeuroFuzzyNetwork, count: int, seed: int) -> list[list[State]]:
+    """Return the states that the rules visit on each of `count` losses, leaving out a loss that has none."""
+    visits = [visit(loss, network) for loss in generate(count, seed)]
+    return [states for states in visits if states]
+
+
 def run_optimizer(config: Config, logs: Path) -> RulesReport:
-    network, count = _starting_rules(config.network), config.family.count
+    network = _starting_rules(config.network)
     epochs = _EPOCHS if config.training.epochs is None else config.training.epochs
-
-    def states(count: int, seed: int) -> list[list[State]]:
-        return [found for loss in generate(count, seed) if (found := visit(loss, network))]
-
     logger = board.new_logger(Path(config.logs or logs), str(config.name))
     folder = Path(logger.log_dir)
     save_config(replace(config, training=replace(config.training, epochs=epochs)), folder / "config.yaml")
-    batches = states(count, config.seed)
-    held_out = sum(states(config.family.validation_count or max(1, count // 5), config.seed + 2**32), [])
+    batches = _states_by_loss(network, config.family.count, config.seed)
+    validation_count = config.family.validation_count or max(1, config.family.count // 5)
+    validation = _states_by_loss(network, validation_count, config.seed + VALIDATION_SEED_OFFSET)
+    held_out = [state for states in validation for state in states]
     module = OptimizerRules(network, config.training.learning_rate, epochs * len(batches))
     before = module.excess(held_out).exp().item()
     run_module(module, batches, epochs, "Training", logger)
@@ -55,7 +61,7 @@ def _starting_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:
     network = (
         given_rules(config) if config.start else NeuroFuzzyNetwork.from_rules(config.prior or PRIOR_RULES)
     )
-    feature_names(network)
+    feature_names(network)  # This raises if the rules read a feature that the optimizer does not have.
     if network.slopes is None or not reads_every_step(network):
         raise InputError("training sets the rules' slopes; end a rule in, say, WITH slopes stiffness -2")
     freeze(network, config.frozen)
