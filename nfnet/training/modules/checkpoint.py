@@ -1,4 +1,4 @@
-"""Checkpoints: tensors and plain data, so that reading one runs no code."""
+"""Checkpoints hold only tensors and plain data, so that reading one runs no code."""
 
 import os
 import uuid
@@ -11,11 +11,13 @@ import torch
 
 from nfnet.errors import InputError
 
-FORMAT, VERSION = "nfnet checkpoint", 1
+FORMAT = "nfnet checkpoint"
+#: A checkpoint of a later version than this is refused, with the advice to upgrade.
+VERSION = 1
 
 
 def write_checkpoint(path: Path, run: str, state: dict[str, Any]) -> None:
-    """Written beside the target and renamed, so that a kill at any moment leaves a whole file."""
+    """Write beside the target and then rename, so that a kill at any moment leaves a whole file."""
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -32,13 +34,13 @@ def write_checkpoint(path: Path, run: str, state: dict[str, Any]) -> None:
 
 
 def read_checkpoint(path: Path, run: str) -> Any:
-    """The state, if the run with this fingerprint wrote it."""
+    """Return the saved state, if the run with this fingerprint wrote it."""
     try:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             data = torch.load(file, map_location="cpu", weights_only=True)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); give a checkpoint's path") from None
-    except Exception:  # a damaged archive or pickle can raise nearly anything
+    except Exception:  # A damaged archive or pickle can raise nearly anything.
         data = None
     if not isinstance(data, dict) or data.get("format") != FORMAT or not isinstance(data.get("version"), int):
         raise damaged(path)

@@ -19,18 +19,19 @@ class LostProcess(RuntimeError):
 
 
 def _launched() -> bool:
-    """Whether torchrun or the like has started all the processes. Otherwise Lightning starts them."""
+    """Tell whether torchrun or the like has started all the processes. Otherwise Lightning starts them."""
     return {"RANK", "LOCAL_RANK", "WORLD_SIZE"} <= set(os.environ)
 
 
 def is_first(config: TrainingConfig) -> bool:
-    """Whether this is the process that writes and prints."""
-    rank = os.environ.get("RANK" if _launched() else "LOCAL_RANK", "0")
-    return config.processes == 1 and not _launched() or rank == "0"
+    """Tell whether this is the process that writes and prints."""
+    if _launched():
+        return os.environ["RANK"] == "0"
+    return config.processes == 1 or os.environ.get("LOCAL_RANK", "0") == "0"
 
 
 def placement(config: TrainingConfig) -> dict[str, Any] | None:
-    """The trainer's arguments for several processes."""
+    """Return the trainer's arguments for several processes, or None if there is only one."""
     total = int(os.environ["WORLD_SIZE"]) if _launched() else config.processes
     if total == 1:
         return None
@@ -54,8 +55,8 @@ def placement(config: TrainingConfig) -> dict[str, Any] | None:
 
 
 @contextmanager
-def noticing_losses(config: TrainingConfig) -> Iterator[None]:
-    """Put a failed collective in plain words."""
+def noticing_lost_processes(config: TrainingConfig) -> Iterator[None]:
+    """Turn the error of a failed exchange between processes into `LostProcess`, which says what to do."""
     try:
         yield
     except RuntimeError as error:

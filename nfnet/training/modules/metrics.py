@@ -1,4 +1,4 @@
-"""What a run measures."""
+"""The logarithm of the relative residual, as a metric for Lightning."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,8 @@ from torchmetrics import Metric
 
 from nfnet.operators.base import column_squares
 
-FLOOR = 1e-16  # a relative residual below this is rounding, and zero has no logarithm
+#: A relative residual below this is rounding. It is raised to this floor, since zero has no logarithm.
+FLOOR = 1e-16
 
 
 class LogResidual(Metric):
@@ -24,6 +25,8 @@ class LogResidual(Metric):
         self.add_state("count", torch.zeros((), dtype=torch.int64), dist_reduce_fx="sum")
 
     def update(self, r: Tensor, b: Tensor) -> None:
+        # Dividing by the largest entry keeps the squares from overflowing. It leaves ‖b‖ ≥ 1 unless b is
+        # zero.
         largest = b.detach().abs().amax(-2, keepdim=True)
         unit = torch.where(largest > 0, largest, 1.0)
         squares = column_squares(r / unit) / column_squares(b / unit).clamp_min(1.0)

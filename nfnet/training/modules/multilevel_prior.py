@@ -33,15 +33,21 @@ _OF_UNKNOWNS = {
         "level is coarse AND dominance is low AND share is medium",
     ),
 }
+#: For each part of the preconditioner that rules weight, its conclusions have slopes in these features.
 _SLOPES = {
-    "link": "share excess far_seed",
-    "own": "seed excess",
-    "first": "seed excess",
-    "second": "seed excess peak",
+    "link": ("share", "excess", "far_seed"),
+    "own": ("seed", "excess"),
+    "first": ("seed", "excess"),
+    "second": ("seed", "excess", "peak"),
 }
-STARTING_RULES = [
-    f"IF part is {part} AND {conditions} THEN gain is 1 WITH slopes "
-    + ", ".join(f"{name} -0.001" for name in _SLOPES[part].split())
-    for part, rules in {"link": _OF_LINKS, **_OF_UNKNOWNS}.items()
-    for conditions in rules
-]
+#: This is nearly neutral, but it is not zero, since a slope of zero would not be trained.
+_STARTING_SLOPE = -0.001
+
+
+def _rule(part: str, conditions: str) -> str:
+    slopes = ", ".join(f"{name} {_STARTING_SLOPE}" for name in _SLOPES[part])
+    return f"IF part is {part} AND {conditions} THEN gain is 1 WITH slopes {slopes}"
+
+
+_CONDITIONS = {"link": _OF_LINKS, **_OF_UNKNOWNS}
+STARTING_RULES = [_rule(part, conditions) for part in _CONDITIONS for conditions in _CONDITIONS[part]]

@@ -19,7 +19,7 @@ from nfnet.training.modules.trainer import progress_bar
 
 
 def solve_given(system: GivenSystem, config: SolverConfig, description: str, **changes: Any) -> Solution:
-    """`nfnet.solve` with the config's options and a progress bar. The caller looks at the status."""
+    """Run `nfnet.solve` with the config's options and a progress bar. The caller must check the status."""
     with progress_bar(description) as bar, torch.no_grad():
 
         def report(steps: int, error: float) -> None:
@@ -34,16 +34,18 @@ def solve_given(system: GivenSystem, config: SolverConfig, description: str, **c
 
 
 def zero_start(system: GivenSystem) -> Tensor:
+    """Return x = 0, in the shape and dtype of the system's solution."""
     return torch.from_numpy(system.b).new_zeros(system.A.shape[1], *system.b.shape[1:])
 
 
 class Solving(LightningModule):
-    """x is the parameter, and each batch is one step of `FuzzyPolakRibiere`."""
+    """A module whose parameter is x, and for which each batch is one step of `FuzzyPolakRibiere`."""
 
     def __init__(self, system: GivenSystem, network: NeuroFuzzyNetwork, config: SolverConfig) -> None:
         super().__init__()
-        self.automatic_optimization = False  # the exact line search has no use for autograd
-        self.system, self.x = system, nn.Parameter(zero_start(system))
+        self.automatic_optimization = False  # The exact line search has no use for autograd.
+        self.system = system
+        self.x = nn.Parameter(zero_start(system))
         self.optimizer = FuzzyPolakRibiere(
             [self.x],
             network,
@@ -58,7 +60,8 @@ class Solving(LightningModule):
         self._record()
 
     def _record(self) -> None:
-        r, b = (torch.from_numpy(v).reshape(-1, 1) for v in (self.system.residual(self.x), self.system.b))
+        r = torch.from_numpy(self.system.residual(self.x)).reshape(-1, 1)
+        b = torch.from_numpy(self.system.b).reshape(-1, 1)
         self.iterates.append(self.x.detach().clone())
         self.residuals.append(10 ** float(self.metric(r, b)))
 
@@ -66,6 +69,8 @@ class Solving(LightningModule):
         return self.optimizer
 
     def training_step(self, batch: int) -> None:
-        self.optimizers().step()  # type: ignore[union-attr]
+        optimizer = self.optimizers()  # Lightning counts only the steps that go through its own wrapper.
+        assert not isinstance(optimizer, list)
+        optimizer.step()
         self._record()
         self.trainer.should_stop = self.optimizer.reason is not None

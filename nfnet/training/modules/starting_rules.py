@@ -14,39 +14,52 @@ from nfnet.solver.preconditioners.multilevel.rules import feature_places
 from nfnet.training.config.schema import NetworkConfig
 from nfnet.training.modules.multilevel_prior import STARTING_RULES
 
-#: Few, since a family's rules run before every solve.
+#: A family's rules read only these features by default, since they are computed before every solve.
 FAMILY_INPUTS = ("relaxed_pivot", "pivot", "upper_sum", "lower_sum", "row_sum")
 
 
 def resolved_network(
     config: NetworkConfig, family: bool = False, preconditioner: str = "sweep"
 ) -> NetworkConfig:
-    """With the defaults written out. A rule file brings its own inputs and order."""
+    """Return the config with its defaults written out. A rule file brings its own inputs and order."""
     if preconditioner == "multilevel":
         if config.rules or config.inputs or config.first_order is not None:
             raise InputError(
                 "multilevel rules are written in network.prior; drop network.rules, .inputs and .first_order"
             )
         return config if config.start or config.prior else replace(config, prior=STARTING_RULES)
-    placed = 0 if config.start or config.prior else 6 if family else 8
-    config = replace(config, rules=placed if config.rules is None else config.rules)
+    if config.rules is None:
+        config = replace(config, rules=_default_rule_count(config, family))
     if config.start:
         return config
-    inputs = config.inputs
-    if inputs is None:
-        written = (
-            {name.casefold() for name in words.input_names(words.parse(config.prior))} if config.prior else ()
-        )
-        inputs = [name for name in FEATURES if not family or name in FAMILY_INPUTS or name in written]
-    return replace(
-        config, inputs=inputs, first_order=family if config.first_order is None else config.first_order
-    )
+    if config.inputs is None:
+        config = replace(config, inputs=_default_inputs(config, family))
+    if config.first_order is None:
+        config = replace(config, first_order=family)
+    return config
+
+
+def _default_rule_count(config: NetworkConfig, family: bool) -> int:
+    """Return the number of rules to place on the data, which is 0 if the user gives rules."""
+    if config.start or config.prior:
+        return 0
+    return 6 if family else 8
+
+
+def _default_inputs(config: NetworkConfig, family: bool) -> list[str]:
+    """Return every feature for one system. A family gets a few, and those that its prior rules name."""
+    if not family:
+        return list(FEATURES)
+    wanted = set(FAMILY_INPUTS)
+    if config.prior:
+        wanted |= {name.casefold() for name in words.input_names(words.parse(config.prior))}
+    return [name for name in FEATURES if name in wanted]
 
 
 def starting_network(
     config: NetworkConfig, forms: Sequence[Form], seed: int, preconditioner: str = "sweep"
 ) -> NeuroFuzzyNetwork:
-    """Step rules in double precision. Those placed on the features of `forms` conclude that v is 1."""
+    """Return step rules in double precision. Those placed on the features of `forms` give a weight of 1."""
     config = resolved_network(config, preconditioner=preconditioner)
     if preconditioner == "multilevel":
         return _multilevel_rules(config)
@@ -65,13 +78,13 @@ def starting_network(
 
 def _multilevel_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:
     network = given_rules(config) if config.start else NeuroFuzzyNetwork.from_rules(config.prior or "")
-    feature_places(network)
+    feature_places(network)  # This raises if the rules read a feature that the levels do not have.
     freeze(network, config.frozen)
     return network.double()
 
 
 def given_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:
-    """The rule file's rules, followed by the prior ones."""
+    """Return the rule file's rules, followed by the prior ones."""
     for key in ("inputs", "first_order"):
         if getattr(config, key) is not None:
             raise InputError(f"network.{key} is decided by the rule file in network.start; drop one of them")
@@ -80,6 +93,7 @@ def given_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:
 
 
 def freeze(network: NeuroFuzzyNetwork, numbers: list[int] | None) -> None:
+    """Keep the rules with these numbers, counted from 1, out of training."""
     for number in numbers or ():
         if not 1 <= number <= len(network.c):
             raise InputError(f"network.frozen names rule {number}; give numbers from 1 to {len(network.c)}")
@@ -87,7 +101,7 @@ def freeze(network: NeuroFuzzyNetwork, numbers: list[int] | None) -> None:
 
 
 def _prior_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:
-    """Or, without any, as many blank rules as are to be placed."""
+    """Return the prior rules or, if there are none, as many blank rules as are to be placed."""
     names = config.inputs
     if not names or not set(names) <= set(FEATURES):
         raise InputError(f"network.inputs is {names}; choose from {', '.join(FEATURES)}")
@@ -105,11 +119,12 @@ def _prior_rules(config: NetworkConfig) -> NeuroFuzzyNetwork:
 
 
 def _with_placed(network: NeuroFuzzyNetwork, count: int, data: torch.Tensor, seed: int) -> NeuroFuzzyNetwork:
+    """Add `count` rules that are placed on the data, and leave the others where they are."""
     if count == 0:
         return network
     longer = network.with_rules([f"IF anything THEN {network.output} is 1"] * count)
     frozen = longer.frozen.clone()
-    longer.frozen[:-count] = True  # `initialize` leaves frozen rules where they are
+    longer.frozen[:-count] = True  # `initialize` leaves frozen rules where they are.
     longer.initialize(data, seed)
     longer.frozen.copy_(frozen)
     return longer

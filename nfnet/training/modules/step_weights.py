@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
 from nfnet.autodiff.unrolled.steps import unroll
@@ -16,8 +17,11 @@ from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.training.config.schema import TrainingConfig
 from nfnet.training.modules.metrics import LogResidual
 
-LAST_RATE = 1e-5  # the share of each learning rate that is left at the end
-SOLVED = -13.0  # a loss with nothing left to learn but rounding
+#: This share of each learning rate is left at the end, so that the rules can settle at a zero of the
+#: residual.
+LAST_RATE = 1e-5
+#: Training stops at this loss, below which there is nothing left to learn but rounding.
+SOLVED = -13.0
 
 
 class Sample(NamedTuple):
@@ -29,32 +33,51 @@ class Sample(NamedTuple):
 
 def optimizer_for(network: NeuroFuzzyNetwork, config: TrainingConfig) -> torch.optim.Optimizer:
     if config.optimizer == "adam":
-        # A short memory, since the gradient turns sharply near a zero of the residual.
-        return torch.optim.Adam(network.parameters(), config.learning_rate, (0.8, 0.99))
+        # Adam gets a short memory, since the gradient turns sharply near a zero of the residual.
+        return torch.optim.Adam(network.parameters(), config.learning_rate, betas=(0.8, 0.99))
     return fuzzy_backpropagation(network, config.eta_c, config.eta_m, config.eta_sigma)
 
 
+def is_finite(network: NeuroFuzzyNetwork) -> bool:
+    return all(parameter.isfinite().all() for parameter in network.parameters())
+
+
+def train_only_written_slopes(network: NeuroFuzzyNetwork) -> None:
+    """Zero the gradient of each slope that is zero, so that the rules stay short enough to read."""
+    slopes = network.slopes
+    if slopes is not None and slopes.grad is not None:
+        slopes.grad *= slopes != 0
+
+
 class StepWeights(LightningModule):
-    """The loss is log₁₀ of the share of g left after `steps` steps, with N scaled to a unit diagonal."""
+    """This trains the rules on one system.
+
+    The loss is log₁₀(‖g - N z‖ / ‖g‖) after `steps` steps, with N scaled to a unit diagonal.
+    """
 
     def __init__(
         self, network: NeuroFuzzyNetwork, preconditioner: str, steps: int, config: TrainingConfig
     ) -> None:
         super().__init__()
-        self.network, self.preconditioner, self.steps, self.config = network, preconditioner, steps, config
+        self.network = network
+        self.preconditioner = preconditioner
+        self.steps = steps
+        self.config = config
         self.loss = LogResidual()
 
     def training_step(self, sample: Sample) -> Tensor:
         form, g = sample
-        z = unroll(form, NAMED[self.preconditioner].build(form, self.network), g, self.steps).iterates[-1]
-        loss = self.loss((g - form.product(z)[0]) / form.scale, g / form.scale)
+        preconditioner = NAMED[self.preconditioner].build(form, self.network)
+        z = unroll(form, preconditioner, g, self.steps).iterates[-1]
+        product, _ = form.product(z)
+        loss = self.loss((g - product) / form.scale, g / form.scale)
         # Steps that all find g = 0 leave no path to the rules, and backward needs one.
         return loss + 0 * self.network.c.sum()
 
     def on_train_epoch_start(self) -> None:
         self.loss.reset()
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = optimizer_for(self.network, self.config)
         epochs = self.trainer.max_epochs or 1
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: LAST_RATE ** ((k / epochs) ** 2))
@@ -67,21 +90,23 @@ class StepWeights(LightningModule):
 
 
 class KeepBest(Callback):
-    """Ends training on one sample with the rules of least loss, which may be those that it began with."""
+    """This ends training with the rules of least loss, which may be those that it began with."""
 
     def __init__(self, network: NeuroFuzzyNetwork) -> None:
-        self.network, self.rules = network, copy.deepcopy(network.state_dict())
+        self.network = network
+        self.rules = copy.deepcopy(network.state_dict())
         self.losses: list[float] = []
-        self.best, self.broke_down = math.inf, False
+        self.best = math.inf
+        self.broke_down = False
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
         self.losses.append(loss.item())
         if self.losses[-1] < self.best:
-            self.best, self.rules = self.losses[-1], copy.deepcopy(self.network.state_dict())
+            self.best = self.losses[-1]
+            self.rules = copy.deepcopy(self.network.state_dict())
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        finite = all(parameter.isfinite().all() for parameter in self.network.parameters())
-        self.broke_down = not (finite and math.isfinite(self.losses[-1]))
+        self.broke_down = not (is_finite(self.network) and math.isfinite(self.losses[-1]))
         trainer.should_stop = self.broke_down or self.best < SOLVED
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

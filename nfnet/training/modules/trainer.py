@@ -15,12 +15,12 @@ from torch import Generator, Tensor
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
-#: Whether to print a line for each epoch, where no progress bar can be shown.
+#: If this is true, each epoch prints a line. That serves a log, in which no progress bar can be shown.
 epoch_lines = ContextVar("epoch_lines", default=False)
 
 
 def progress_bar(description: str, total: int | None = None) -> tqdm:
-    """Shown only on a terminal, and only once the work has lasted a moment."""
+    """Return a bar that shows only on a terminal, and only once the work has lasted a moment."""
     return tqdm(desc=description, total=total, unit=" steps", leave=False, disable=None, delay=0.3)
 
 
@@ -33,7 +33,7 @@ class _Progress(Callback):
 
 
 class _EpochLines(Callback):
-    """The mean loss of each epoch that has one, for a log."""
+    """This prints the mean loss of each epoch that has one."""
 
     def __init__(self) -> None:
         self.losses: list[float] = []
@@ -43,8 +43,10 @@ class _EpochLines(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.losses and trainer.is_global_zero:
-            earlier, loss = getattr(pl_module, "resumed_after", 0), sum(self.losses) / len(self.losses)
-            epoch, epochs = earlier + trainer.current_epoch + 1, earlier + (trainer.max_epochs or 0)
+            loss = sum(self.losses) / len(self.losses)
+            earlier = getattr(pl_module, "resumed_after", 0)
+            epoch = earlier + trainer.current_epoch + 1
+            epochs = earlier + (trainer.max_epochs or 0)
             print(f"epoch {epoch} of {epochs}: loss {loss:.4g}", file=sys.stderr, flush=True)
         self.losses.clear()
 
@@ -75,14 +77,17 @@ def run_module(
     placement: dict[str, Any] | None = None,
 ) -> None:
     """Pass `epochs` times over the sequence `batches` on the CPU, in this process unless placed otherwise."""
-    # Not the environment of a cluster job which the run happens to be in.
+    # Naming the environment keeps Lightning from joining a cluster job that the run happens to be in.
     placement = placement or {"devices": 1, "plugins": [LightningEnvironment()]}
     with _quiet(), progress_bar(description, epochs * len(batches)) as bar:
+        callbacks = [*callbacks, _Progress(bar)]
+        if epoch_lines.get():
+            callbacks.append(_EpochLines())
         trainer = Trainer(
             accelerator="cpu",
             max_epochs=epochs,
             logger=logger or False,
-            callbacks=[*callbacks, _Progress(bar), *([_EpochLines()] if epoch_lines.get() else [])],
+            callbacks=callbacks,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
@@ -93,6 +98,6 @@ def run_module(
         try:
             trainer.fit(module, loader)
         except SystemExit:
-            if trainer.interrupted:  # Lightning turns Ctrl-C into an exit
+            if trainer.interrupted:  # Lightning turns Ctrl-C into an exit.
                 raise KeyboardInterrupt from None
             raise

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torch.nn.functional import softplus
 
@@ -41,10 +42,21 @@ IF residual is large AND leverage is very high THEN trust is 1e-4
 IF residual is large AND leverage is extreme THEN trust is 1e-100 [frozen]
 IF residual is huge THEN trust is 0 [frozen]
 """
-_NO_TRUST = -1000.0  # a score whose sigmoid is exactly 0, as it must be to silence an outlier of any size
-_UNITS = (1.0, 1.0, 1.0, 0.1, 0.1)  # of FEATURES
-_COST_OF_TRUSTING = 6.0  # a bad equation, if that of distrusting a good one is 1
-_CONCLUSION_RATE = 5.0  # scores range more widely than features
+#: The sigmoid of this score is exactly 0, as it must be to silence an outlier of any size.
+_NO_TRUST = -1000.0
+#: Adam's steps in the centres and widths are multiplied by these, one for each of FEATURES. The last two
+#: features are shares of 1, whose terms a full step would overrun.
+_STEP_FACTORS = (1.0, 1.0, 1.0, 0.1, 0.1)
+#: Trusting a bad equation costs this many times as much as distrusting a good one.
+_COST_OF_TRUSTING = 6.0
+#: The conclusions learn this many times faster than the rest, since scores range more widely than features.
+_CONCLUSION_RATE = 5.0
+# Beside the true fit, a good equation may look bad and a bad one good. Neither has anything to teach, so only
+# those count whose residual, in units of the noise, is on the right side of these.
+_LARGEST_GOOD_RESIDUAL = 3.5
+_LEAST_BAD_RESIDUAL = 2.5
+#: A score counts as wrong by at most this much, so that a rule such as `_NO_TRUST` cannot swamp the loss.
+_WORST_MARGIN = -10
 
 
 @dataclass
@@ -74,7 +86,7 @@ class TrustConfig:
 
 
 def prior_rules() -> NeuroFuzzyNetwork:
-    """The rules that training starts from."""
+    """Return the rules that training starts from."""
     network = NeuroFuzzyNetwork.from_rules(PRIOR_RULES, FEATURES)
     with torch.no_grad():
         network.c[-1] = _NO_TRUST
@@ -86,14 +98,16 @@ class Batch:
 
     def __init__(self, problems: Problems) -> None:
         self.evidence = RowEvidence(problems.A, problems.b, core_start)
-        self.b, self.good = problems.b, problems.good
+        self.b = problems.b
+        self.good = problems.good
         self.least = self.error(self.good.double())
-        # A bad equation that looks good even beside the true fit has nothing to teach, nor has the reverse.
-        z = self.evidence.residuals(self.good.double()).abs()
-        self.cost = torch.where(self.good, (z < 3.5).double(), _COST_OF_TRUSTING * (z > 2.5))
+        residuals = self.evidence.residuals(self.good.double()).abs()
+        cost_of_distrust = (residuals < _LARGEST_GOOD_RESIDUAL).double()
+        cost_of_trust = _COST_OF_TRUSTING * (residuals > _LEAST_BAD_RESIDUAL)
+        self.cost = torch.where(self.good, cost_of_distrust, cost_of_trust)
 
     def error(self, trust: Tensor) -> Tensor:
-        """‖A x‖² over the good equations, for the fit x with this trust: the true x is zero."""
+        """Return ‖A x‖² over the good equations for the fit with this trust. The true x is zero."""
         return ((self.b - self.evidence.fit(trust)[0]) * self.good).square().sum((1, 2))
 
 
@@ -105,7 +119,8 @@ class TrustRules(LightningModule):
 
     def __init__(self, network: NeuroFuzzyNetwork, config: TrustConfig) -> None:
         super().__init__()
-        self.network, self.config = network, config
+        self.network = network
+        self.config = config
         self.places = [FEATURES.index(name) for name in feature_names(network)]
 
     def loss(self, batch: Batch) -> Tensor:
@@ -121,18 +136,18 @@ class TrustRules(LightningModule):
         excess = ((error + rank) / (batch.least + rank)).log()
         # Once a cluster has captured the fit, the error no longer responds to the rules, but this does.
         margins = torch.stack(scores) * torch.where(batch.good, 1.0, -1.0)
-        mistakes = softplus(-margins.clamp_min(-10)) * batch.cost
+        mistakes = softplus(-margins.clamp_min(_WORST_MARGIN)) * batch.cost
         return excess.mean() + mistakes.mean()
 
     def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
-        """Adam's steps are of one size, so shorten those for the features that are shares of 1."""
-        shapes = (self.network.m, self.network.sigma)
-        before = [shape.detach().clone() for shape in shapes]
+        """Take Adam's step and then shorten it by `_STEP_FACTORS`, as no scaling of gradients could."""
+        memberships = (self.network.m, self.network.sigma)
+        before = [parameter.detach().clone() for parameter in memberships]
         super().optimizer_step(*arguments, **keywords)
-        units = torch.tensor(_UNITS)[self.places].to(self.network.m)
+        factors = torch.tensor(_STEP_FACTORS)[self.places].to(self.network.m)
         with torch.no_grad():
-            for shape, old in zip(shapes, before, strict=True):
-                shape.copy_(old + units * (shape - old))
+            for parameter, old in zip(memberships, before, strict=True):
+                parameter.copy_(old + factors * (parameter - old))
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.loss(batch)
@@ -141,19 +156,18 @@ class TrustRules(LightningModule):
         self.log("loss", loss, batch_size=len(batch.b), logger=self.logger is not None)
         return loss
 
-    def configure_optimizers(self) -> Any:
-        network, rate = self.network, self.config.learning_rate
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        network = self.network
+        rate = self.config.learning_rate
+        conclusions = [network.c] if network.slopes is None else [network.c, network.slopes]
         groups: list[dict[str, Any]] = [
             {"params": [network.m, network.sigma]},
-            {
-                "params": [p for p in (network.c, network.slopes) if p is not None],
-                "lr": _CONCLUSION_RATE * rate,
-            },
+            {"params": conclusions, "lr": _CONCLUSION_RATE * rate},
         ]
         optimizer = torch.optim.Adam(groups, rate)
         steps = self.config.epochs * self.config.batches
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def configure_gradient_clipping(self, *_: Any, **__: Any) -> None:
         # A cluster on the edge of being let in has a gradient that would drown all the others.

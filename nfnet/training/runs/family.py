@@ -26,16 +26,19 @@ CHECKPOINT = "checkpoint.pt"
 
 @dataclass(frozen=True)
 class RulesReport:
+    """The outcome of a run that gives rules and no solution."""
+
     summary: str
     folder: Path
     broke_down: bool = False
 
 
 class _Log(Callback):
-    """Charts by epoch. A run that resumes starts its chart of validation with the earlier epochs."""
+    """This draws the charts by epoch. In a resumed run, that of validation shows the earlier epochs too."""
 
     def __init__(self, logger: TensorBoardLogger) -> None:
-        self.logger, self.logged = logger, 0
+        self.logger = logger
+        self.logged = 0
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.catch_up(pl_module)
@@ -54,54 +57,67 @@ class _Log(Callback):
 
 
 def run_family(config: Config, logs: Path) -> RulesReport | None:
-    """Under DDP, only the first process writes and has a report."""
+    """Train on the config's family. Under DDP, only the first process writes and returns a report."""
     config = _resolved(config)
     placement = ddp.placement(config.training)
-    training, validation = members_of(*load_family(config.family, config.seed), config.solver, config.seed)
-    network = starting_network(
-        config.network, [member.form for member in training], config.seed, config.solver.preconditioner
-    )
-    module = FamilyWeights(network, training, validation, config.training, config.seed)
-    if config.resume is not None:
-        source = Path(config.resume)
-        module.resume(source / CHECKPOINT if source.is_dir() else source)
-    module.resumed_after = module.progress.epochs
+    module = _module_for(config)
     if not ddp.is_first(config.training):
-        with ddp.noticing_losses(config.training):
+        with ddp.noticing_lost_processes(config.training):
             train_family(module, (), placement)
         return None
 
     logger = board.new_logger(Path(config.logs or logs), str(config.name))
-    folder, log = Path(logger.log_dir), _Log(logger)
+    folder = Path(logger.log_dir)
     save_config(replace(config, resume=None), folder / "config.yaml")
     module.checkpoint = folder / CHECKPOINT
-    if module.progress.costs:
+    if module.progress.costs:  # A resumed run gets its own checkpoint even if no epoch is left.
         module.save_progress()
-    with ddp.noticing_losses(config.training):
+    log = _Log(logger)
+    with ddp.noticing_lost_processes(config.training):
         network = train_family(module, [log], placement)
     network.save(folder / "rules.json")
-    summary, progress = _summary(module), module.progress
+
+    summary = _summary(module)
+    progress = module.progress
     log.catch_up(module)
     board.log_rules(logger, network)
     if config.solver.preconditioner == "multilevel":
-        _log_levels(logger, network, validation[0])
+        _log_levels(logger, network, module.held_out[0])
     board.log_text(logger, "summary", summary)
     board.log_hyperparameters(logger, config, {"validation steps": progress.steps[progress.best]})
     logger.finalize("success")
     return RulesReport(summary, folder, module.broke_down)
 
 
+def _module_for(config: Config) -> FamilyWeights:
+    """Load the family and the starting rules, and the checkpoint if the run resumes."""
+    training, validation = members_of(load_family(config.family, config.seed), config.solver, config.seed)
+    forms = [member.form for member in training]
+    network = starting_network(config.network, forms, config.seed, config.solver.preconditioner)
+    module = FamilyWeights(network, training, validation, config.training, config.seed)
+    if config.resume is not None:
+        source = Path(config.resume)
+        module.resume(source / CHECKPOINT if source.is_dir() else source)
+    module.resumed_after = module.progress.epochs
+    return module
+
+
 @torch.no_grad()
 def _log_levels(logger: TensorBoardLogger, network: NeuroFuzzyNetwork, member: Member) -> None:
-    """On a matrix that was held out: the residual with and without rules and levels, and the levels."""
-    rivals = {"trained rules": (network,), "neutral rules": ("neutral",), "Jacobi": ("neutral", "diagonal")}
-    histories = {name: member.solve(*given).history.numpy() for name, given in rivals.items()}  # type: ignore[arg-type]
+    """Log the levels of one matrix, and its residual by step with and without the rules and the levels."""
+    solutions = {
+        "trained rules": member.solve(network),
+        "neutral rules": member.solve("neutral"),
+        "Jacobi": member.solve("neutral", "diagonal"),
+    }
+    histories = {name: solution.history.numpy() for name, solution in solutions.items()}
     curves = {name: history / history[0] for name, history in histories.items()}
-    board.log_comparison(logger, Comparison(curves, 0.0, member.solver.tol or TOL), told_apart=2)
+    board.log_comparison(logger, Comparison(curves, least=0.0, goal=member.solver.tol or TOL), told_apart=2)
     board.log_text(logger, "levels", str(Multilevel(member.form, network)))
 
 
 def _resolved(config: Config) -> Config:
+    """Return the config with its defaults written out, so that the saved one repeats the run."""
     given = config.training
     epochs = EPOCHS if given.epochs is None else given.epochs
     training = replace(
@@ -112,7 +128,7 @@ def _resolved(config: Config) -> Config:
     )
     return replace(
         config,
-        network=resolved_network(config.network, True, config.solver.preconditioner),
+        network=resolved_network(config.network, family=True, preconditioner=config.solver.preconditioner),
         training=training,
     )
 
