@@ -22,12 +22,17 @@ from nfnet.training.evaluation.comparison import Comparison
 from nfnet.training.modules.metrics import FLOOR
 from nfnet.training.reporting.convergence_chart import convergence_figure
 
-_POINTS = 500  # of one curve; TensorBoard would drop points at random from a much longer one
+#: A curve is thinned to this many points, since TensorBoard would drop points at random from a much longer
+#: one.
+_POINTS = 500
+#: A run on one system logs its parameters about this many times.
 _HISTOGRAMS = 30
+#: TensorBoard's bins end at 1e20, and a histogram with no value inside them raises.
+_LARGEST_BINNED = 1e19
 
 
 def new_logger(logs: Path, name: str) -> TensorBoardLogger:
-    """Claims the next version's folder by making it, so that runs started together get one each."""
+    """Claim the next version's folder by making it, so that runs started together get one each."""
     parent = logs / name
     try:
         parent.mkdir(parents=True, exist_ok=True)
@@ -46,10 +51,11 @@ def new_logger(logs: Path, name: str) -> TensorBoardLogger:
 
 
 class TrainingLog(Callback):
-    """The loss of the rules that are kept, which are the best so far; and histograms of c, m and σ."""
+    """This logs histograms of c, m and σ, and the least loss so far, whose rules will be kept."""
 
     def __init__(self, logger: TensorBoardLogger) -> None:
-        self.logger, self.least = logger, math.inf
+        self.logger = logger
+        self.least = math.inf
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         epoch = trainer.current_epoch
@@ -63,10 +69,8 @@ class TrainingLog(Callback):
 
 def log_parameters(logger: TensorBoardLogger, network: NeuroFuzzyNetwork, epoch: int) -> None:
     for name, values in (("c", network.c), ("m", network.m), ("sigma", network.sigma)):
-        # The histogram's bins end at 1e20.
-        logger.experiment.add_histogram(
-            f"2 training/values of {name}", values.detach().clamp(-1e19, 1e19), epoch
-        )
+        binned = values.detach().clamp(-_LARGEST_BINNED, _LARGEST_BINNED)
+        logger.experiment.add_histogram(f"2 training/values of {name}", binned, epoch)
 
 
 def log_rules(logger: TensorBoardLogger, network: NeuroFuzzyNetwork) -> None:
@@ -76,12 +80,12 @@ def log_rules(logger: TensorBoardLogger, network: NeuroFuzzyNetwork) -> None:
 
 
 def log_text(logger: TensorBoardLogger, tag: str, text: str) -> None:
-    """As an indented block, in which TensorBoard reads no Markdown or HTML."""
+    """Log text as an indented block, in which TensorBoard reads no Markdown or HTML."""
     logger.experiment.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()), 0)
 
 
 def log_comparison(logger: TensorBoardLogger, comparison: Comparison, told_apart: int = 3) -> None:
-    """Each method is a run of its own with the same tag, which is what puts curves on one chart."""
+    """Log each method as a run of its own with the same tag, which is what puts curves on one chart."""
     _log_figure(logger, "1 convergence/all methods", convergence_figure(comparison, told_apart))
     for number, (name, curve) in enumerate(comparison.curves.items(), 1):
         charts = {"log10 residual by step": curve}
@@ -95,16 +99,24 @@ def log_comparison(logger: TensorBoardLogger, comparison: Comparison, told_apart
 
 
 def _unused_keys(config: Config) -> set[str]:
+    """Return the keys that have no effect on this run."""
     unused = {"eta_c", "eta_m", "eta_sigma"} if config.training.optimizer == "adam" else {"learning_rate"}
-    unused |= set() if config.family.given else {"patience", "caution", "processes"}
-    unused |= set() if config.family.generate else {"count", "side", "validation_side"}
-    return unused | (set() if config.training.processes > 1 else {"timeout"})
+    if not config.family.given:
+        unused |= {"patience", "caution", "processes"}
+    if not config.family.generate:
+        unused |= {"count", "side", "validation_side"}
+    if config.training.processes == 1:
+        unused.add("timeout")
+    return unused
 
 
 def log_hyperparameters(logger: TensorBoardLogger, config: Config, results: dict[str, float]) -> None:
     values: dict[str, Any] = {"name": config.name, "seed": config.seed}
     unused = _unused_keys(config)
-    for section in ("family", "network", "training", "solver")[not config.family.given :]:
+    sections = ["network", "training", "solver"]
+    if config.family.given:
+        sections.insert(0, "family")
+    for section in sections:
         for key, value in asdict(getattr(config, section)).items():
             if value is not None and key not in unused:
                 values[f"{section}.{key}"] = value if isinstance(value, int | float) else str(value)
@@ -112,6 +124,6 @@ def log_hyperparameters(logger: TensorBoardLogger, config: Config, results: dict
 
 
 def _log_figure(logger: TensorBoardLogger, tag: str, figure: Figure) -> None:
-    canvas = FigureCanvasAgg(figure)  # add_figure would start pyplot, and with it a window system
+    canvas = FigureCanvasAgg(figure)  # `add_figure` would start pyplot, and with it a window system.
     canvas.draw()
     logger.experiment.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], 0, dataformats="HWC")

@@ -7,8 +7,8 @@ from matplotlib.ticker import MaxNLocator
 from nfnet.training.evaluation.comparison import Comparison
 from nfnet.training.modules.metrics import FLOOR
 
-# The colours that TensorBoard gives the second run on, so that the live chart beside this one agrees. Each
-# has its own dashes too, for colour-blind readers.
+# TensorBoard gives these colours to its runs from the second on, so the live chart beside this one agrees.
+# Each has its own dashes too, for colour-blind readers.
 _STYLES = (
     ("#12B5CB", "-"),
     ("#E52592", "--"),
@@ -20,21 +20,28 @@ _STYLES = (
 
 
 def convergence_figure(comparison: Comparison, told_apart: int = 3) -> Figure:
-    """Large type in a small figure, since TensorBoard shrinks it to a card of about 400 by 200 pixels."""
+    """Draw each method's residual by step, on an axis that suits the first `told_apart` methods.
+
+    The type is large and the figure small, since TensorBoard shrinks it to about 400 by 200 pixels.
+    """
     figure = Figure(figsize=(5.0, 2.56), dpi=162, layout="constrained")
     axes = figure.add_subplot()
     lengths = [len(curve) - 1 for curve in comparison.curves.values()]
     # A slow method must not squeeze the first few, which are the ones to tell apart.
-    last = max(1, min(max(lengths), max(12, 3 * max(lengths[:told_apart]))))
+    widest = max(12, 3 * max(lengths[:told_apart]))
+    last = max(1, min(max(lengths), widest))
     for i, (name, (color, dashes)) in enumerate(zip(comparison.curves, _STYLES, strict=False)):
+        is_first = (
+            i == 0
+        )  # The first curve is thicker and lies beneath, so that it shows where others coincide.
         axes.semilogy(
             np.maximum(comparison.excess(name), FLOOR),
             color=color,
             linestyle=dashes,
-            linewidth=2 if i else 3,
+            linewidth=3 if is_first else 2,
             marker="o" if last <= 30 else None,
-            markersize=3.5 if i else 6,
-            zorder=3 if i else 2,
+            markersize=6 if is_first else 3.5,
+            zorder=2 if is_first else 3,
             label=f"{name}\n{comparison.outcome(name)}",
         )
     axes.axhline(comparison.goal, color="0.55", linewidth=1.5, zorder=1)

@@ -25,14 +25,17 @@ from nfnet.training.modules.trainer import run_module
 from nfnet.training.reporting import board
 from nfnet.training.reporting.summary import Report
 
+#: A residual below this share of ‖b‖, or of ‖|A| |x|‖, is put down to rounding and not to a misfit.
+_ROUNDING = 1e-12
+
 
 def run_system(config: Config, system: GivenSystem, logs: Path) -> Report:
-    """`logs` holds the run, unless the config names another folder."""
+    """Make a run in a new folder within `logs`, unless the config names another place."""
     solver = config.solver
     scaled = ScaledSystem(system.A, system.b, Options(assume=solver.assume))
     form = scaled.form(solver.preconditioner)
     sample = Sample(form, form.descent(scaled.b))
-    untrained = starting_network(config.network, [sample.form], config.seed, solver.preconditioner)
+    untrained = starting_network(config.network, [form], config.seed, solver.preconditioner)
     config = _resolved(config, system, sample)
     logger = board.new_logger(Path(config.logs or logs), str(config.name))
     folder = Path(logger.log_dir)
@@ -43,52 +46,71 @@ def run_system(config: Config, system: GivenSystem, logs: Path) -> Report:
     network.save(folder / "rules.json")
     before = solve_given(system, solver, "Solving, untrained", network=untrained)
     after = solve_given(system, solver, "Solving, trained", network=network)
-    if cost_of(after) > cost_of(before):
+    training_did_harm = cost_of(after) > cost_of(before)
+    if training_did_harm:
         training += "; the whole solve was no better for it, so the untrained rules are kept"
         network = untrained
         network.save(folder / "rules.json")
-    answer = reach_answer(system, network, solver, before if network is untrained else after)
-    converged = answer.status is Status.CONVERGED
+    answer = reach_answer(system, network, solver, before if training_did_harm else after)
     if answer.x.isfinite().all():
-        write(folder / ("solution.csv" if converged else "unconverged.csv"), answer.x)
+        name = "solution.csv" if answer.status is Status.CONVERGED else "unconverged.csv"
+        write(folder / name, answer.x)
 
     curves = {
-        "trained network": curve_of(system, after) if network is untrained else answer.curve,
+        "trained network": curve_of(system, after) if training_did_harm else answer.curve,
         "untrained network": curve_of(system, before),
     }
-    residual = length(system.residual(answer.x)) / system.b_norm
-    comparison = compare(
-        system, solver, network, curves, residual if _misfits(system, config, answer) else 0.0
-    )
-    report = Report(system, training, answer, comparison, folder)
-    board.log_comparison(logger, comparison)
-    board.log_rules(logger, network)
-    board.log_text(logger, "summary", report.summary())
-    results = {
-        "steps": answer.steps,
-        "log10 residual": np.log10(max(residual, FLOOR)),
-        "converged": converged,
-    }
-    board.log_hyperparameters(logger, config, results)
-    logger.finalize("success")
+    least = _relative_residual(system, answer) if _misfits(system, config, answer) else 0.0
+    comparison = compare(system, solver, network, curves, least)
+    report = Report(system=system, training=training, answer=answer, comparison=comparison, folder=folder)
+    _log_report(logger, config, network, report)
     return report
 
 
+def _relative_residual(system: GivenSystem, answer: Answer) -> float:
+    return length(system.residual(answer.x)) / system.b_norm
+
+
+def _log_report(
+    logger: TensorBoardLogger, config: Config, network: NeuroFuzzyNetwork, report: Report
+) -> None:
+    board.log_comparison(logger, report.comparison)
+    board.log_rules(logger, network)
+    board.log_text(logger, "summary", report.summary())
+    results = {
+        "steps": report.answer.steps,
+        "log10 residual": np.log10(max(_relative_residual(report.system, report.answer), FLOOR)),
+        "converged": report.converged,
+    }
+    board.log_hyperparameters(logger, config, results)
+    logger.finalize("success")
+
+
 def _misfits(system: GivenSystem, config: Config, answer: Answer) -> bool:
-    """Whether the answer is a least-squares one, with a residual that neither tol nor rounding explains."""
-    rounding = 1e-12 * length(abs(system.A) @ answer.x.abs().numpy())
-    allowed = rounding + max(config.solver.tol or 0.0, 1e-12) * system.b_norm
+    """Tell whether the answer converged with a residual that neither tol nor rounding explains."""
+    rounding = _ROUNDING * length(abs(system.A) @ answer.x.abs().numpy())
+    allowed = rounding + max(config.solver.tol or 0.0, _ROUNDING) * system.b_norm
     return answer.status is Status.CONVERGED and length(system.residual(answer.x)) > allowed
 
 
-def _resolved(config: Config, system: GivenSystem, sample: Sample) -> Config:
-    """With the choices that depend on the system, or on this release, written out."""
-    work = system.entries + sample.form.triangle[0].values.numel()  # AᴴA can be far fuller than A
+def _default_steps(system: GivenSystem, work: int) -> int:
+    """Return the steps to unroll: fewer on a large system, whose backward pass must keep every one."""
+    affordable = 20 if work < 1e6 else 5
     # Any weights finish in as many steps as A's shorter side, so there is something to learn only in fewer.
-    steps = config.training.steps or min(20 if work < 1e6 else 5, max(1, min(system.A.shape) - 1))
-    epochs = config.training.epochs
-    if epochs is None:
-        epochs = int(np.clip(1200 / steps / (1 + work / 1e5), 8, 150))
+    return min(affordable, max(1, min(system.A.shape) - 1))
+
+
+def _default_epochs(steps: int, work: int) -> int:
+    """Return the epochs that take about as long as 1,200 unrolled steps on a tiny system, from 8 to 150."""
+    cost_of_step = 1 + work / 1e5
+    return int(np.clip(1200 / steps / cost_of_step, 8, 150))
+
+
+def _resolved(config: Config, system: GivenSystem, sample: Sample) -> Config:
+    """Return the config with the choices that depend on the system, or on this release, written out."""
+    work = system.entries + sample.form.triangle[0].values.numel()  # AᴴA can be far fuller than A.
+    steps = config.training.steps or _default_steps(system, work)
+    epochs = _default_epochs(steps, work) if config.training.epochs is None else config.training.epochs
     optimizer = config.training.optimizer or "backpropagation"
     return replace(
         config,
@@ -99,7 +121,8 @@ def _resolved(config: Config, system: GivenSystem, sample: Sample) -> Config:
 
 def _train(network: NeuroFuzzyNetwork, sample: Sample, config: Config, logger: TensorBoardLogger) -> str:
     """Train in place, and say how it went."""
-    epochs, steps = config.training.epochs, config.training.steps
+    epochs = config.training.epochs
+    steps = config.training.steps
     if not epochs or not steps:
         return "none"
     best = KeepBest(network)
@@ -107,6 +130,8 @@ def _train(network: NeuroFuzzyNetwork, sample: Sample, config: Config, logger: T
     run_module(module, [sample], epochs, "Training", logger, [best, board.TrainingLog(logger)])
     done = len(best.losses)
     board.log_parameters(logger, network, done)
-    story = f"{done} epoch{'' if done == 1 else 's'} through {counted(steps)}"
-    story += f" took the loss from {best.losses[0]:.2f} to {best.best:.2f}"
-    return story + ("; it then became NaN, so lower the learning rates" if best.broke_down else "")
+    story = "1 epoch" if done == 1 else f"{done} epochs"
+    story += f" through {counted(steps)} took the loss from {best.losses[0]:.2f} to {best.best:.2f}"
+    if best.broke_down:
+        story += "; it then became NaN, so lower the learning rates"
+    return story

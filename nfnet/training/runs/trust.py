@@ -23,14 +23,13 @@ def run_trust(config: Config, logs: Path) -> RulesReport:
     folder = Path(logger.log_dir)
     resolved = TrustSettings(**{key: getattr(settings, key) for key in asdict(config.trust)})
     save_config(replace(config, trust=resolved), folder / "config.yaml")
-    story, broke_down = (
-        f"{settings.epochs} × {settings.batches} batches of {settings.batch_size} problems",
-        False,
-    )
+    story = f"{settings.epochs} × {settings.batches} batches of {settings.batch_size} problems"
+    broke_down = False
     try:
         train_trust(settings, network, logger)
-    except FloatingPointError as error:  # raised before the update, so the rules are the last good ones
-        story, broke_down = f"stopped, since {error}", True
+    except FloatingPointError as error:  # It comes before the update, so the rules are the last good ones.
+        story = f"stopped, since {error}"
+        broke_down = True
     network.save(folder / "rules.json")
     board.log_rules(logger, network)
     logger.finalize("success")
