@@ -189,7 +189,7 @@ class Member:
         return unroll(self.form, preconditioner, g, steps).iterates
 
     def _log_error(self, z: Tensor, iterate: Tensor) -> Tensor:
-        """Return log₁₀ of the relative error in N's norm, which falls in every step, even if N is singular."""
+        """Return the log₁₀ relative error in N's norm, which every step lowers, even for a singular N."""
         error = self._squared_norm(z - iterate)
         whole = self._squared_norm(z)
         return (error / torch.where(whole > 0, whole, 1.0) + _SQUARED_ERROR_FLOOR).log10() / 2
