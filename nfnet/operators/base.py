@@ -230,12 +230,6 @@ class Stored(Matrix):
         values = self.values
         if self.dtype.is_complex:  # The larger of the two parts is within √2 of the magnitude.
             values = torch.view_as_real(values.resolve_conj())
-        if self.members == 1 and values.numel() < LARGE_TENSOR and _numpy_can_take(values):
-            array = as_array(values)
-            return torch.from_numpy(np.array([[[max(array.max(), -array.min())]]]))
-        if self.members == 1 and values.is_contiguous():
-            least, most = values.aminmax()
-            return torch.maximum(most, -least).reshape(1, 1, 1)
         # The two extremes take no temporary, as `abs` would.
         within_member = tuple(range(1, values.ndim))
         return torch.maximum(values.amax(within_member), -values.amin(within_member)).reshape(-1, 1, 1)
