@@ -14,9 +14,9 @@ from nfnet.operators.finite import require_finite
 from nfnet.torch_support.lazy import cached_property
 from nfnet.torch_support.modes import capturing, exporting_to_onnx, needs_gradient, transformed
 
-#: From this many multiplications on, a product goes to NumPy's BLAS. That has a symmetric product for AᴴA and
-#: needs no transposed result for Aᴴ Y, so that a large solve takes 40% less time. Smaller products stay with
-#: torch, since NumPy's threads spin on afterwards and hold up torch's.
+#: From this many multiplications on, AᴴA and Aᴴ Y go to NumPy's BLAS, which has a symmetric product for the one
+#: and is faster at the other. That saves 40% of a solve such as 8000×500. Smaller products stay with torch,
+#: since NumPy's threads spin on afterwards and hold up torch's.
 _HEAVY_PRODUCT = 2**29
 #: A pass over a large matrix takes this many entries at a time, so that no temporary is as large as A.
 _ENTRIES_AT_A_TIME = 2**20
@@ -33,8 +33,6 @@ class Dense(Stored):
         return cls(torch.from_numpy(array)[None])
 
     def matvec(self, x: Tensor) -> Tensor:
-        if self._is_heavy(x.shape[-1], x):
-            return torch.from_numpy(as_array(self.values)[0] @ as_array(x))
         shape = (self.members, self.shape[0], x.shape[-1])
         out = output(shape, x, self.values) if x.shape[0] == self.members else None
         return torch.matmul(self.values, x, out=out)
