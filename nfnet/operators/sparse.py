@@ -18,8 +18,7 @@ from nfnet.operators import csr_arrays
 from nfnet.operators.base import Stored, as_array, squared
 from nfnet.operators.csr_arrays import CsrArrays, LineSums
 from nfnet.operators.finite import not_finite
-from nfnet.operators.pattern import Pattern, is_scattered
-from nfnet.operators.probes import probe_array
+from nfnet.operators.pattern import Pattern
 from nfnet.operators.triangular import SolveLower
 from nfnet.torch_support.modes import needs_gradient, transformed
 
@@ -71,10 +70,7 @@ class Sparse(Stored):
     def from_scipy(cls, csr: "csr_array") -> "Sparse":
         """Share the memory of a CSR matrix with sorted, distinct columns."""
         pattern = Pattern(torch.from_numpy(csr.indptr), torch.from_numpy(csr.indices), csr.shape)
-        matrix = cls(torch.from_numpy(csr.data)[None], pattern)
-        if csr.indices.dtype == np.int32:
-            matrix.csr = csr
-        return matrix
+        return cls(torch.from_numpy(csr.data)[None], pattern)
 
     @classmethod
     def from_arrays(
@@ -200,13 +196,7 @@ class Sparse(Stored):
 
     def is_hermitian_times(self, scale: np.ndarray, tolerance: float) -> bool:
         """Tell whether diag(scale) A diag(scale) is Hermitian. The scale must leave no entry above 1."""
-        pointers, indices, _ = self.arrays
-        if not is_scattered(pointers[:-1], pointers[1:], indices):
-            return csr_arrays.is_nearly_hermitian(self.arrays, scale, tolerance)
-        x = scale * probe_array(len(scale), self.dtype)  # Finding each entry's mirror would miss the cache.
-        product = self.product(x) * scale
-        difference = product - self.adjoint_product(x) * scale
-        return bool(np.square(abs(difference)).sum() <= tolerance**2 * np.square(abs(product)).sum())
+        return csr_arrays.is_nearly_hermitian(self.arrays, scale, tolerance)
 
     def _row_sizes(self) -> Tensor:
         if self._kernels_will_do():
