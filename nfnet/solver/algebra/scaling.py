@@ -1,7 +1,7 @@
-"""Every scaling of a system: its overall size, its rows, and both sides of a square matrix."""
+"""Scaling a system by powers of two, and equilibrating both sides of a square matrix."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -9,135 +9,119 @@ from torch import Tensor
 
 from nfnet.operators.base import Matrix, Stored, as_array, squared
 from nfnet.operators.sparse import Sparse
-from nfnet.solver.algebra.arithmetic import Scalar, Vector, anywhere, as_1d, as_block, everywhere
+from nfnet.solver.algebra.arithmetic import Vector, as_1d, as_block, everywhere
 
-#: Rows whose sizes lie within this ratio count as alike in the tests of a residual.
-EVEN = 16.0
-#: Beyond this ratio, squaring it in N costs the light rows half of their digits.
-VERY_UNEVEN = 1e4
-#: Sizes within this of 1 need no scaling even in single precision, where steps meet their fourth powers.
+#: Sizes within this factor of 1 need no scaling even in single precision, where steps form fourth powers.
 NEAR_ONE = 2.0**10
-_EVEN_COLUMNS = 4.0  # columns within this ratio gain less from scaling than the test of rank would cost
+# Columns whose lengths lie within this ratio gain less from scaling than the test of rank would then cost.
+_EVEN_COLUMNS = 4.0
 
 
 def power_of_two(size: Tensor) -> Tensor:
-    """A power of two between size / 2 and size, and 1 for zero. Scaling by it is exact.
+    """Return a power of two between size / 2 and size, and 1 for zero. Scaling by it is exact.
 
     It is not finite where `size` is not. `frexp` would be shorter, but ONNX and Apple's GPUs lack it.
     """
     size = torch.where(size == 0, 1.0, size.detach())
     exponent = size.log2().floor()
-    rounded_up = exponent.exp2() > size  # as the logarithm of a size just below a power of two is
+    # The logarithm of a size just below a power of two is rounded up to a whole number.
+    rounded_up = exponent.exp2() > size
     return torch.where(rounded_up, exponent - 1, exponent).exp2()
 
 
 def column_units(block: Tensor) -> Tensor:
-    """A power of two near the largest entry of each column, as ``(members, 1, k)``."""
+    """Return a power of two near the largest entry of each vector, as ``(members, 1, k)``."""
     return power_of_two(block.detach().abs().amax(1, keepdim=True))
 
 
-def moderate(dtype: torch.dtype) -> float:
-    """Sizes between this and its inverse need no scaling in double precision, and keep x within `dtype`."""
-    return 1e20 if dtype in (torch.float64, torch.complex128) else 1e8
-
-
 def overall_scale(size: Tensor, bound: float) -> Tensor | None:
-    """What to divide each member by: a power of two near its `size`, or 1 within `bound`. None for all 1."""
-    least, most = (size.item(),) * 2 if size.numel() == 1 else torch.stack(size.aminmax()).tolist()
+    """Return what to divide each member by, or None if no member needs scaling.
+
+    That is a power of two near the member's `size`, or 1 if the size lies between 1 / bound and bound.
+    """
+    if size.numel() == 1:
+        least = size.item()
+        most = least
+    else:
+        least, most = torch.stack(size.aminmax()).tolist()
     if 1 / bound <= least and most <= bound:
         return None
-    unit = power_of_two(size.clamp_min(torch.finfo(size.dtype).tiny) * (size > 0))
-    return unit.masked_fill((1 / bound <= size) & (size <= bound), 1.0)
+    normal_size = size.clamp_min(torch.finfo(size.dtype).tiny) * (size > 0)
+    is_moderate = (1 / bound <= size) & (size <= bound)
+    return power_of_two(normal_size).masked_fill(is_moderate, 1.0)
 
 
-def extremes(sizes: Vector, matrix: Matrix | None = None) -> tuple[Scalar, Scalar]:
-    """The least positive size and the largest. Give the `matrix` if these are its rows' sizes."""
-    sharded = matrix is not None and matrix.sharded
-    if type(sizes) is not np.ndarray and len(sizes) == 1 and sizes.is_cpu and not sharded:
-        sizes = as_1d(sizes)
-    if type(sizes) is np.ndarray:
-        least = float(sizes.min()) or float(sizes.min(where=sizes > 0, initial=math.inf))
+def extremes(
+    sizes: Tensor | np.ndarray, matrix: Matrix | None = None
+) -> tuple[Tensor | float, Tensor | float]:
+    """Return each member's least positive size and its largest. For one member on the CPU they are floats.
+
+    Give the `matrix` if these are the sizes of its rows, since other processes may hold some of them.
+    """
+    if isinstance(sizes, np.ndarray):
+        least = float(sizes.min())
+        if least == 0:
+            least = float(sizes.min(where=sizes > 0, initial=math.inf))
         return least, float(sizes.max())
+    if len(sizes) == 1 and sizes.is_cpu and not (matrix is not None and matrix.sharded):
+        return extremes(as_1d(sizes))
+
+    # The least size is negated, so that one maximum and one exchange find both.
     both = torch.cat([-sizes.masked_fill(sizes == 0, math.inf), sizes], -1)
-    # A rank may hold no rows.
-    both = both.amax(-2, keepdim=True) if both.shape[1] else both.sum(-2, keepdim=True) - math.inf
-    both = both if matrix is None else matrix.total(both, maximum=True)
+    has_rows = both.shape[1] > 0
+    both = both.amax(-2, keepdim=True) if has_rows else both.sum(-2, keepdim=True) - math.inf
+    if matrix is not None:
+        both = matrix.total(both, maximum=True)
     return -both[..., :1], both[..., 1:]
 
 
-def spread(sizes: Vector) -> Scalar:
-    """The largest size over the least positive one."""
+def spread(sizes: Tensor | np.ndarray) -> Tensor | float:
+    """Return the largest size over the least positive one."""
     least, most = extremes(sizes)
     return most / least
 
 
 def has_even_columns(lengths: Tensor) -> bool:
+    """Whether columns of these lengths are so alike that Jacobi's preconditioner would gain little."""
     return everywhere(spread(lengths) <= _EVEN_COLUMNS)
 
 
-class Balance(NamedTuple):
-    """The units in which all of a matrix's rows are of one size, whatever units they were given in."""
-
-    rows: Vector  # R, powers of two that bring each row's largest entry near 1
-    columns: Vector  # the lengths of the columns of R A
-    lightest: Scalar  # the size of the least row that is not zero
-    heaviest: Scalar
-
-    @property
-    def spread(self) -> Scalar:
-        return self.heaviest / self.lightest
-
-    def rows_for(self, b: Vector, dtype: torch.dtype) -> Vector:
-        """`rows`, lowered where a nearly empty row would raise its b so far that the square overflows."""
-        largest = torch.finfo(dtype).max ** 0.4
-        return self.rows / (1 + abs(b) / largest * self.rows)
-
-    def as_1d(self) -> "Balance":
-        return self._replace(rows=as_1d(self.rows), columns=as_1d(self.columns))
-
-
-def balance(matrix: Matrix) -> Balance | None:
-    """None if the rows are even as they are."""
-    sizes = matrix.row_sizes
-    least, most = extremes(sizes, matrix)
-    if not anywhere(most > EVEN * least):
-        return None
-    # An empty row's b cannot be met, and counts as a heavy row's would.
-    floor = torch.finfo(sizes.dtype).tiny
-    if type(most) is float:
-        lone = as_1d(sizes)
-        rows = as_block(np.ldexp(lone.dtype.type(2), -np.frexp(np.where(lone > floor, lone, most))[1]))
-    else:
-        rows = 1 / power_of_two(torch.where(sizes > floor, sizes, most))
-    return Balance(rows, matrix.squared_column_norms(rows).sqrt(), least, most)
-
-
 def equilibrate(matrix: Stored) -> tuple[Tensor, Tensor] | None:
-    """Factors that bring a square matrix's rows and columns to about unit length. None if one is empty.
+    """Return factors for the rows and the columns of a square matrix that give both about unit length.
 
-    Rows come first, so that their units do not matter at all.
+    The result is None if a row or a column is empty.
     """
-    if matrix.members == 1 and matrix.values.is_cpu:
-        with np.errstate(all="ignore"):
-            found = sinkhorn(*_squares_on_arrays(matrix), np.ones(matrix.shape[0]))
-        return found and (as_block(found[0]), as_block(found[1]))
-    squares = matrix.with_values(squared(matrix.values))
-    ones = squares.values.new_ones(matrix.members, matrix.shape[0], 1)
-    return sinkhorn(squares.matvec, squares.rmatvec, ones)
+    if not (matrix.members == 1 and matrix.values.is_cpu):
+        squares = matrix.with_values(squared(matrix.values))
+        ones = squares.values.new_ones(matrix.members, matrix.shape[0], 1)
+        return sinkhorn(squares.matvec, squares.rmatvec, ones)
 
-
-def _squares_on_arrays(matrix: Stored) -> tuple[Vector, Vector]:
     values = as_array(matrix.values)
-    squares = (values * values.conj()).real
-    if isinstance(matrix, Sparse):
-        sparse = matrix.with_values(torch.from_numpy(squares))
-        return sparse.product, sparse.adjoint_product
-    return squares[0].dot, squares[0].T.dot
+    with np.errstate(all="ignore"):
+        entries = (values * values.conj()).real
+        start = np.ones(matrix.shape[0])
+        if isinstance(matrix, Sparse):
+            sparse = matrix.with_values(torch.from_numpy(entries))
+            factors = sinkhorn(sparse.product, sparse.adjoint_product, start)
+        else:
+            factors = sinkhorn(entries[0].dot, entries[0].T.dot, start)
+    if factors is None:
+        return None
+    rows, columns = factors
+    return as_block(rows), as_block(columns)
 
 
-def sinkhorn(across: Vector, down: Vector, columns: Vector) -> tuple[Vector, Vector] | None:
-    """Two rounds of Sinkhorn's iteration, given products with the squared entries and their transpose."""
+def sinkhorn(
+    row_sums: Callable[[Vector], Vector], column_sums: Callable[[Vector], Vector], columns: Vector
+) -> tuple[Vector, Vector] | None:
+    """Equilibrate by two rounds of Sinkhorn's iteration, which start from the factors `columns`.
+
+    The two functions multiply by the matrix of squared entries and by its transpose. The rows come first, so
+    that their units do not matter at all. The result is None if a row or a column is empty.
+    """
     for _ in range(2):
-        rows = 1 / across(columns)
-        columns = 1 / down(rows)
-    return (rows**0.5, columns**0.5) if math.isfinite((rows + 1 / rows + columns).max()) else None
+        rows = 1 / row_sums(columns)
+        columns = 1 / column_sums(rows)
+    if not math.isfinite((rows + 1 / rows + columns).max()):
+        return None
+    return rows**0.5, columns**0.5
