@@ -1,154 +1,64 @@
 """Forms: the systems that methods work on in place of A x = b.
 
-B is A, or Aᴴ where a wide A is flipped. Vectors z have B's width, its short side, and vectors r its height,
-the long side. A form is B itself, if that is square, or the normal matrix N = BᴴB + λ².
+A form is either a square B itself, or the normal matrix N = BᴴB + λ². See `products` for B and its two sides.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from nfnet.kernels.switch import jit_is_on
-from nfnet.operators.base import Matrix, Stored, as_array, column_squares
+from nfnet.operators.base import Matrix, Stored, column_squares
 from nfnet.operators.buffers import output
 from nfnet.operators.dense import Dense
-from nfnet.operators.sparse import Sparse
-from nfnet.solver.algebra.arithmetic import Scalar, Vector, as_1d, as_block, dot, minus, norm
-from nfnet.solver.algebra.scaling import Balance, balance
+from nfnet.solver.algebra.arithmetic import dot, minus, norm
+from nfnet.solver.algebra.balance import Balance, balance
+from nfnet.solver.algebra.products import Products
 from nfnet.torch_support.lazy import cached_property
 from nfnet.torch_support.modes import capturing, concrete
 
-LARGE = 2**23  # entries of a dense matrix, from which reading it is most of a step
-_THREADED = 2**18  # from which NumPy's product would wake threads that then spin in the way of torch's
-
-
-class Products:
-    """What `stopping` needs of a form, on blocks or on lone vectors."""
-
-    shape: tuple[int, int]  # of B's local rows
-    #: B z and Bᴴ r.
-    forward: Callable[[Vector], Vector]
-    backward: Callable[[Vector], Vector]
-    #: The form is B itself.
-    square: bool
-    #: λ², or None.
-    damping: Scalar | None
-    #: The unknowns are measured times `scale`, and the form's own equations times `row_scale`.
-    scale: Vector
-    row_scale: Vector
-    #: Of B's rows, if they are the user's equations and uneven.
-    balance: Balance | None
-
-    def long_norm(self, r: Vector) -> Scalar:
-        return norm(r)
-
-    def long_squares(self, r: Vector) -> Scalar:
-        """‖r‖², for a matrix whose rows are all in this process."""
-        return dot(r, r)
-
-    def moved(self, b: Vector, r: Vector, z: Vector, change: Vector) -> tuple[Vector, Vector, Vector]:
-        """After z has moved by `change`: the updated residual r, the recomputed b - B z, and Bᴴ r."""
-        first, r = r is b and z is change, self.missed(r, change)
-        return r, r if first else self.missed(b, z), self.backward(r)
-
-    def missed(self, b: Vector, z: Vector) -> Vector:
-        """b - B z."""
-        return minus(b, self.forward(z))
-
-
-@dataclass
-class ArrayForm(Products):
-    """A form of one matrix on the CPU, for one vector."""
-
-    shape: tuple[int, int]
-    forward: Callable[[Vector], Vector]
-    backward: Callable[[Vector], Vector]
-    square: bool
-    damping: float | None
-    scale: np.ndarray
-    row_scale: np.ndarray
-    balance: Balance | None
-
-
-class _LargeArrayForm(ArrayForm):
-    """For a large real B that is stored by rows. A step reads it once, on all threads."""
-
-    B: np.ndarray
-
-    def moved(self, b: Vector, r: Vector, z: Vector, change: Vector) -> tuple[Vector, Vector, Vector]:
-        from nfnet.kernels.dense import step
-
-        return step(self.B, change, z, r, b, torch.get_num_threads())
-
-
-def on_arrays(product: Callable[[Tensor], Tensor]) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda v: as_1d(product(as_block(v)))
-
 
 class BlockForm(Products):
+    """The products of a `Matrix` with blocks."""
+
     def __init__(self, matrix: Matrix) -> None:
-        self.matrix, self.shape = matrix, (matrix.height, matrix.shape[1])
-        self.forward, self.backward = matrix.matvec, matrix.rmatvec
+        self.matrix = matrix
+        self.shape = matrix.height, matrix.shape[1]
+        self.forward = matrix.matvec
+        self.backward = matrix.rmatvec
 
     def long_norm(self, r: Tensor) -> Tensor:
         return self.matrix.total(column_squares(r)).sqrt()
 
-    def missed(self, b: Tensor, z: Tensor) -> Tensor:
+    def short_norm(self, z: Tensor) -> Tensor:
+        return norm(z)
+
+    def residual(self, b: Tensor, z: Tensor) -> Tensor:
         matrix = self.matrix
         if type(matrix) is not Dense:
             return minus(b, self.forward(z))
-        by_columns = b.shape[-1] > 1 and b.stride(-2) == 1  # a sum across two layouts is slow
-        product = (
-            torch.matmul(z.mT, matrix.values.mT, out=output(b.mT.shape, b, z)).mT
-            if by_columns
-            else self.forward(z)
-        )
-        return torch.sub(b, product, out=product)  # fresh pages would cost more than the sum
-
-    @cached_property
-    def lone(self) -> ArrayForm | None:
-        """The same form on arrays, where the matrix allows it."""
-        matrix = self.matrix
-        if not (type(matrix) in (Dense, Sparse) and matrix.in_numpy and matrix.dtype.to_real().itemsize == 8):
-            return None
-        rest = (
-            self.square,
-            None if self.damping is None else float(self.damping),
-            as_1d(self.scale),
-            as_1d(self.row_scale),
-            self.balance and self.balance.as_1d(),
-        )
-        if isinstance(matrix, Sparse):
-            return ArrayForm(self.shape, matrix.product, matrix.adjoint_product, *rest)
-        B = as_array(matrix.dense())[0]
-        if B.dtype.kind == "c":
-            return ArrayForm(self.shape, B.dot, lambda r: r.conj().dot(B).conj(), *rest)
-        if B.size < _THREADED:
-            return ArrayForm(self.shape, B.dot, B.T.dot, *rest)
-        if B.size < LARGE or not B.flags.c_contiguous or not jit_is_on():
-            return ArrayForm(self.shape, on_arrays(self.forward), on_arrays(self.backward), *rest)
-        from nfnet.kernels.dense import step
-
-        nothing = np.zeros(B.shape[1])
-        large = _LargeArrayForm(
-            self.shape, B.dot, lambda r: step(B, nothing, nothing, r, r, torch.get_num_threads())[2], *rest
-        )
-        large.B = B
-        return large
+        # Subtracting across two memory layouts is slow, so the product takes the layout of b.
+        stored_by_columns = b.shape[-1] > 1 and b.stride(-2) == 1
+        if stored_by_columns:
+            product = torch.matmul(z.mT, matrix.values.mT, out=output(b.mT.shape, b, z)).mT
+        else:
+            product = self.forward(z)
+        # Fresh pages for the result would cost more than the subtraction does.
+        return torch.sub(b, product, out=product)
 
 
 class SquareForm(BlockForm):
-    """Any square A, where diag(rows) A diag(columns) is equilibrated."""
+    """Any square A, with factors such that diag(rows) A diag(columns) is equilibrated."""
 
-    square, damping, balance = True, None, None
+    square = True
+    damping = None
+    balance = None
 
     def __init__(self, matrix: Matrix, rows: Tensor, columns: Tensor) -> None:
         super().__init__(matrix)
-        self.row_scale, self.columns, self.scale = rows, columns, columns.reciprocal()
+        self.row_scale = rows
+        self.columns = columns
+        self.scale = columns.reciprocal()
 
     @cached_property
     def adjoint(self) -> "SquareForm":
@@ -156,10 +66,14 @@ class SquareForm(BlockForm):
 
 
 class Form(BlockForm):
-    """The positive semidefinite N: BᴴB + damping, which is never formed, or B itself if `hermitian`.
+    """A positive semidefinite N. It is BᴴB + λ², which is never formed, or else a Hermitian B itself.
 
-    `damping` is ``(members, 1, 1)``. `learned` says that a user's rules will read features, which is worth
-    the memory of a fuller triangle.
+    Args:
+        matrix: B.
+        damping: λ², as ``(members, 1, 1)``.
+        hermitian: whether N is B itself.
+        flipped: whether B is the adjoint of the user's A.
+        learned: whether a user's rules will read features of N, which is worth the memory of more of it.
     """
 
     def __init__(
@@ -172,19 +86,25 @@ class Form(BlockForm):
         learned: bool = False,
     ) -> None:
         super().__init__(matrix)
-        self.damping, self.flipped, self.learned = damping, flipped, learned
-        self.square = self.hermitian = hermitian
+        self.damping = damping
+        self.hermitian = hermitian
+        self.square = hermitian
+        self.flipped = flipped
+        self.learned = learned
         self.size = matrix.shape[1]
-        #: Symbolic work, which forms of other matrices with the same pattern may share.
+        #: This keeps symbolic work, which the forms of other matrices with the same pattern may share.
         self.memo: dict[str, Any] = {}
 
     @property
     def name(self) -> str:
-        return "A" if self.hermitian else "AAᴴ" if self.flipped else "AᴴA"
+        """N as a route names it."""
+        if self.hermitian:
+            return "A"
+        return "AAᴴ" if self.flipped else "AᴴA"
 
     @cached_property
     def squared_norms(self) -> Tensor:
-        """Of B's columns."""
+        """The squared lengths of B's columns."""
         return self.matrix.squared_column_norms()
 
     @cached_property
@@ -194,29 +114,28 @@ class Form(BlockForm):
 
     @cached_property
     def nonzero_columns(self) -> Tensor:
-        """False for an unknown that no equation mentions."""
+        """A mask that is False for an unknown which no equation mentions, and which is not damped."""
         return self._diagonal > torch.finfo(self._diagonal.dtype).tiny
 
     @cached_property
     def has_no_zero_column(self) -> bool:
+        """False is the safe answer, and a graph that cannot see the values gets it."""
         return not capturing() and bool(concrete(self.nonzero_columns).all())
 
     @cached_property
     def diagonal(self) -> Tensor:
-        """N's diagonal, with 1 for an unknown that is not live."""
-        return (
-            self._diagonal
-            if self.has_no_zero_column
-            else torch.where(self.nonzero_columns, self._diagonal, 1.0)
-        )
+        """N's diagonal, with 1 in the place of a zero."""
+        if self.has_no_zero_column:
+            return self._diagonal
+        return torch.where(self.nonzero_columns, self._diagonal, 1.0)
 
     @cached_property
-    def scale(self) -> Tensor:
+    def scale(self) -> Tensor:  # type: ignore[override]
         """Dividing N's rows and columns by this gives it a unit diagonal."""
         return self.diagonal.sqrt()
 
     @property
-    def row_scale(self) -> Tensor:
+    def row_scale(self) -> Tensor:  # type: ignore[override]
         return self.scale.reciprocal()
 
     @cached_property
@@ -225,17 +144,19 @@ class Form(BlockForm):
 
     @property
     def undamped(self) -> "Form":
+        """The form BᴴB."""
         return self if self.damping is None else self._undamped
 
     @cached_property
     def _undamped(self) -> "Form":
         undamped = Form(self.matrix, flipped=self.flipped, learned=self.learned)
-        undamped.squared_norms, undamped.balance = self.squared_norms, self.balance
+        undamped.squared_norms = self.squared_norms
+        undamped.balance = self.balance
         return undamped
 
     @cached_property
     def transposed(self) -> "Form":
-        """B Bᴴ, without damping."""
+        """The form B Bᴴ, without damping."""
         return Form(self.matrix.adjoint(), flipped=not self.flipped)
 
     @cached_property
@@ -243,26 +164,32 @@ class Form(BlockForm):
         """The strict lower triangle of N scaled to a unit diagonal, and whether all of B went into it."""
         if not isinstance(self.matrix, Stored):
             raise TypeError("only a stored matrix has a triangle")
-        lower, complete = (
-            (self.matrix.lower(), True) if self.hermitian else self.matrix.gram_lower(self.reach)
-        )
-        return lower.scaled(1 / self.scale, 1 / self.scale), complete
+        if self.hermitian:
+            lower = self.matrix.lower()
+            is_complete = True
+        else:
+            lower, is_complete = self.matrix.gram_lower(self.reach)
+        return lower.scaled(1 / self.scale, 1 / self.scale), is_complete
 
     @property
     def reach(self) -> int:
-        """The products that `triangle` may spend for each entry of a large sparse B."""
+        """The number of multiplications that `triangle` may spend for each entry of a large sparse B."""
         return 32 if self.learned else 2
 
     def sweep_triangles(self) -> tuple[Stored, Stored]:
-        """The scaled N's strict lower triangle, and the adjoint of its upper one. Here they are the same."""
-        return self.triangle[0], self.triangle[0]
+        """Return the scaled N's strict lower triangle, and the adjoint of its upper one.
+
+        They are the same here, but a subclass's N may be Hermitian only in another inner product.
+        """
+        lower, _ = self.triangle
+        return lower, lower
 
     def paired(self, g: Tensor) -> Tensor:
-        """g as it enters an inner product with another vector of the short side."""
+        """Return g as it enters an inner product with another vector of the short side."""
         return g
 
     def product(self, p: Tensor) -> tuple[Tensor, Tensor]:
-        """N p and the curvature pᴴN p."""
+        """Return N p and the curvature pᴴN p."""
         if self.hermitian:
             product = self.matrix.matvec(p)
             return product, dot(p, product)
@@ -272,19 +199,20 @@ class Form(BlockForm):
         return product + self.damping * p, curvature + self.damping * column_squares(p)
 
     def descent(self, b: Tensor) -> Tensor:
-        """The g of N z = g that stands for the user's b."""
-        return b * self.nonzero_columns if self.flipped or self.hermitian else self.matrix.rmatvec(b)
+        """Return the right-hand side g of N z = g that stands for the user's b."""
+        if self.flipped or self.hermitian:
+            return b * self.nonzero_columns
+        return self.matrix.rmatvec(b)
 
     def solution(self, z: Tensor) -> Tensor:
-        """The x that z stands for."""
+        """Return the x that z stands for."""
         return self.matrix.matvec(z) if self.flipped else z
 
 
 def is_flipped(matrix: Matrix, preconditioner: object, method: str = "auto") -> bool:
-    """Without a preconditioner, the iteration on AᴴA suits a wide A too, consistent or not."""
-    return (
-        matrix.shape[0] < matrix.shape[1]
-        and preconditioner != "none"
-        and method != "cgls"
-        and not matrix.sharded
-    )
+    """Whether to solve A Aᴴ z = b for x = Aᴴ z, which gives a wide A's x the least norm by construction.
+
+    Without a preconditioner the iteration on AᴴA finds the least norm too, even where A cannot reach b.
+    """
+    is_wide = matrix.shape[0] < matrix.shape[1]
+    return is_wide and preconditioner != "none" and method != "cgls" and not matrix.sharded
