@@ -34,12 +34,14 @@ class Stage(NamedTuple):
 
     def __repr__(self) -> str:
         weights = "" if self.preconditioner == "factor" else f", {self.preconditioner}"
-        steps = f"{self.steps} step{'s' * (self.steps != 1)}"
-        return f"<{self.method}{weights}{' with rules' * self.rules}: {steps}, {self.reason.name}>"
+        if self.rules:
+            weights += " with rules"
+        steps = "1 step" if self.steps == 1 else f"{self.steps} steps"
+        return f"<{self.method}{weights}: {steps}, {self.reason.name}>"
 
 
 def merged(stages: Iterable[Stage]) -> list[Stage]:
-    """The stages of members that were solved apart, with those that differ only in their steps as one."""
+    """Join the routes of members that were solved apart. Stages that differ only in steps become one."""
     longest: dict[Stage, int] = {}
     for stage in stages:
         key = stage._replace(steps=0)
