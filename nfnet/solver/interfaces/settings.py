@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ class Settings:
     tol: float | None = None
     max_iter: int | None = None
     preconditioner: str | Callable[[Tensor], Tensor] = "auto"
-    network: NeuroFuzzyNetwork | None = None
+    network: Any = None  # a NeuroFuzzyNetwork, once `Options` has checked it
     assume: str | None = None
     on_failure: str = "warn"
     max_memory: int = MAX_MEMORY
