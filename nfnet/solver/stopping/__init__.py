@@ -1,6 +1,6 @@
-"""The one test of convergence: how far an iterate is from solving its problem, by its recomputed residual.
+"""The one test of convergence, which measures an iterate by its recomputed residual.
 
-Residuals are measured twice where the rows are uneven: as given, and with all rows brought to one size. Both
-must pass, so that no equation is ignored for its units. Unknowns are measured with B's columns scaled to
-length 1. `kernels.batch` holds a compiled twin.
+Unknowns are measured with B's columns scaled to length 1. Where the rows are uneven, a residual is measured
+twice: as given, and with all rows brought to one size. Both must pass, so that no equation is ignored because
+of its units. `kernels.batch` holds a compiled twin of the test.
 """

@@ -1,8 +1,6 @@
-"""The tests for a right-hand side that is to be met."""
+"""The tests for a right-hand side that is to be met exactly."""
 
 from abc import abstractmethod
-
-import torch
 
 from nfnet.solver.algebra.arithmetic import (
     Scalar,
@@ -11,133 +9,195 @@ from nfnet.solver.algebra.arithmetic import (
     hypot,
     larger,
     minus,
-    norm,
     over,
     plus,
     relative,
     times,
     zeros,
 )
-from nfnet.solver.algebra.scaling import EVEN, VERY_UNEVEN, spread
-from nfnet.solver.interfaces.method import Iterate
-from nfnet.solver.stopping.problem import Measurement, Problem, as_returned, mixed_metric
+from nfnet.solver.algebra.balance import EVEN, VERY_UNEVEN, Balance
+from nfnet.solver.algebra.scaling import spread
+from nfnet.solver.interfaces.result import Iterate
+from nfnet.solver.stopping.problem import Measurement, Problem
 
 
-class _Consistent(Problem):
-    """A problem whose gradient is its residual."""
+class _Consistent(Problem[Vector, Scalar]):
+    """A problem whose negative gradient g is its residual.
 
-    even_only = False
+    With `tol` the error is ‖g‖ / ‖v‖. Without it, the error is the normwise backward error of Rigal and
+    Gaches, ‖g‖ / (‖v‖ + ‖B‖ ‖answer‖), in the units of `rows`. Both are repeated in the units of `even_rows`.
+    """
+
+    rows: Vector | None
+    even_rows: Vector | None
+    #: Whether the backward error with even rows decides alone.
+    even_rows_decide = False
 
     @abstractmethod
-    def _zero(self) -> Iterate: ...
+    def _zero(self) -> Iterate[Vector]:
+        """Return the iterate z = 0."""
 
-    def first(self) -> Measurement:
-        if self.start is None or self.start.z is None:
-            return self._gauge(self._zero(), self.v)
-        return self.measure(self.start if self.start.r is not None else self._zero()._replace(z=self.start.z))
+    @abstractmethod
+    def _norm(self, g: Vector) -> Scalar:
+        """Return the norm of a vector like v."""
 
-    def origin(self) -> Measurement:
-        return self._unmeasured(self._zero(), self._deflate(self.v), self.given)
+    @abstractmethod
+    def _answer_norm(self, iterate: Iterate[Vector]) -> Scalar:
+        """Return ‖B‖ ‖answer‖ in the units of `rows`."""
 
-    def _weigh(self, rows: Vector | None, even_rows: Vector | None) -> None:
-        """The residual is measured times `rows`, and also times `even_rows` where those are given."""
-        self.rows, self.even_rows = rows, even_rows
-        self.given, self.scaled_given = self._norm(self.v, None), self._norm(self.v, rows)
+    @abstractmethod
+    def _even_answer_norm(self, iterate: Iterate[Vector], balance: Balance[Vector]) -> Scalar:
+        """Return ‖B‖ ‖answer‖ in the units of `even_rows`."""
+
+    def _set_units(self, rows: Vector | None, even_rows: Vector | None) -> None:
+        """Measure the residual times `rows`, where None stands for ones, and also times any `even_rows`."""
+        #: Whether the errors are relative to ‖v‖ alone.
+        self.uses_tol = self.criterion.tol is not None and self.probe is None
+        if even_rows is None and rows is not None and self.uses_tol and anywhere(spread(rows) > EVEN):
+            even_rows = rows
+        self.rows = rows
+        self.even_rows = even_rows
+        self.v_norm: Scalar = self._norm(self.v)
+        self.scaled_v_norm: Scalar = self.v_norm if rows is None else self._norm(times(self.v, rows))
         if even_rows is not None:
-            self.even_given = self._norm(self.v, even_rows)
-        elif self.criterion.tol is not None and self.probe is None and anywhere(spread(rows) > EVEN):
-            self.even_rows, self.even_given = rows, self.scaled_given
+            self.even_v_norm: Scalar = self._norm(times(self.v, even_rows))
 
-    def _norm(self, g: Vector, rows: Vector | None) -> Scalar:
-        return norm(g if rows is None else times(g, rows))
+    def origin(self) -> Measurement[Vector, Scalar]:
+        return self._unmeasured(self._zero(), self.v, self.v_norm)
 
-    @abstractmethod
-    def _lengths(self, state: Iterate) -> tuple[Scalar, Scalar | None]:
-        """The answer's norm, to go with `rows` and with a balance's `even_rows`."""
+    def gradient_weights(self) -> list[Vector | None]:
+        weights = None if self.uses_tol else self.rows
+        return [weights] if self.even_rows is None else [weights, self.even_rows]
 
-    def metric(self, g: Vector) -> Vector:
-        plain = self.criterion.tol is not None and self.probe is None
-        weights = torch.ones_like(self.rows) if plain else self.rows  # type: ignore[arg-type]
-        return weights.square() if self.even_rows is None else mixed_metric(g, weights, self.even_rows)  # type: ignore[union-attr]
+    def _measurement(self, iterate: Iterate[Vector], g: Vector) -> Measurement[Vector, Scalar]:
+        if self.deflate is not None:
+            g = self.deflate(g)
+        residual = self._norm(g)
+        if self.criterion.tol is None or self.probe is not None:
+            return self._by_backward_error(iterate, g, residual)
 
-    def _gauge(self, state: Iterate, g: Vector) -> Measurement:
-        criterion, g = self.criterion, self._deflate(g)
-        residual, length, even_length = self._norm(g, None), None, None
-        depth = self.depth if self.deep else 1.0
-        if criterion.tol is None or self.probe is not None:
-            length, even_length = self._lengths(state)
-            size = self._size(self.scaled_given, length, capped=even_length is None)
-            error = relative(self._norm(g, self.rows) * depth, size)
-        else:
-            error = relative(residual, self.given)
-        plain_error, balanced_error = error, None
-        if self.even_rows is not None and (length is None or even_length is not None):
-            size = self._size(self.even_given, even_length)
-            balanced_error = relative(self._norm(g, self.even_rows) * depth, size)
-            error = balanced_error if self.even_only and length is not None else larger(error, balanced_error)
-        gauge = Measurement(state, g, error, residual, residual, error, error, balanced_error)
-        return self._probed(gauge, plain_error, length)
+        error = relative(residual, self.v_norm)
+        balanced_error = None
+        if self.even_rows is not None:
+            balanced_error = relative(self._norm(times(g, self.even_rows)), self.even_v_norm)
+            error = larger(error, balanced_error)
+        return Measurement(iterate, g, error, residual, residual, error, error, balanced_error)
 
+    def _by_backward_error(
+        self, iterate: Iterate[Vector], g: Vector, residual: Scalar
+    ) -> Measurement[Vector, Scalar]:
+        balance = self.form.balance
+        depth = self.depth if self.can_go_deep else 1.0
+        length = self._answer_norm(iterate)
+        scaled_residual = residual if self.rows is None else self._norm(times(g, self.rows))
+        reference = self._reference(self.scaled_v_norm, length, capped=balance is None)
+        plain_error = relative(scaled_residual * depth, reference)
 
-class LeastNorm(_Consistent):
-    """The r = B z of least norm with Bᴴ r + λ² z = c: the problem of CGNE."""
-
-    def _prepare(self) -> None:
-        balance = self.balance
-        self._weigh(self.form.row_scale, balance and 1 / (balance.columns + (balance.columns == 0)))
-
-    def _zero(self) -> Iterate:
-        return Iterate(zeros(self.v, self.form.shape[1]), zeros(self.v, self.form.shape[0]))
-
-    def after(self, gauge: Measurement, change: Vector, image: Vector | None = None) -> Measurement:
-        z, r = gauge.state
-        return self.measure(
-            Iterate(plus(z, change), plus(r, self.form.forward(change) if image is None else image))
-        )
-
-    def rounded(self, state: Iterate) -> Iterate:
-        return Iterate(state.z, as_returned(state.r, self.criterion))
-
-    def _lengths(self, state: Iterate) -> tuple[Scalar, Scalar | None]:
-        form, balance = self.form, self.balance
-        length = hypot(
-            form.long_norm(state.r), None if form.damping is None else form.damping**0.5 * norm(state.z)
-        )
-        if balance is None:
-            return length, None
-        damped = None if form.damping is None else form.damping * self._norm(state.z, self.even_rows)
-        return length, hypot(form.long_norm(over(state.r, balance.rows)), damped)
-
-    def measure(self, state: Iterate) -> Measurement:
-        missed, damping = minus(self.v, self.form.backward(state.r)), self.form.damping
-        if damping is None:
-            return self._gauge(state, missed)
-        return self._gauge(state, minus(missed, times(state.z, damping)))._replace(residual=norm(missed))
+        error = plain_error
+        balanced_error = None
+        if balance is not None:
+            even_length = self._even_answer_norm(iterate, balance)
+            reference = self._reference(self.even_v_norm, even_length, capped=True)
+            balanced_error = relative(self._norm(times(g, self.even_rows)) * depth, reference)
+            error = balanced_error if self.even_rows_decide else larger(error, balanced_error)
+        measured = Measurement(iterate, g, error, residual, residual, error, error, balanced_error)
+        if self.probe is not None:
+            self._judge_as_probe(measured, plain_error, length)
+        return measured
 
 
-class Equations(_Consistent):
-    """B z = b, every row of it. For a square form, this is the problem whichever side b is on."""
+class LeastNorm(_Consistent[Vector, Scalar]):
+    """Find the r = B z of least norm with Bᴴ r + λ² z = c. This is the problem of CGNE (Craig's method)."""
 
     def _prepare(self) -> None:
-        form, balance = self.form, self.balance
-        self._weigh(form.row_scale if form.square else None, balance and balance.rows)
-        # If even rows make the columns even too, they are the right units, and not just possible ones.
-        self.even_only = not (
-            form.square or balance is None or anywhere(spread(balance.columns) > VERY_UNEVEN / EVEN)
-        )
+        balance = self.form.balance
+        even_rows = None if balance is None else 1 / (balance.columns + (balance.columns == 0))
+        self._set_units(self.form.row_scale, even_rows)
 
-    def _zero(self) -> Iterate:
+    def _zero(self) -> Iterate[Vector]:
+        m, n = self.form.shape
+        return Iterate(zeros(self.v, n), zeros(self.v, m))
+
+    def _norm(self, g: Vector) -> Scalar:
+        return self.form.short_norm(g)
+
+    def _answer_norm(self, iterate: Iterate[Vector]) -> Scalar:
+        form = self.form
+        length = form.long_norm(iterate.r)
+        if form.damping is None:
+            return length
+        return hypot(length, form.damping**0.5 * form.short_norm(iterate.z))
+
+    def _even_answer_norm(self, iterate: Iterate[Vector], balance: Balance[Vector]) -> Scalar:
+        form = self.form
+        length = form.long_norm(over(iterate.r, balance.rows))
+        if form.damping is None:
+            return length
+        return hypot(length, form.damping * form.short_norm(times(iterate.z, self.even_rows)))
+
+    def first(self) -> Measurement[Vector, Scalar]:
+        if self.start is None or self.start.r is None:
+            return self._measurement(self._zero(), self.v)
+        return self.measure(Iterate(self.start.z, self.start.r))
+
+    def after(
+        self, last: Measurement[Vector, Scalar], change: Vector, image: Vector | None = None
+    ) -> Measurement[Vector, Scalar]:
+        z, r = last.iterate
+        if image is None:
+            image = self.form.forward(change)
+        return self.measure(Iterate(plus(z, change), plus(r, image)))
+
+    def measure(self, iterate: Iterate[Vector]) -> Measurement[Vector, Scalar]:
+        form = self.form
+        undamped = minus(self.v, form.backward(iterate.r))
+        if form.damping is None:
+            return self._measurement(iterate, undamped)
+        measured = self._measurement(iterate, minus(undamped, times(iterate.z, form.damping)))
+        measured.residual = form.short_norm(undamped)
+        return measured
+
+    def as_returned(self, iterate: Iterate[Vector]) -> Iterate[Vector]:
+        return Iterate(iterate.z, self._rounded(iterate.r))
+
+
+class Equations(_Consistent[Vector, Scalar]):
+    """Meet every row of B z = b. A square form poses this problem, whichever side b is on.
+
+    An iterate's r is not used, and is empty.
+    """
+
+    def _prepare(self) -> None:
+        form = self.form
+        balance = form.balance
+        rows = form.row_scale if form.square else None
+        self._set_units(rows, None if balance is None else balance.rows)
+        if balance is not None and not form.square:
+            # If even rows make the columns even too, they are the right units, and not just possible ones.
+            self.even_rows_decide = not anywhere(spread(balance.columns) > VERY_UNEVEN / EVEN)
+
+    def _zero(self) -> Iterate[Vector]:
         return Iterate(zeros(self.v, self.form.shape[1]), zeros(self.v, 0))
 
-    def after(self, gauge: Measurement, change: Vector, image: Vector | None = None) -> Measurement:
-        return self.measure(Iterate(plus(gauge.state.z, change), gauge.state.r))
+    def _norm(self, g: Vector) -> Scalar:
+        return self.form.long_norm(g)
 
-    def _norm(self, g: Vector, rows: Vector | None) -> Scalar:
-        return self.form.long_norm(g if rows is None else times(g, rows))
+    def _answer_norm(self, iterate: Iterate[Vector]) -> Scalar:
+        return self.form.short_norm(times(iterate.z, self.form.scale))
 
-    def _lengths(self, state: Iterate) -> tuple[Scalar, Scalar | None]:
-        balance = self.balance
-        return norm(times(state.z, self.form.scale)), balance and norm(times(state.z, balance.columns))
+    def _even_answer_norm(self, iterate: Iterate[Vector], balance: Balance[Vector]) -> Scalar:
+        return self.form.short_norm(times(iterate.z, balance.columns))
 
-    def measure(self, state: Iterate) -> Measurement:
-        return self._gauge(state, minus(self.v, self.form.forward(state.z)))
+    def first(self) -> Measurement[Vector, Scalar]:
+        if self.start is None:
+            return self._measurement(self._zero(), self.v)
+        return self.measure(Iterate(self.start.z, zeros(self.v, 0)))
+
+    def after(
+        self, last: Measurement[Vector, Scalar], change: Vector, image: Vector | None = None
+    ) -> Measurement[Vector, Scalar]:
+        z, r = last.iterate
+        return self.measure(Iterate(plus(z, change), r))
+
+    def measure(self, iterate: Iterate[Vector]) -> Measurement[Vector, Scalar]:
+        return self._measurement(iterate, minus(self.v, self.form.forward(iterate.z)))

@@ -1,172 +1,227 @@
-"""What every problem has: looks at an iterate, and the verdict on the best one."""
+"""What all problems have in common: measuring an iterate, and the verdict on the best one."""
 
 import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self
 
+import numpy as np
 import torch
 
 from nfnet.solver.algebra.arithmetic import (
+    Mask,
     Scalar,
     Vector,
     anywhere,
     everywhere,
     larger,
-    norm,
     on_host,
     smaller,
-    times,
     where,
 )
-from nfnet.solver.algebra.forms import Products
-from nfnet.solver.interfaces.method import Iterate, StoppingRule
+from nfnet.solver.algebra.products import Products
+from nfnet.solver.interfaces.result import Iterate, Start
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.tolerances.criterion import LARGEST_RESIDUAL, Criterion
 from nfnet.solver.tolerances.thresholds import EVEN_SLACK, vanishing_length
 
+CONVERGED = Status.CONVERGED.value
+STAGNATED = Status.STAGNATED.value
 
-class Measurement(NamedTuple):
-    """What a look at the true residual shows. An error passes at `Criterion.accept`."""
 
-    state: Iterate
-    g: Vector  # minus the gradient
+@dataclass(slots=True)
+class Measurement(Generic[Vector, Scalar]):
+    """What the recomputed residual shows about an iterate. An error passes at `Criterion.accept`."""
+
+    iterate: Iterate[Vector]
+    #: The negative gradient.
+    g: Vector
+    #: The error that decides whether the iterate has converged.
     error: Scalar
-    residual: Scalar  # ‖b - A x‖
-    objective: Scalar  # the same with the damping term: what the history records
-    gradient_error: Scalar  # the part of the error that falls in proportion to g
-    residual_error: Scalar  # the error if b were within reach
-    balanced_error: Scalar | None = None  # the error with even rows, if they are not
-    restart: Scalar | None = None  # where the recurrence's residual was replaced by the true one
+    #: ‖b - A x‖.
+    residual: Scalar
+    #: The same with the damping term, which is what the history records.
+    objective: Scalar
+    #: The part of the error that falls in proportion to g.
+    gradient_error: Scalar
+    #: What the error would be if b were known to be within reach.
+    residual_error: Scalar
+    #: The error with all rows brought to one size, if they are uneven.
+    balanced_error: Scalar | None = None
+    #: The vectors whose updated residual has been replaced by the recomputed one.
+    restart: Mask | None = None
 
-    def where(self, mask: Scalar, other: "Measurement") -> "Measurement":
-        """This iterate and its errors where `mask` holds, and else the other's. It may lack g."""
-        if on_host(mask) and (everywhere(mask) or not anywhere(mask)):
-            return self if anywhere(mask) else other
+    def where(self, mask: Mask, other: Self) -> Self:
+        """Take this iterate and its errors where `mask` holds, and else the other's. g is not selected."""
+        if on_host(mask):
+            if everywhere(mask):
+                return self
+            if not anywhere(mask):
+                return other
+        z = where(mask, self.iterate.z, other.iterate.z)
+        r = where(mask, self.iterate.r, other.iterate.r)
+        mixed = replace(self, iterate=Iterate(z, r), restart=None)
+        for name in ("error", "residual", "objective", "gradient_error", "residual_error", "balanced_error"):
+            if getattr(self, name) is not None:
+                setattr(mixed, name, where(mask, getattr(self, name), getattr(other, name)))
+        return mixed
 
-        def pick(new: Any, old: Any) -> Any:
-            return None if new is None else where(mask, new, old)
 
-        return Measurement(
-            Iterate(*map(pick, self.state, other.state)), None, *map(pick, self[2:-1], other[2:-1])
-        )
+class Problem(ABC, Generic[Vector, Scalar]):
+    """A form with a right-hand side v, and all that the test of convergence needs to know about them.
 
+    Args:
+        start: the first iterate, or None for zero.
+        full_rank: whether N is known to be invertible.
+        deflate: removes a known null space from a gradient.
+        stiffness, uncertainty, probe: as in `StoppingRule`.
+    """
 
-class Problem(ABC):
-    """A form with a right-hand side and a start."""
-
-    #: Whether the residual's norm is what the line search lowers.
+    #: Whether the steps lower the residual's norm. Those of the other problems lower the error in x.
     monotone = False
 
     def __init__(
-        self, form: Products, v: Vector, start: Iterate | None, stop: StoppingRule, exact: bool = False
+        self,
+        form: Products[Vector, Scalar],
+        v: Vector,
+        criterion: Criterion,
+        start: Start[Vector] | None = None,
+        full_rank: bool = False,
+        deflate: Callable[[Vector], Vector] | None = None,
+        stiffness: Scalar | float = 1.0,
+        uncertainty: Callable[[Vector, Iterate[Vector]], Vector] | None = None,
+        probe: Callable[[Vector], None] | None = None,
     ) -> None:
-        """`exact` says that the method inverts N exactly outside the null space."""
-        self.form, self.v, self.start, self.criterion = form, v, start, stop.criterion
-        self.stiffness, self.probe, self.balance = stop.stiffness, stop.probe, form.balance
-        #: Whether steps past rounding level are safe, since there is no null space for them to stray into.
-        self.full_rank = stop.rank is not None and stop.rank.full
-        #: Whether the true residual can then be driven far below the data's rounding.
-        self.deep = self.full_rank and stop.criterion.data != stop.criterion.work
-        self.forward = stop.criterion.forward
-        self._deflate: Callable[[Vector], Vector] = lambda g: g
-        self._held = stop.rank is not None and stop.rank.has_basis
-        if stop.rank is not None and self._held:
-            # Damping feels any move that is not at right angles to the null space.
-            self._deflate = stop.rank.deflate if exact or form.damping is None else stop.rank.project
-        self.depth, self.uncertainty = stop.criterion.depth, stop.uncertainty
+        self.form: Products[Vector, Scalar] = form
+        self.v: Vector = v
+        self.criterion = criterion
+        self.start: Start[Vector] | None = start
+        self.full_rank = full_rank
+        self.deflate: Callable[[Vector], Vector] | None = deflate
+        self.stiffness: Scalar | float = stiffness
+        self.uncertainty: Callable[[Vector, Iterate[Vector]], Vector] | None = uncertainty
+        self.probe: Callable[[Vector], None] | None = probe
+        self.depth = criterion.depth
+        #: Whether the residual can be driven far below the data's rounding. That takes spare digits, and
+        #: full rank, since steps past rounding level would stray into a null space.
+        self.can_go_deep = full_rank and criterion.has_spare_digits
+        #: The relative error in x that uneven rows may cause.
+        self.allowed_forward_error = criterion.forward
         self._prepare()
 
     @abstractmethod
     def _prepare(self) -> None:
-        """Work out what every look needs."""
+        """Work out what every measurement needs."""
 
     @abstractmethod
-    def first(self) -> Measurement:
-        """The look at the start."""
+    def first(self) -> Measurement[Vector, Scalar]:
+        """Measure the start."""
 
     @abstractmethod
-    def origin(self) -> Measurement:
-        """Zero as the start, without the cost of a look: it fails unless the right-hand side is zero."""
-
-    def _unmeasured(self, state: Iterate, g: Vector, given: Scalar) -> Measurement:
-        error = where(given > 0, given * 0 + math.inf, given)
-        return Measurement(state, g, error, given, given, error, error, self.balance and error)
+    def origin(self) -> Measurement[Vector, Scalar]:
+        """Start from zero without the cost of measuring it. Zero passes only for a zero right-hand side."""
 
     @abstractmethod
-    def after(self, gauge: Measurement, change: Vector, image: Vector | None = None) -> Measurement:
-        """The look after z has moved by `change`. `image` is B change, from a method that knows it better."""
+    def after(
+        self, last: Measurement[Vector, Scalar], change: Vector, image: Vector | None = None
+    ) -> Measurement[Vector, Scalar]:
+        """Measure the iterate after z has moved by `change`. A method may give B change as `image`."""
 
     @abstractmethod
-    def measure(self, state: Iterate) -> Measurement: ...
+    def measure(self, iterate: Iterate[Vector]) -> Measurement[Vector, Scalar]:
+        """Measure any iterate."""
 
     @abstractmethod
-    def metric(self, g: Vector) -> Vector:
-        """Weights of |g|² in a norm that falls as the error does, given the first g."""
+    def gradient_weights(self) -> list[Vector | None]:
+        """Return the weights by which g enters each of the errors. None stands for ones."""
 
-    def rounded(self, state: Iterate) -> Iterate:
-        """With the answer as the user will receive it."""
-        return Iterate(as_returned(state.z, self.criterion), state.r)
+    def as_returned(self, iterate: Iterate[Vector]) -> Iterate[Vector]:
+        """Round the answer to the dtype in which the user will receive it."""
+        return Iterate(self._rounded(iterate.z), iterate.r)
 
-    def verdict(self, best: Measurement, failure: Scalar) -> tuple[Scalar, Scalar]:
-        """The status, with the code `failure` where the best iterate does not pass; and the residual."""
-        criterion, final = self.criterion, best
-        if criterion.tol is not None and criterion.data != criterion.work:
-            final = self.measure(self.rounded(best.state))
-        passed = final.error <= criterion.accept
-        if self.monotone and self.balance is not None and not everywhere(passed):
-            twin = copy.copy(self)
-            twin.forward = criterion.forward_at_worst
-            passed = passed | (
-                (failure == Status.STAGNATED.value) & (twin.measure(best.state).error <= criterion.accept)
-            )
+    def at_rounding_level(self) -> Self:
+        """Return the same problem with a test that asks only for a backward error of rounding size."""
+        problem = copy.copy(self)
+        problem.criterion = self.criterion.backward
+        problem.depth = 1.0
+        problem.can_go_deep = False
+        return problem
+
+    def verdict(self, best: Measurement[Vector, Scalar], failure: Any) -> tuple[Any, Scalar]:
+        """Return the status of each vector, and the norm of its residual.
+
+        Statuses are codes: an int for a single array, and else a tensor. `failure` is the code that applies
+        where the best iterate does not pass.
+        """
+        criterion = self.criterion
+        final = best
+        if criterion.tol is not None and criterion.has_spare_digits:
+            final = self.measure(self.as_returned(best.iterate))
+        passed: Mask = final.error <= criterion.accept
+        if not everywhere(passed):
+            passed = passed | self._passes_at_worst(best, failure == STAGNATED)
         if criterion.tol is not None and not everywhere(passed):
-            twin = copy.copy(self)
-            twin.criterion, twin.depth, twin.deep = criterion.backward, 1.0, False
-            stable = twin.measure(best.state).error <= criterion.rounding
-            unreachable = stable & (failure == Status.STAGNATED.value)
+            is_stable = self.at_rounding_level().measure(best.iterate).error <= criterion.rounding
+            unreachable = is_stable & (failure == STAGNATED)
             failure = where(unreachable, Status.TOLERANCE_UNREACHABLE.value, failure)
-            if final.balanced_error is not None:  # all that exceeds tol ‖b‖ is the rounding of heavy rows
+            if final.balanced_error is not None:
+                # All that exceeds tol ‖b‖ is then the rounding of heavy rows, which is forgiven.
                 passed = passed | (unreachable & (final.balanced_error <= criterion.accept))
-        return where(passed, Status.CONVERGED.value, failure), final.residual
+        return where(passed, CONVERGED, failure), final.residual
 
-    def _size(self, given: Scalar, length: Scalar, capped: bool = True) -> Scalar:
-        """What a residual is compared with, for the norms of the right-hand side and of the answer."""
+    def _passes_at_worst(self, best: Measurement[Vector, Scalar], stagnated: Mask) -> Mask:
+        """Mark the vectors that pass a looser test, if the problem has one for a method that is stuck."""
+        return False
+
+    def _unmeasured(self, iterate: Iterate[Vector], g: Vector, size: Scalar) -> Measurement[Vector, Scalar]:
+        """Stand in for the measurement of zero, given the size of the right-hand side."""
+        if self.deflate is not None:
+            g = self.deflate(g)
+        error = where(size > 0, size * 0 + math.inf, size)
+        balanced_error = None if self.form.balance is None else error
+        return Measurement(iterate, g, error, size, size, error, error, balanced_error)
+
+    def _rounded(self, v: Vector) -> Vector:
+        rounded = torch.as_tensor(v).to(self.criterion.data).to(self.criterion.work)
+        return rounded.numpy() if isinstance(v, np.ndarray) else rounded
+
+    def _reference(self, v_norm: Scalar, answer_norm: Scalar, capped: bool) -> Scalar:
+        """Return the norm that a residual is compared with.
+
+        That is ‖v‖ with `tol`, and ‖v‖ + ‖B‖ ‖answer‖ for a backward error, where the scaling has made ‖B‖
+        about 1. If `capped`, a long answer cannot excuse more than `LARGEST_RESIDUAL`.
+        """
         criterion = self.criterion
         if self.probe is not None:
-            return length
+            return answer_norm
         if criterion.tol is not None:
-            return given
-        return given + (
-            smaller(length, given * (LARGEST_RESIDUAL / criterion.rounding)) if capped else length
-        )
+            return v_norm
+        if capped:
+            answer_norm = smaller(answer_norm, v_norm * (LARGEST_RESIDUAL / criterion.rounding))
+        return v_norm + answer_norm
 
-    def _probed(self, gauge: Measurement, plain_error: Scalar, length: Scalar) -> Measurement:
-        """A probe has a zero right-hand side. It ends in the null space, or when it has vanished."""
-        if self.probe is None:
-            return gauge
-        self.probe(gauge.state.z)
-        criterion, error = self.criterion, plain_error
-        if gauge.balanced_error is not None:  # a direction that only light rows fix is not null
-            error = larger(error, gauge.balanced_error / EVEN_SLACK)
-        shortest, scale = vanishing_length(criterion.work), self.form.scale
-        if self._held:  # what counts is the part outside the null space that is known already
-            length = norm(self._deflate(gauge.state.z * scale * scale) / scale)
-        vanishing = length * (criterion.accept / shortest)
-        error = smaller(error, vanishing) * (length > shortest)
-        return gauge._replace(error=error, gradient_error=smaller(gauge.gradient_error, 4 * vanishing))
+    def _judge_as_probe(
+        self, measured: Measurement[Vector, Scalar], plain_error: Scalar, length: Scalar
+    ) -> None:
+        """Replace the errors by a probe's, which ends when z lies in the null space or has vanished.
 
-
-def as_returned(v: Vector, criterion: Criterion) -> Vector:
-    narrow = torch.as_tensor(v).to(criterion.data).to(criterion.work)
-    return narrow if isinstance(v, torch.Tensor) else narrow.numpy()
-
-
-def mixed_metric(g: Vector, *weights: Vector) -> Vector:
-    """The sum of the squared weights, each scaled so that it gives g a norm of 1."""
-    parts = []
-    for each in weights:
-        size = norm(times(g, each)).amax(-1, keepdim=True)
-        parts.append((each / torch.where(size > 0, size, each.amax(-2, keepdim=True))).square())
-    return sum(parts[1:], parts[0]).nan_to_num_()
+        A probe's right-hand side is zero. `plain_error` is the error with the rows as given, and `length` is
+        the scaled ‖z‖.
+        """
+        assert self.probe is not None
+        z = measured.iterate.z
+        self.probe(z)
+        error = plain_error
+        if measured.balanced_error is not None:
+            # A direction that only light rows fix is not null.
+            error = larger(error, measured.balanced_error / EVEN_SLACK)
+        if self.deflate is not None:
+            # Only the part of z outside the known null space has to vanish.
+            scale = self.form.scale
+            length = self.form.short_norm(self.deflate(z * scale * scale) / scale)
+        shortest = vanishing_length(self.criterion.work)
+        length_error = length * (self.criterion.accept / shortest)
+        measured.error = smaller(error, length_error) * (length > shortest)
+        measured.gradient_error = smaller(measured.gradient_error, 4 * length_error)
