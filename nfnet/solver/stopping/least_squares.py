@@ -1,20 +1,15 @@
 """The test for a right-hand side that may be out of reach."""
 
-import math
-from functools import cached_property
+from dataclasses import dataclass
+from typing import Generic
 
-import torch
-
-from nfnet.operators.probes import seeded_normal
 from nfnet.solver.algebra.arithmetic import (
     Scalar,
     Vector,
     anywhere,
-    as_1d,
     hypot,
     larger,
     minus,
-    norm,
     over,
     plus,
     relative,
@@ -24,146 +19,176 @@ from nfnet.solver.algebra.arithmetic import (
     zeros,
 )
 from nfnet.solver.algebra.scaling import extremes
-from nfnet.solver.interfaces.method import Iterate
-from nfnet.solver.stopping.problem import Measurement, Problem, mixed_metric
+from nfnet.solver.interfaces.result import Iterate
+from nfnet.solver.stopping.problem import Measurement, Problem
 
 
-class LeastSquares(Problem):
-    """Minimize ‖b - B z‖² + λ²‖z‖²: the problem of CGLS.
+@dataclass(slots=True)
+class BackwardErrors(Generic[Scalar]):
+    """The sizes of an iterate's two residuals: the recomputed b - B z, and the r that the method updates.
 
-    z passes if its residual is negligible, or if the recurrence's residual r is both close to the true one
-    and orthogonal to B's columns. Either way z solves a nearby problem exactly.
+    The errors are relative to `Problem._reference`.
+    """
+
+    #: The scaled ‖z‖.
+    length: Scalar
+    #: ‖b - B z‖.
+    residual: Scalar
+    #: ‖(b - B z, λ z)‖.
+    objective: Scalar
+    #: ‖(r, λ z)‖.
+    updated_objective: Scalar
+    #: The error ‖b - B z - r‖, by which rounding has driven the two residuals apart.
+    drift: Scalar
+    #: The error depth · ‖(r, λ z)‖, which the residual would have without the drift.
+    updated: Scalar
+    #: The larger of that and the error ‖(b - B z, λ z)‖. If it passes, b is within reach.
+    consistent: Scalar
+
+
+class LeastSquares(Problem[Vector, Scalar]):
+    """Minimize ‖b - B z‖² + λ²‖z‖². This is the problem of CGLS.
+
+    z passes if its residual is negligible. It also passes if the updated residual r is both close to the
+    recomputed one and orthogonal to B's columns. Either way z solves a nearby problem exactly, as in the
+    stopping rules of Paige and Saunders' LSQR.
     """
 
     monotone = True
 
     def _prepare(self) -> None:
-        form, b, balance = self.form, self.v, self.balance
-        self.given = form.long_norm(b)
-        if balance is not None:
-            self.even_rows = balance.rows_for(b, self.criterion.work)
-            self.balanced_given = form.long_norm(times(b, self.even_rows))
-            self.jacobi = balance.columns / form.scale / form.scale
+        self.v_norm: Scalar = self.form.long_norm(self.v)
 
-    def first(self) -> Measurement:
-        form, b = self.form, self.v
+    def first(self) -> Measurement[Vector, Scalar]:
+        form = self.form
         if self.start is None:
-            return self._gauge(Iterate(zeros(b, form.shape[1]), b), b, form.backward(b))
-        r = minus(b, form.forward(self.start.z))
-        return self._gauge(Iterate(self.start.z, r), r, form.backward(r))
+            iterate = Iterate(zeros(self.v, form.shape[1]), self.v)
+        else:
+            iterate = Iterate(self.start.z, minus(self.v, form.forward(self.start.z)))
+        return self._measurement(iterate, iterate.r, form.backward(iterate.r))
 
-    def origin(self) -> Measurement:
-        form, b = self.form, self.v
-        return self._unmeasured(
-            Iterate(zeros(b, form.shape[1]), b), self._deflate(form.backward(b)), self.given
-        )
+    def origin(self) -> Measurement[Vector, Scalar]:
+        zero = Iterate(zeros(self.v, self.form.shape[1]), self.v)
+        return self._unmeasured(zero, self.form.backward(self.v), self.v_norm)
 
-    def after(self, gauge: Measurement, change: Vector, image: Vector | None = None) -> Measurement:
-        z, r = gauge.state
-        z = change if r is self.v else plus(z, change)
+    def after(
+        self, last: Measurement[Vector, Scalar], change: Vector, image: Vector | None = None
+    ) -> Measurement[Vector, Scalar]:
+        z, r = last.iterate
+        started_from_zero = r is self.v
+        z = change if started_from_zero else plus(z, change)
         if image is not None:
             return self.measure(Iterate(z, minus(r, image)))
-        r, true, pull = self.form.moved(self.v, r, z, change)
-        return self._gauge(Iterate(z, r), true, pull)
+        r, recomputed, adjoint_product = self.form.residuals_after(self.v, r, z, change)
+        return self._measurement(Iterate(z, r), recomputed, adjoint_product)
 
-    def measure(self, state: Iterate) -> Measurement:
-        return self._gauge(state, minus(self.v, self.form.forward(state.z)), self.form.backward(state.r))
+    def measure(self, iterate: Iterate[Vector]) -> Measurement[Vector, Scalar]:
+        recomputed = minus(self.v, self.form.forward(iterate.z))
+        return self._measurement(iterate, recomputed, self.form.backward(iterate.r))
 
-    def metric(self, g: Vector) -> Vector:
-        weights = self.form.row_scale
-        return weights.square() if self.balance is None else mixed_metric(g, weights, self.jacobi)
+    def gradient_weights(self) -> list[Vector | None]:
+        return [self.form.row_scale]
 
-    def _slope_limit(self) -> Scalar:
-        """The ‖Bᴴ r‖ / ‖r‖ that passes.
+    def _measurement(
+        self, iterate: Iterate[Vector], recomputed: Vector, adjoint_product: Vector
+    ) -> Measurement[Vector, Scalar]:
+        """Measure an iterate, given b - B z and Bᴴ r. Restart from the former where r has drifted from it."""
+        measured = self._assess(iterate, recomputed, adjoint_product)
+        restart = measured.restart
+        if restart is not None and anywhere(restart):
+            r = where(restart, recomputed, iterate.r)
+            restarted = self._assess(Iterate(iterate.z, r), recomputed, self.form.backward(r))
+            measured.iterate = restarted.iterate
+            measured.g = restarted.g
+            measured.gradient_error = restarted.gradient_error
+        return measured
 
-        What B can still reach of r is at most that over B's least singular value, so a loose `tol` is no
-        limit by itself: it would take slow convergence for an unreachable b. A tall B is allowed the largest
-        condition that steps on N can cope with. Any other reaches b unless it is singular.
+    def _assess(
+        self, iterate: Iterate[Vector], recomputed: Vector, adjoint_product: Vector
+    ) -> Measurement[Vector, Scalar]:
+        form = self.form
+        criterion = self.criterion
+        g = adjoint_product
+        if form.damping is not None:
+            g = minus(g, times(iterate.z, form.damping))
+        if self.deflate is not None:
+            g = self.deflate(g)
+
+        errors = self._backward_errors(iterate, recomputed)
+        cosine = relative(form.short_norm(over(g, form.scale)), errors.updated_objective)
+        angle_error = relative(cosine * criterion.accept, self._largest_cosine())
+        error = smaller(errors.consistent, larger(angle_error, errors.drift))
+        # Where the drift is what holds the error up, only a restart can lower it.
+        restart = (errors.drift > criterion.aim) & (errors.drift > smaller(angle_error, errors.updated))
+        measured = Measurement(
+            iterate=iterate,
+            g=g,
+            error=error,
+            residual=errors.residual,
+            objective=errors.objective,
+            gradient_error=angle_error,
+            residual_error=errors.consistent,
+            restart=restart,
+        )
+        self._tighten(measured, recomputed, errors)
+        if self.probe is not None:
+            self._judge_as_probe(measured, error, errors.length)
+        return measured
+
+    def _tighten(
+        self, measured: Measurement[Vector, Scalar], recomputed: Vector, errors: BackwardErrors[Scalar]
+    ) -> None:
+        """Apply any further test of a subclass to the measurement."""
+
+    def _backward_errors(self, iterate: Iterate[Vector], recomputed: Vector) -> BackwardErrors[Scalar]:
+        form = self.form
+        length = form.short_norm(times(iterate.z, form.scale))
+        reference = self._reference(self.v_norm, length, capped=form.balance is None)
+        return self._errors_of(iterate.r, recomputed, self._penalty(iterate.z), length, reference)
+
+    def _penalty(self, z: Vector) -> Scalar | None:
+        """Return λ ‖z‖, or None without damping."""
+        form = self.form
+        return None if form.damping is None else form.damping**0.5 * form.short_norm(z)
+
+    def _errors_of(
+        self, r: Vector, recomputed: Vector, penalty: Scalar | None, length: Scalar, reference: Scalar
+    ) -> BackwardErrors[Scalar]:
+        norm = self.form.long_norm
+        residual = norm(recomputed)
+        objective = hypot(residual, penalty)
+        if r is recomputed:
+            updated_objective = objective
+            drift = 0 * residual
+        else:
+            updated_objective = hypot(norm(r), penalty)
+            drift = relative(norm(minus(recomputed, r)), reference)
+        deep = updated_objective * self.depth
+        updated = relative(deep, reference)
+        consistent = relative(larger(objective, deep), reference)
+        return BackwardErrors(length, residual, objective, updated_objective, drift, updated, consistent)
+
+    def _largest_cosine(self) -> Scalar | float:
+        """Return the ‖Bᴴ r‖ / ‖r‖ that passes.
+
+        What B can still reach of r is at most that ratio over B's least singular value. So a loose `tol` is
+        no safe limit by itself, for it would mistake slow convergence for an unreachable b. A tall B is
+        allowed the worst condition that steps on N can cope with. Any other reaches b unless it is singular.
         """
-        criterion, form = self.criterion, self.form
+        criterion = self.criterion
         if self.probe is not None:
             return criterion.accept
-        flat = criterion.null_level / (criterion.backward.depth if self.deep else 1.0)
+        rounding = criterion.null_level
+        if self.can_go_deep:
+            rounding /= criterion.backward.depth
         if criterion.tol is None:
-            return flat
-        weakest: Scalar = criterion.eps**0.5 if criterion.size > form.shape[1] else 0.0
-        if form.damping is not None:
-            weakest = larger(weakest, form.damping**0.5 / extremes(form.scale)[1])
-        return larger(criterion.tol * weakest, min(criterion.tol, flat))
+            return rounding
 
-    def _descent(self, pull: Vector, z: Vector) -> Vector:
-        damping = self.form.damping
-        return self._deflate(pull if damping is None else minus(pull, times(z, damping)))
-
-    @cached_property
-    def _signs(self) -> Vector:
-        device = self.v.device if isinstance(self.v, torch.Tensor) else torch.device("cpu")
-        signs = seeded_normal((1, self.form.shape[0], 1), self.criterion.work.to_real(), device, seed=4)
-        return signs if isinstance(self.v, torch.Tensor) else as_1d(signs)
-
-    def _even_slope(self, state: Iterate, g: Vector, length: Scalar, limit: Scalar, near: bool) -> Scalar:
-        """Heavy rows hide the light ones' share of ‖Bᴴ r‖. A Jacobi step shows what z still lacks, and falls
-        short by the square of the stiffness at most. `near` says that the verdict may hang on it."""
-        criterion, balance = self.criterion, self.balance
-        assert balance is not None
-        step = norm(times(g, self.jacobi))
-        if near and (anywhere(self.stiffness > 1) or anywhere(step > limit * length)):
-            # The step that r would cause if nothing cancelled. Rounding may hide a share eps of it.
-            pull = norm(times(self.form.backward(times(state.r, self._signs)), self.jacobi))
-            step, length = step + criterion.eps / 4 * pull, length + pull
-        step = relative(step, length)
-        step = larger(step, torch.finfo(criterion.work).tiny ** 0.5)  # below which a norm is lost
-        slope = larger(relative(step, limit), step * self.stiffness * self.stiffness / self.forward)
-        if self.uncertainty is not None:
-            doubt = norm(times(self.uncertainty(g, state), balance.columns)).nan_to_num(math.inf)
-            slope = smaller(slope, relative(doubt, length) / self.forward)
-        return slope * criterion.accept
-
-    def _gauge(self, state: Iterate, true: Vector, pull: Vector, may_restart: bool = True) -> Measurement:
-        form, criterion, balance, (z, r) = self.form, self.criterion, self.balance, state
-        g, limit = self._descent(pull, z), self._slope_limit()
-        penalty = None if form.damping is None else form.damping**0.5 * norm(z)
-        drift = None if r is true else minus(true, r)
-
-        def residual_errors(rows: Vector, given: Scalar, length: Scalar) -> tuple[Scalar, ...]:
-            def long_norm(v: Vector) -> Scalar:
-                return form.long_norm(v if rows is None else times(v, rows))
-
-            size = self._size(given, length, capped=balance is None or rows is not None)
-            damped = penalty if rows is None or penalty is None else penalty / balance.lightest  # type: ignore[union-attr]
-            residual = long_norm(true)
-            kept = hypot(residual if drift is None else long_norm(r), damped)
-            gap = 0 * residual if drift is None else relative(long_norm(drift), size)
-            small = larger(hypot(residual, damped), kept * self.depth)
-            return residual, kept, gap, relative(small, size), relative(kept * self.depth, size)
-
-        length = norm(times(z, form.scale))
-        residual, kept, gap, small, hoped = residual_errors(None, self.given, length)
-        slope = relative(relative(norm(over(g, form.scale)), kept) * criterion.accept, limit)
-        error = plain_error = smaller(small, larger(slope, gap))
-        restart, balanced_error = (gap > criterion.aim) & (gap > smaller(slope, hoped)), None
-
-        if balance is not None:
-            even_length = norm(times(z, balance.columns))
-            *_, even_gap, even_small, hoped = residual_errors(
-                self.even_rows, self.balanced_given, even_length
-            )
-            balanced_error = even_small
-            if self.probe is None:
-                near = anywhere((plain_error <= criterion.accept) & (even_small > criterion.accept))
-                even_slope = self._even_slope(state, g, even_length, limit, near)
-                balanced_error = smaller(even_small, larger(even_slope, even_gap))
-                holds = smaller(even_slope, hoped)
-                restart = (restart & (gap > holds)) | ((even_gap > criterion.aim) & (even_gap > holds))
-                slope, small = larger(slope, even_slope), larger(small, even_small)
-            error = larger(error, balanced_error)
-
-        gauge = Measurement(
-            state, g, error, residual, hypot(residual, penalty), slope, small, balanced_error, restart
-        )
-        gauge = self._probed(gauge, plain_error, length)
-        if may_restart and anywhere(restart):  # the gap holds the error up, and only this can close it
-            r = where(restart, true, r)
-            fresh = self._gauge(Iterate(z, r), true, form.backward(r), may_restart=False)
-            return gauge._replace(state=fresh.state, g=fresh.g, gradient_error=fresh.gradient_error)
-        return gauge
+        is_tall = criterion.size > self.form.shape[1]
+        least_value = criterion.eps**0.5 if is_tall else 0.0
+        floor = min(criterion.tol, rounding)
+        if self.form.damping is None:
+            return max(criterion.tol * least_value, floor)
+        _, longest_column = extremes(self.form.scale)
+        by_damping: Scalar = self.form.damping**0.5 / longest_column
+        return larger(criterion.tol * larger(by_damping, least_value), floor)
