@@ -1,1 +1,1 @@
-"""The Polak-Ribière iteration."""
+"""Krylov iterations: Polak-Ribière conjugate gradients, and MINRES and BiCGStab for square systems."""

@@ -1,4 +1,4 @@
-"""A preconditioner with a known null space, which it would amplify, taken out on both sides."""
+"""Deflation: taking a known null space, which a preconditioner would amplify, out on both of its sides."""
 
 from torch import Tensor
 
@@ -8,11 +8,18 @@ from nfnet.solver.rank.null_space import Rank
 
 
 class Deflated(Preconditioner):
+    """P M⁻¹ Pᴴ, where M is the `inner` preconditioner and P projects on N's range."""
+
     def __init__(self, inner: Preconditioner, rank: Rank, form: Form) -> None:
-        self.inner, self.name, self.rank, self.form = inner, inner.name, rank, form
+        self.inner = inner
+        self.name = inner.name
+        self.rank = rank
+        self.form = form
 
     def apply(self, g: Tensor) -> Tensor:
-        rank, diagonal = self.rank, self.form.diagonal
-        if self.form.damping is not None:  # damping feels any move that is not at right angles to it
+        rank = self.rank
+        if self.form.damping is not None:
+            # Damping feels any move that is not at right angles to the null space.
             return rank.project(self.inner.apply(rank.project(g)))
+        diagonal = self.form.diagonal
         return rank.deflate(diagonal * self.inner.apply(rank.deflate(g))) / diagonal

@@ -32,8 +32,8 @@ class Step(NamedTuple):
 
 
 def ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
-    """The quotient where the denominator is positive and 0 elsewhere, with finite gradients in both."""
-    if type(denominator) is float:
+    """Return the quotient where the denominator is positive and else 0, with finite gradients in both."""
+    if isinstance(denominator, float):
         return numerator / denominator if denominator > 0 else 0.0
     usable = denominator > torch.finfo(denominator.dtype).tiny
     return numerator * usable / torch.where(usable, denominator, 1.0)
