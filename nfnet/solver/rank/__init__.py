@@ -1,1 +1,1 @@
-"""Rank, null spaces and the solution of least norm."""
+"""Finding the rank and the null space of a matrix, without an SVD."""
