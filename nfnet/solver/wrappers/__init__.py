@@ -1,1 +1,1 @@
-"""Methods that recast a system for other methods."""
+"""Methods that recast a system, and leave the solving to other methods."""

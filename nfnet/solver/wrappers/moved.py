@@ -1,23 +1,23 @@
-"""A system on a device without float64, by the methods for a copy of it on the CPU."""
+"""Solving a system on a device without float64 by the methods for a copy of it on the CPU."""
 
 from dataclasses import replace
 
 import torch
 
-from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.method import CompleteMethod, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.result import Result, Start
 
 
-class OnCPU(Method):
+class OnCPU(CompleteMethod):
     """`inner` solves with the copy."""
 
-    def __init__(self, inner: Method) -> None:
+    def __init__(self, inner: CompleteMethod) -> None:
         self.inner = inner
 
-    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
-        guess = None if start is None else Iterate(start.z.cpu(), None)
-        result = self.inner.solve(side._replace(v=side.v.cpu()), guess, stop)
-        if result is None:
-            return None
+    def solve(self, side: RightHandSide, start: Start | None, stop: StoppingRule) -> Result:
+        if start is not None:
+            start = Start(start.z.cpu())
+        result = self.inner.solve(side._replace(v=side.v.cpu()), start, stop)
         device = side.v.device
         return replace(
             result,

@@ -1,16 +1,20 @@
-"""A negative definite A, by the methods for -A."""
+"""Solving with a negative definite A by the methods for -A."""
 
 from dataclasses import replace
 
-from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.method import CompleteMethod, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.result import Result, Start
 
 
-class Negated(Method):
+class Negated(CompleteMethod):
     """`inner` solves with -A. Only the part that answers the right-hand side changes its sign."""
 
-    def __init__(self, inner: Method) -> None:
+    def __init__(self, inner: CompleteMethod) -> None:
         self.inner = inner
 
-    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
-        result = self.inner.solve(side, Iterate(-start.z, None) if start and side.long else None, stop)
-        return result and (replace(result, z=-result.z) if side.long else replace(result, r=-result.r))
+    def solve(self, side: RightHandSide, start: Start | None, stop: StoppingRule) -> Result:
+        if not side.long:
+            result = self.inner.solve(side, None, stop)
+            return replace(result, r=-result.r)
+        result = self.inner.solve(side, None if start is None else Start(-start.z), stop)
+        return replace(result, z=-result.z)

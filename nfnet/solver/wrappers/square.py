@@ -1,4 +1,4 @@
-"""Both right-hand sides from methods on a square A itself, which do not square its condition number."""
+"""Solving for either right-hand side by methods on a square A itself, which do not square its condition."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,29 +6,41 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
+from nfnet.solver.algebra.arithmetic import everywhere
+from nfnet.solver.interfaces.method import CompleteMethod, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.result import Result, Start
 
 
-class Square(Method):
-    """`direct` applies A⁺ and `adjoint` A⁺ᴴ. `unreached` gives the part of b outside A's range."""
+class Square(CompleteMethod):
+    """For b the answer is z = A⁺ b. For c it is r = A⁺ᴴ c, and then z = A⁺ r.
+
+    Args:
+        direct: returns A⁺ v as its z.
+        adjoint: returns A⁺ᴴ v as its z.
+        unreached: gives the part of b outside A's range.
+    """
 
     def __init__(
-        self, direct: Method, adjoint: Method, unreached: Callable[[Tensor], Tensor] = torch.zeros_like
+        self,
+        direct: CompleteMethod,
+        adjoint: CompleteMethod,
+        unreached: Callable[[Tensor], Tensor] = torch.zeros_like,
     ) -> None:
-        self.direct, self.adjoint, self.unreached = direct, adjoint, unreached
-        self.preconditioner, self.weighted = direct.preconditioner, direct.weighted
+        self.direct = direct
+        self.adjoint = adjoint
+        self.unreached = unreached
+        self.preconditioner = direct.preconditioner
+        self.weighted = direct.weighted
 
-    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
-        method = self.direct if side.long else self.adjoint
-        result = method.solve(side, start and Iterate(start.z if side.long else start.r, None), stop)
-        if result is None:
-            return None
+    def solve(self, side: RightHandSide, start: Start | None, stop: StoppingRule) -> Result:
         if side.long:
+            result = self.direct.solve(side, start, stop)
             result.r = self.unreached(side.v)
             return result
-        result.r, result.z = result.z, torch.zeros_like(side.v)
-        result.iterate = result.iterate and Iterate(None, result.r)
-        if side.uncoupled and bool(torch.as_tensor(result.full_rank).all()):
+
+        result = self.adjoint.solve(side, None, stop)
+        result = replace(result, r=result.z, z=torch.zeros_like(side.v), next_start=None)
+        if side.may_omit_z and everywhere(result.full_rank):
             return result
         second = self.direct.solve(side._replace(v=result.r), None, stop)
-        return second and replace(result, z=second.z, status=torch.maximum(result.status, second.status))
+        return replace(result, z=second.z, status=torch.maximum(result.status, second.status))

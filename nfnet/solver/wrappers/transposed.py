@@ -1,33 +1,39 @@
-"""The minimum-norm solve as a least-squares solve for Bᴴ, by a method that keeps the range."""
+"""Finding a minimum-norm solution as the least-squares solution for Bᴴ."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 
 from nfnet.solver.algebra.forms import Form
-from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.method import CompleteMethod, Method, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.result import Result, Start
 
 
 class EitherWay(Method):
-    """On a singular B that takes one iteration in place of two, but finds r alone.
+    """Solves for b with B, and for c with Bᴴ, by a method that stays in the range of a singular matrix.
 
-    Where z is needed too it declines, unless the method is `general` enough to find both by itself.
+    For c that takes one iteration in place of two, but it finds r alone. So where z is needed too, this
+    declines, unless the method that `build` makes is `general` enough to solve for c by itself.
+    Any start may lie outside the range, and so is ignored.
     """
 
-    def __init__(self, form: Form, build: Callable[[Form], Method], general: bool) -> None:
-        self.form, self.build, self.general, self.direct = form, build, general, build(form)
+    def __init__(self, form: Form, build: Callable[[Form], CompleteMethod], general: bool) -> None:
+        self.form = form
+        self.build = build
+        self.general = general
+        self.direct = build(form)
         self.preconditioner = self.direct.preconditioner
 
     @cached_property
-    def _transposed(self) -> Method:
+    def _transposed(self) -> CompleteMethod:
         return self.build(self.form.transposed)
 
-    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
-        """Any start may lie outside the range, and so is ignored."""
-        if side.long or side.both or self.form.damping is not None:
-            return self.direct.solve(side, None, stop) if side.long or self.general else None
+    def solve(self, side: RightHandSide, start: Start | None, stop: StoppingRule) -> Result | None:
+        if side.long:
+            return self.direct.solve(side, None, stop)
+        if side.needs_both or self.form.damping is not None:
+            return self.direct.solve(side, None, stop) if self.general else None
         result = self._transposed.solve(side._replace(long=True), None, stop)
-        if result is not None:
-            result.r, result.z, result.iterate = result.z, torch.zeros_like(side.v), None
-        return result
+        return replace(result, r=result.z, z=torch.zeros_like(side.v), next_start=None)
