@@ -1,108 +1,155 @@
-"""One small dense system, factored in NumPy, where torch's overhead would be most of the time."""
+"""One small dense system, inverted and refined in NumPy, where torch's overhead would be most of the time.
+
+The tests of rank and of convergence are those of every other method. A system whose rank is not plain, or
+that needs scaling or extra precision, is declined, and goes on to the general dense methods.
+"""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from torch import Tensor
 
-from nfnet.operators.base import as_array
-from nfnet.operators.dense import Dense
 from nfnet.operators.probes import probe_array
-from nfnet.solver.algebra.arithmetic import as_1d, norm
-from nfnet.solver.algebra.forms import ArrayForm
-from nfnet.solver.algebra.scaling import EVEN, balance, moderate, sinkhorn
-from nfnet.solver.direct.extra_precision import WORTHWHILE_FROM
-from nfnet.solver.direct.refinement import refine
+from nfnet.solver.algebra.arithmetic import array_norm, as_1d
+from nfnet.solver.algebra.balance import EVEN, array_balance
+from nfnet.solver.algebra.products import ArrayForm
+from nfnet.solver.algebra.scaling import sinkhorn
+from nfnet.solver.direct.extra_precision import ILL_CONDITIONED
+from nfnet.solver.direct.refinement import Refined, array_result, refine
 from nfnet.solver.interfaces.factor import Solve
-from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.method import Method, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.result import Result, Start
+from nfnet.solver.interfaces.settings import Settings
 from nfnet.solver.rank.estimates import is_invertible
-from nfnet.solver.rank.null_space import FULL_RANK, ArrayRank, Rank
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.reporting.status import Status
-from nfnet.solver.stopping.pose import pose
+from nfnet.solver.stopping.pose import problem_class
 from nfnet.solver.tolerances.criterion import Criterion
 from nfnet.solver.tolerances.thresholds import cholesky_condition, plain_rank
-from nfnet.torch_support.lazy import cached_property
 
-LARGEST = 2**15  # entries of a matrix; eight of them fit a core's cache
+# Up to this many entries, eight matrices fit into a core's cache, and torch's overhead outweighs its speed.
+_MOST_ENTRIES = 2**15
+# The probe is only read, so one for each size can be kept.
+_probe = lru_cache(maxsize=16)(probe_array)
 
 
-class Inverted(NamedTuple):
-    name: str
+def is_small(rows: int, columns: int, settings: Settings) -> bool:
+    """Whether the methods for small systems suit a matrix of this shape. They know no `tol` or step limit."""
+    may_factor = settings.preconditioner in ("auto", "factor") and settings.method == "auto"
+    has_no_limits = settings.tol is None and settings.max_iter is None
+    return may_factor and has_no_limits and settings.shortcut and 0 < rows * columns <= _MOST_ENTRIES
+
+
+@dataclass(slots=True)
+class _NullSpace:
+    """The twin of `rank.null_space.Rank` on arrays."""
+
+    basis: np.ndarray
+    scaled_basis: np.ndarray
+    scale: np.ndarray
+
+    def project(self, v: np.ndarray) -> np.ndarray:
+        for _ in range(2):
+            v = v - self.basis.dot(v.conj().dot(self.basis).conj())
+        return v
+
+    def deflate(self, g: np.ndarray) -> np.ndarray:
+        shares = (g / self.scale).conj().dot(self.scaled_basis).conj()
+        return g - self.scale * self.scaled_basis.dot(shares)
+
+
+@dataclass(slots=True)
+class _Inverse:
+    """A form together with its inverse or pseudo-inverse."""
+
     form: ArrayForm
-    inverse: Solve
-    #: A bound on it.
+    solve: Solve
+    #: A bound on the stiffness; see `rank.uneven_rows`.
     stiffness: float = 1.0
-    rank: Rank = FULL_RANK
+    null_space: _NullSpace | None = None
 
 
 class SmallSystem(Method):
-    """It refines one vector that needs no scaling, and leaves all else to the `general` method."""
+    """Iterative refinement for one vector, with an inverse for each of the two sides."""
 
-    def __init__(
-        self, long: Inverted, short: Inverted, criterion: Criterion, general: Callable[[], Method]
-    ) -> None:
-        self.sides, self.criterion, self._build_general = (short, long), criterion, general
-        self.square = long.form.square
+    def __init__(self, name: str, long: _Inverse, short: _Inverse, criterion: Criterion) -> None:
+        self.name = name
+        self.long = long
+        self.short = short
+        self.criterion = criterion
 
-    @cached_property
-    def general(self) -> Method:
-        return self._build_general()
-
-    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result | None:
-        if side.v.shape[-1] == 1 and (side.uncoupled or not self.square) and (found := self._refined(side)):
-            return found
-        return self.general.solve(side, start, stop)
-
-    def _refined(self, side: RightHandSide) -> Result | None:
-        name, form, inverse, stiffness, rank = self.sides[side.long]
-        criterion, given = self.criterion, as_1d(side.v)
-        v, bound, full = _in_double(given), moderate(criterion.data), rank is FULL_RANK
-        if not 1 / bound < norm(v) < bound:
+    def refine(self, v: np.ndarray, long: bool) -> Refined[np.ndarray, float] | None:
+        """Return the converged answer in double precision, or None if there is none or v needs scaling."""
+        criterion = self.criterion
+        if criterion.has_spare_digits:
+            v = _in_double(v)
+        if not 1 / criterion.moderate < array_norm(v) < criterion.moderate:
             return None
-        stop = StoppingRule(criterion, rank=rank, stiffness=stiffness)
-        reachable = v if side.long or full else rank.project(v)  # type: ignore[arg-type]
-        problem = pose(form, RightHandSide(reachable, side.long), None, stop, exact=True)
-        best, status, record = refine(problem, lambda gauge: (inverse(gauge.g), None), stop)
-        if status:
+        inverse = self.long if long else self.short
+        null_space = inverse.null_space
+        reachable = v if long or null_space is None else null_space.project(v)
+        problem = problem_class(inverse.form, long)(
+            inverse.form,
+            reachable,
+            criterion,
+            full_rank=null_space is None,
+            deflate=None if null_space is None else null_space.deflate,
+            stiffness=inverse.stiffness,
+        )
+        solve = inverse.solve
+        refined = refine(problem, lambda measured: (solve(measured.g), None))
+        if refined.status:
             return None
         if reachable is not v:
-            left = norm(v - reachable)
-            record[1:] = [math.hypot(each, left) for each in record[1:]]
-        z, r = best.state
-        if self.square:
-            z, r = (z, np.zeros_like(z)) if side.long else (np.zeros_like(z), z)
-        elif side.long and form.balance is not None and best.residual_error <= criterion.accept:
-            r = np.zeros_like(r)  # as in `Solver.solve`
-        result = Result.from_lone(z.astype(given.dtype, copy=False), r.astype(given.dtype), record, status)
-        result.full_rank, result.route = (
-            full,
-            [Stage(name, "factor", int(record[0]), Status.CONVERGED, False)],
-        )
+            unreached = array_norm(v - reachable)
+            refined.residual = math.hypot(refined.residual, unreached)
+            refined.history = [math.hypot(value, unreached) for value in refined.history]
+        return refined
+
+    def stage(self, refined: Refined[np.ndarray, float]) -> Stage:
+        return Stage(self.name, "factor", int(refined.steps), Status.CONVERGED, False)
+
+    def solve(self, side: RightHandSide, start: Start | None, stop: StoppingRule) -> Result | None:
+        form = self.long.form
+        if side.v.shape[-1] != 1 or (form.square and not side.may_omit_z):
+            return None
+        v = as_1d(side.v)
+        refined = self.refine(v, side.long)
+        if refined is None:
+            return None
+        z, r = refined.best.iterate
+        if form.square:
+            r = np.zeros_like(z) if side.long else z
+            z = z if side.long else np.zeros_like(z)
+        elif side.long and form.balance is not None and refined.best.residual_error <= self.criterion.accept:
+            r = np.zeros_like(r)  # See `selection.repairs.UnevenRows`.
+        result = array_result(z.astype(v.dtype, copy=False), r.astype(v.dtype), refined)
+        result.full_rank = self.long.null_space is None
+        result.route = [self.stage(refined)]
         return result
 
 
-def _in_double(array: np.ndarray) -> np.ndarray:
-    return array if array.dtype.char in "dD" else array.astype(np.promote_types(array.dtype, np.float64))
-
-
-def small_system(
-    matrix: Dense, damp: Tensor | None, criterion: Criterion, general: Callable[[], Method]
-) -> Method | None:
-    """None unless the matrix has a plain rank and needs no scaling."""
-    A, bound = _in_double(as_array(matrix.values)[0]), moderate(criterion.data)
-    damping = None if damp is None else damp.item() * damp.item()
-    if not 1 / bound < norm(A) < bound or (damping or 0.0) > bound * bound:
+def small_system(A: np.ndarray, damp: float | None, criterion: Criterion) -> SmallSystem | None:
+    """Invert A, or return None if it needs scaling or its rank is not plain."""
+    if criterion.has_spare_digits:
+        A = _in_double(A)
+    bound = criterion.moderate
+    if not 1 / bound < array_norm(A) < bound:
         return None
-    square = damping is None and len(A) == A.shape[1]
-    if square and (sides := _square(A, criterion)):
-        return SmallSystem(*sides, criterion, general)
-    normal = None if square else _normal(A, damping, criterion)
-    if normal is None and damping is None:
-        normal = _singular(A, criterion)
-    return normal and SmallSystem(normal, normal, criterion, general)
+    if damp is not None:
+        return _by_cholesky(A, damp * damp, criterion) if damp <= bound else None
+    m, n = A.shape
+    regular = _by_lu(A, criterion) if m == n else _by_cholesky(A, None, criterion)
+    return regular or _by_svd(A, criterion)
+
+
+def _in_double(array: np.ndarray) -> np.ndarray:
+    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+
+
+def _adjoint(matrix: np.ndarray) -> np.ndarray:
+    return matrix.conj().T
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray | None:
@@ -112,70 +159,103 @@ def _inverse(matrix: np.ndarray) -> np.ndarray | None:
         return None
 
 
-def _normal(A: np.ndarray, damping: float | None, criterion: Criterion) -> Inverted | None:
-    """N⁻¹, where a Cholesky factor would do."""
-    flipped, least = len(A) < A.shape[1], 1 / moderate(criterion.data)
-    B, adjoint = (A.conj().T, A) if flipped else (A, A.conj().T)
-    (m, n), gram, even = B.shape, adjoint.dot(B), None
+def _by_cholesky(A: np.ndarray, damping: float | None, criterion: Criterion) -> SmallSystem | None:
+    """Invert N, if it is so well conditioned that a Cholesky factor of it would do."""
+    flipped = len(A) < A.shape[1]
+    B = _adjoint(A) if flipped else A
+    adjoint = A if flipped else _adjoint(A)
+    m, n = B.shape
+    gram = adjoint.dot(B)
     if damping:
         gram.flat[:: n + 1] += damping
     scale = np.sqrt(gram.diagonal().real)
-    if min(scale.tolist()) < least:
+    if min(scale.tolist()) < 1 / criterion.moderate:
         return None
-    outer = scale[:, None] * scale
-    inverse, limit = _inverse(gram / outer), cholesky_condition(criterion, n, damping is not None)
+    scales = scale[:, None] * scale
+    inverse = _inverse(gram / scales)
+    if inverse is None:
+        return None
+    condition = array_norm(inverse) ** 0.5
+    limit = cholesky_condition(criterion, n, damping is not None)
     if m > n and not flipped:
-        limit = min(limit, WORTHWHILE_FROM)
-    if inverse is None or not (condition := norm(inverse) ** 0.5) < limit:
+        limit = min(limit, ILL_CONDITIONED)
+    if not condition < limit:
         return None
+
+    form = ArrayForm(
+        shape=(m, n), forward=B.dot, backward=adjoint.dot, scale=scale, row_scale=1 / scale, damping=damping
+    )
+    found = _Inverse(form, (inverse / scales).dot)
     if not flipped:
         sizes = abs(A).max(1)
-        if (lightest := sizes.min()) == 0:
+        lightest = sizes.min()
+        if lightest == 0:
             return None
         if sizes.max() > EVEN * lightest:
-            even = balance(Dense.of_array(A))
-    form = ArrayForm((m, n), B.dot, adjoint.dot, False, damping, scale, 1 / scale, even and even.as_1d())
-    stiffness = 1.0 if even is None else max(1.0, min(even.spread, condition))
-    return Inverted("small Cholesky", form, (inverse / outer).dot, stiffness)
+            form.balance = array_balance(A, sizes)
+            found.stiffness = max(1.0, min(float(form.balance.spread), condition))
+    return SmallSystem("small Cholesky", found, found, criterion)
 
 
-def _singular(A: np.ndarray, criterion: Criterion) -> Inverted | None:
-    """N⁺, where the rows and the columns are even, and what is not null is well conditioned."""
-    B, adjoint = (A.conj().T, A) if len(A) < A.shape[1] else (A, A.conj().T)
+def _are_even(sizes: np.ndarray) -> bool:
+    values = sizes.tolist()
+    return max(values) <= EVEN * min(values)
+
+
+def _by_svd(A: np.ndarray, criterion: Criterion) -> SmallSystem | None:
+    """Find N⁺, if A is singular, has even rows and columns, and is well conditioned on its range."""
+    flipped = len(A) < A.shape[1]
+    B = _adjoint(A) if flipped else A
     sizes = abs(B)
     scale = np.sqrt((sizes * sizes).sum(0))
-    for each in (scale.tolist(), *([sizes.max(1).tolist()] if B is A else [])):
-        if max(each) > EVEN * min(each):
-            return None
-    _, values, right = np.linalg.svd(B / scale, full_matrices=False)
-    kept = plain_rank(values.tolist(), criterion)
-    if kept in (None, len(values)) or values[0] > WORTHWHILE_FROM * values[kept - 1]:
+    if not (_are_even(scale) and (flipped or _are_even(sizes.max(1)))):
         return None
-    vectors = right.conj().T
-    basis = np.linalg.qr(vectors[:, kept:] / scale[:, None]).Q
-    root = vectors[:, :kept] / (scale[:, None] * values[:kept])
-    root -= basis.dot(basis.conj().T.dot(root))
-    form, back = ArrayForm(B.shape, B.dot, adjoint.dot, False, None, scale, 1 / scale, None), root.conj().T
-    rank = ArrayRank(basis, (vectors[:, kept:], scale))  # type: ignore[arg-type]
-    return Inverted("small SVD", form, lambda g: root.dot(back.dot(g)), rank=rank)
+    _, values, right = np.linalg.svd(B / scale, full_matrices=False)
+    rank = plain_rank(values.tolist(), criterion)
+    if rank is None or rank == len(values) or values[0] > ILL_CONDITIONED * values[rank - 1]:
+        return None
+
+    vectors = _adjoint(right)
+    scaled_basis = vectors[:, rank:]
+    basis = np.linalg.qr(scaled_basis / scale[:, None]).Q
+    # N⁺ is root rootᴴ, once the null space has been projected out of the root.
+    root = vectors[:, :rank] / (scale[:, None] * values[:rank])
+    root -= basis.dot(_adjoint(basis).dot(root))
+    root_adjoint = _adjoint(root)
+    form = ArrayForm(shape=B.shape, forward=B.dot, backward=_adjoint(B).dot, scale=scale, row_scale=1 / scale)
+    null_space = _NullSpace(basis, scaled_basis, scale)
+    found = _Inverse(form, lambda g: root.dot(root_adjoint.dot(g)), null_space=null_space)
+    return SmallSystem("small SVD", found, found, criterion)
 
 
-def _square(A: np.ndarray, criterion: Criterion) -> tuple[Inverted, Inverted] | None:
-    """A⁻¹ and A⁻ᴴ."""
+def _by_lu(A: np.ndarray, criterion: Criterion) -> SmallSystem | None:
+    """Find A⁻¹ and A⁻ᴴ, if the equilibrated A is invertible."""
+    n = len(A)
     squares = (A * A.conj()).real
     with np.errstate(all="ignore"):
-        scales = sinkhorn(squares.dot, squares.T.dot, np.ones(len(A)))
-    if scales is None or scales[0].max() * scales[1].max() > moderate(criterion.data):
+        factors = sinkhorn(squares.dot, squares.T.dot, np.ones(n))
+    if factors is None:
         return None
-    rows, columns = scales
-    if (inverse := _inverse(rows[:, None] * A * columns)) is None:
+    rows, columns = factors
+    if rows.max() * columns.max() > criterion.moderate:
         return None
-    both = inverse, inverse.conj().T
-    if not is_invertible(
-        lambda v, adjoint: both[adjoint].dot(v), probe_array(len(A), criterion.work), criterion
-    ):
+    equilibrated = _inverse(rows[:, None] * A * columns)
+    if equilibrated is None:
         return None
-    inverse, adjoint = inverse * (columns[:, None] * rows), A.conj().T
-    direct = ArrayForm(A.shape, A.dot, adjoint.dot, True, None, 1 / columns, rows, None)
-    back = ArrayForm(A.shape, adjoint.dot, A.dot, True, None, 1 / rows, columns, None)
-    return Inverted("small LU", direct, inverse.dot), Inverted("small LU", back, inverse.conj().T.dot)
+
+    def solve_equilibrated(v: np.ndarray, adjoint: bool) -> np.ndarray:
+        return (_adjoint(equilibrated) if adjoint else equilibrated).dot(v)
+
+    if not is_invertible(solve_equilibrated, _probe(n, criterion.work), criterion):
+        return None
+    inverse = equilibrated * (columns[:, None] * rows)
+    direct = _square_inverse(A, inverse.dot, rows, columns)
+    adjoint = _square_inverse(_adjoint(A), _adjoint(inverse).dot, columns, rows)
+    return SmallSystem("small LU", direct, adjoint, criterion)
+
+
+def _square_inverse(A: np.ndarray, solve: Solve, rows: np.ndarray, columns: np.ndarray) -> _Inverse:
+    form = ArrayForm(
+        shape=A.shape, forward=A.dot, backward=_adjoint(A).dot, scale=1 / columns, row_scale=rows, square=True
+    )
+    return _Inverse(form, solve)

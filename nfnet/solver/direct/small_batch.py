@@ -1,4 +1,4 @@
-"""Many small systems, on a kernel that is vectorized across the batch."""
+"""Many small systems, solved by a kernel that is vectorized across the batch."""
 
 from collections.abc import Callable
 
@@ -9,113 +9,145 @@ from torch import Tensor
 from nfnet.kernels.step_state import BATCH_STEPS
 from nfnet.operators.base import as_array
 from nfnet.operators.dense import Dense
-from nfnet.solver.algebra.scaling import EVEN, moderate
-from nfnet.solver.interfaces.method import Iterate, Method, Result, RightHandSide, StoppingRule
+from nfnet.solver.algebra.balance import EVEN
+from nfnet.solver.interfaces.method import CompleteMethod, RightHandSide, StoppingRule
+from nfnet.solver.interfaces.result import Result, Start
 from nfnet.solver.reporting import history
 from nfnet.solver.reporting.route import HandOver, Stage
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.tolerances.criterion import Criterion
 from nfnet.solver.tolerances.thresholds import cholesky_condition
 
-_NAME = "batched Cholesky"
+# A thread repays the cost of waking it from this many matrix entries.
 _ENTRIES_PER_THREAD = 2**17
+# Threads take the batch in this many shares each, since torch's own may still be spinning on some cores.
 _SHARES_PER_THREAD = 16
 
 
-def _real_rows(v: np.ndarray) -> np.ndarray:
-    """With each complex row as two real ones."""
-    return np.ascontiguousarray(
-        np.ascontiguousarray(v.mT).view(v.real.dtype).mT if v.dtype.kind == "c" else v
-    )
+def real_shape(matrix: Dense) -> tuple[int, int]:
+    """Return the longer and the shorter side as the kernel sees them. A complex entry is a real 2×2 block."""
+    parts = 2 if matrix.dtype.is_complex else 1
+    return parts * max(matrix.shape), parts * min(matrix.shape)
 
 
-def _complex_rows(v: np.ndarray) -> np.ndarray:
-    return v[:, ::2] + 1j * v[:, 1::2]
+def _real_rows(block: np.ndarray) -> np.ndarray:
+    """Turn each complex row into two real ones."""
+    if block.dtype.kind == "c":
+        block = np.ascontiguousarray(block.mT).view(block.real.dtype).mT
+    return np.ascontiguousarray(block)
 
 
-class SmallBatch(Method):
-    """It solves the members that suit a Cholesky factor and need no scaling, and hands the others on.
+def _complex_rows(block: np.ndarray) -> np.ndarray:
+    return block[:, ::2] + 1j * block[:, 1::2]
 
-    The kernel is real. A complex entry is a 2×2 block to it, and every norm stays the same.
+
+class SmallBatch(CompleteMethod):
+    """Solves the members that suit a Cholesky factor and need no scaling, and hands the hard ones on.
+
+    `solver_for` gives a method for the members in a mask.
     """
 
     def __init__(
-        self, matrix: Dense, damp: Tensor | None, criterion: Criterion, solver_for: Callable[[Tensor], Method]
+        self,
+        matrix: Dense,
+        damp: Tensor | None,
+        criterion: Criterion,
+        solver_for: Callable[[Tensor], CompleteMethod],
     ) -> None:
-        """`solver_for` gives a method for the members in a mask."""
         from nfnet.kernels.lanes import WIDTH, aligned_zeros
 
-        self.matrix, self.criterion, self.solver_for = matrix, criterion, solver_for
-        A = np.ascontiguousarray(as_array(matrix.values))
-        self.A, self.sizes = (
-            A.view(A.real.dtype),
-            sorted(size * A.itemsize // A.real.itemsize for size in matrix.shape),
-        )
-        n, groups = self.sizes[0], -(-matrix.members // WIDTH)
+        self.matrix = matrix
+        self.criterion = criterion
+        self.solver_for = solver_for
+        values = np.ascontiguousarray(as_array(matrix.values))
+        self.A = values.view(values.real.dtype)
+        self.m, self.n = real_shape(matrix)
+        # The kernel works on a group of members at once, one in each vector lane.
+        groups = -(-matrix.members // WIDTH)
         self.damping = np.zeros((groups, WIDTH))
         if damp is not None:
             self.damping.flat[: matrix.members] = as_array(damp.double().square()).ravel()
-        self.factors, self.factored = aligned_zeros((groups, n * (n + 3) // 2 + 2, WIDTH)), False
-        self._rest: tuple[Tensor, Method] | None = None
+        #: The first solve fills in the factors, and later ones reuse them.
+        self.factors = aligned_zeros((groups, self.n * (self.n + 3) // 2 + 2, WIDTH))
+        self.factored = False
+        #: The members that have been hard for any right-hand side so far, and their method.
+        self._hard = torch.zeros(0, dtype=torch.bool)
+        self._hard_method: CompleteMethod | None = None
 
-    def solve(self, side: RightHandSide, start: Iterate | None, stop: StoppingRule) -> Result:
+    def solve(self, side: RightHandSide, start: Start | None, stop: StoppingRule) -> Result:
         result = self._by_kernel(side)
         steps = as_array(result.steps)
-        whole = steps.min() >= 0
-        reason = Status.CONVERGED if whole else HandOver.HARD_MEMBERS
-        result.route, result.full_rank = (
-            [Stage(_NAME, "factor", max(0, int(steps.max())), reason, False)],
-            True,
-        )
-        return result if whole else self._completed(result, side, stop)
+        all_solved = steps.min() >= 0  # The kernel gives -1 steps for a hard member.
+        reason = Status.CONVERGED if all_solved else HandOver.HARD_MEMBERS
+        result.route = [Stage("batched Cholesky", "factor", max(0, int(steps.max())), reason, False)]
+        result.full_rank = True
+        if not all_solved:
+            self._solve_hard_members(result, side, stop)
+        return result
 
     def _by_kernel(self, side: RightHandSide) -> Result:
         from nfnet.kernels.batch import solve_batch
         from nfnet.kernels.lanes import WIDTH, aligned_zeros
         from nfnet.kernels.team import run_each
 
-        (n, m), (members, _, k), criterion = self.sizes, side.v.shape, self.criterion
-        long, short = (np.empty((members, size, k), self.A.dtype) for size in (m, n))
+        criterion = self.criterion
+        members, _, k = side.v.shape
+        r = np.empty((members, self.m, k), self.A.dtype)
+        z = np.empty((members, self.n, k), self.A.dtype)
         record = np.empty((BATCH_STEPS + 3, members, k), self.A.dtype)
-        condition = cholesky_condition(criterion, n, bool(self.damping.any()))
-        sizes = condition**2, moderate(criterion.data) ** 2, EVEN**2
+        condition = cholesky_condition(criterion, self.n, bool(self.damping.any()))
+        squared_limits = condition**2, criterion.moderate**2, EVEN**2
         levels = criterion.aim, criterion.accept, criterion.depth, criterion.eps**0.5
         flipped = self.matrix.shape[0] < self.matrix.shape[1]
-        arguments = self.A, flipped, self.damping, self.factors, self.factored, sizes, levels
-        vectors = _real_rows(as_array(side.v)), side.long, long, short, record
+        v = _real_rows(as_array(side.v))
+
+        groups = len(self.factors)
         threads = max(1, min(torch.get_num_threads(), self.A.size // _ENTRIES_PER_THREAD))
+        share = -(-groups // (_SHARES_PER_THREAD * threads)) if threads > 1 else groups
+        firsts = iter(range(0, groups, share))
 
-        # Threads take a few groups at a time, since torch's own may still be spinning on some of the cores.
-        count = len(self.factors)
-        share = -(-count // (_SHARES_PER_THREAD * threads)) if threads > 1 else count
-        starts = iter(range(0, count, share))
-
-        def work(_: int) -> None:
-            space = aligned_zeros((m * (n + 3) + 6 * n + len(record), WIDTH))
-            for start in starts:
-                solve_batch((start, min(start + share, count)), *arguments, *vectors, space)
+        def work(_thread: int) -> None:
+            space = aligned_zeros((self.m * (self.n + 3) + 6 * self.n + len(record), WIDTH))
+            for first in firsts:
+                solve_batch(
+                    (first, min(first + share, groups)),
+                    self.A,
+                    flipped,
+                    self.damping,
+                    self.factors,
+                    self.factored,
+                    squared_limits,
+                    levels,
+                    v,
+                    side.long,
+                    r,
+                    z,
+                    record,
+                    space,
+                )
 
         run_each(work, threads)
         self.factored = True
-        record = record[: 3 + max(0, int(record[0].max())), :, None]
+        used = record[: 3 + max(0, int(record[0].max())), :, None]
         if self.matrix.dtype.is_complex:
-            short, long = _complex_rows(short), _complex_rows(long)
-        return Result.from_record(short, long, record, Status.CONVERGED.value)
+            return Result.from_record(_complex_rows(z), _complex_rows(r), used, Status.CONVERGED.value)
+        return Result.from_record(z, r, used, Status.CONVERGED.value)
 
-    def _completed(self, result: Result, side: RightHandSide, stop: StoppingRule) -> Result:
-        left = ~(result.steps >= 0).all(-1)[:, 0]
-        if self._rest is None or (left & ~self._rest[0]).any():
-            left = left if self._rest is None else left | self._rest[0]
-            self._rest = left, self.solver_for(left)
-        left, method = self._rest
-        rest = method.solve(side._replace(v=side.v[left]), None, stop)
-        assert rest is not None
+    def _solve_hard_members(self, result: Result, side: RightHandSide, stop: StoppingRule) -> None:
+        """Fill in the members that the kernel has left."""
+        hard = ~(result.steps >= 0).all(-1)[:, 0]
+        if self._hard_method is not None:
+            hard = hard | self._hard
+        if self._hard_method is None or not hard.equal(self._hard):
+            self._hard_method = self.solver_for(hard)
+            self._hard = hard
+        rest = self._hard_method.solve(side._replace(v=side.v[hard]), None, stop)
         for name in ("z", "r", "status", "steps", "residual"):
-            getattr(result, name)[left] = getattr(rest, name).to(getattr(result, name).dtype)
-        result.full_rank = torch.ones(len(left), 1, 1, dtype=torch.bool)
-        result.full_rank[left] = rest.full_rank
+            whole = getattr(result, name)
+            whole[hard] = getattr(rest, name).to(whole.dtype)
+        result.full_rank = torch.ones(len(hard), 1, 1, dtype=torch.bool)
+        result.full_rank[hard] = rest.full_rank
         longest = max(len(result.history), len(rest.history))
         result.history = history.extend(result.history, longest)
-        result.history[:, left] = history.extend(rest.history, longest)
+        result.history[:, hard] = history.extend(rest.history, longest)
         result.route += rest.route
-        return result
