@@ -10,6 +10,8 @@ from nfnet.torch_support import portable
 
 
 class DenseLU(Factor):
+    """LU with partial pivoting, of the equilibrated matrix."""
+
     form: SquareForm
 
     def __init__(self, form: SquareForm) -> None:
@@ -25,6 +27,6 @@ class DenseLU(Factor):
 
 
 def dense_lu(form: SquareForm, criterion: Criterion) -> Factor | None:
-    """None if any member is singular, or nearly so."""
+    """Return None if any member is singular, or nearly so."""
     factor = DenseLU(form)
     return factor if is_invertible(factor.solve_equilibrated, random_vectors(form), criterion) else None

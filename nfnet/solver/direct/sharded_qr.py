@@ -10,11 +10,12 @@ from nfnet.solver.tolerances.criterion import Criterion
 
 
 def triangle_heights(B: ShardedMatrix) -> list[int]:
+    """Return the number of rows in the triangular factor of each process's rows."""
     return [min(height, B.shape[1]) for height in B.heights]
 
 
 def sharded_qr(form: Form, criterion: Criterion) -> DenseFactor:
-    """The ranks' triangles, stacked, have the singular values and the null space of A."""
+    """Factor the stack of the processes' triangles, which has the singular values and null space of B."""
     B = form.matrix
     assert isinstance(B, ShardedMatrix)
     heights = triangle_heights(B)
