@@ -1,7 +1,7 @@
-"""An LU factor of a square sparse matrix on the CPU: ours with diagonal pivots, or else SuperLU's."""
+"""LU factors of a square sparse matrix on the CPU: our own with diagonal pivots, or else SuperLU's."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,112 +12,153 @@ from nfnet.operators.probes import probe_array
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import as_1d
 from nfnet.solver.algebra.forms import SquareForm
-from nfnet.solver.direct.symbolic import Formed
-from nfnet.solver.interfaces.factor import ArrayFactor, Factor, between
+from nfnet.solver.direct.symbolic import Entries, Formed
+from nfnet.solver.interfaces.factor import ArrayFactor, Factor, Solve, between
 from nfnet.solver.rank.estimates import is_invertible
 from nfnet.solver.tolerances.criterion import Criterion
 
-Solve = Callable[[np.ndarray, bool], np.ndarray]
-_PIVOT_THRESHOLD = 1e-3  # of its row and column, from which a diagonal entry will do as the pivot
-# Growth is that of |L| |U| over |A|, and so of a step's backward error over eps.
-_HARMLESS_GROWTH, _LARGEST_GROWTH = 10.0, 1e6
+#: This solves with the equilibrated matrix, or with its adjoint if the second argument is True.
+SolveEitherWay = Callable[[np.ndarray, bool], np.ndarray]
+
+# A diagonal entry will do as the pivot from this share of its equilibrated row and column.
+_PIVOT_THRESHOLD = 1e-3
+# The growth is that of |L| |U| over |A|, and so that of a solve's backward error over eps. Below this growth,
+# a factor that looks singular shows that A is, and pivoting would not help.
+_HARMLESS_GROWTH = 10.0
+# Above this growth, refinement would no longer converge quickly.
+_LARGEST_GROWTH = 1e6
 
 
-def is_triangular(matrix: Sparse, upper: bool | None = None) -> bool:
-    """Whether each row ends with its diagonal entry, or each starts with it."""
-    (pointers, indices, _), diagonal = matrix.arrays, matrix.line_sums[1]
-    if not diagonal.all():
-        return False
-    ends = {False: pointers[1:] - 1, True: pointers[:-1]}
-    places = np.arange(len(diagonal))
-    return any(np.array_equal(indices[end], places) for side, end in ends.items() if upper in (None, side))
+def _has_diagonal_at(matrix: Sparse, places: np.ndarray) -> bool:
+    """Whether the entry at each row's place is its diagonal one, and none of those is zero."""
+    diagonal = matrix.line_sums.diagonal
+    _, indices, _ = matrix.arrays
+    return bool(diagonal.all()) and np.array_equal(indices[places], np.arange(len(diagonal)))
+
+
+def _is_lower_triangular(matrix: Sparse) -> bool:
+    pointers, _, _ = matrix.arrays
+    return _has_diagonal_at(matrix, pointers[1:] - 1)
+
+
+def is_triangular(matrix: Sparse) -> bool:
+    """Whether the matrix is triangular, with no zero on its diagonal."""
+    pointers, _, _ = matrix.arrays
+    return _is_lower_triangular(matrix) or _has_diagonal_at(matrix, pointers[:-1])
 
 
 class FormedSquare(Formed):
-    """A, equilibrated, on the pattern of A + Aᵀ, which an LU factor has if it pivots on the diagonal."""
+    """The equilibrated A on the pattern of A + Aᵀ, which an LU factor has if it pivots on the diagonal.
+
+    Each of its factors is None if A is singular, or nearly so.
+    """
 
     triangles = 2
 
     def __init__(self, form: SquareForm, matrix: Sparse, criterion: Criterion, memo: dict[str, Any]) -> None:
         super().__init__(matrix, memo)
-        self.form, self.criterion, self._scales = form, criterion, (form.row_scale, form.columns)
-        self.rows, self.columns = map(as_1d, self._scales)
+        self.form = form
+        self.criterion = criterion
+        self.rows = as_1d(form.row_scale)
+        self.columns = as_1d(form.columns)
 
     @property
-    def firm_diagonal(self) -> bool:
-        return (abs(self.matrix.line_sums[1]) * self.rows * self.columns).min() > _PIVOT_THRESHOLD
+    def has_diagonal_pivots(self) -> bool:
+        """Whether every diagonal entry is large enough to be a pivot."""
+        return (abs(self.matrix.line_sums.diagonal) * self.rows * self.columns).min() > _PIVOT_THRESHOLD
 
     @cached_property
-    def entries(self) -> Any:
+    def entries(self) -> Entries:
         from nfnet.solver.direct.supernodal import united
 
         return united(self.matrix.arrays, self.matrix.adjoint().arrays, self.rows, self.columns)
 
+    def _equilibrated(self) -> Sparse:
+        return self.matrix.scaled(self.form.row_scale, self.form.columns)
+
     def substitution(self) -> Factor | None:
-        """A triangular A is its own factor. None if it is singular or nearly so."""
+        """Use a triangular A as its own factor."""
         from nfnet.kernels.triangular import solve_unit_lower
 
-        is_lower = is_triangular(self.matrix, upper=False)
+        is_lower = _is_lower_triangular(self.matrix)
         # The equilibrated A, or its adjoint, is (I + L) diag(pivots).
-        scaled = self.matrix.scaled(*self._scales)
-        triangle = scaled if is_lower else scaled.adjoint()
-        pivots, (pointers, indices, values) = triangle.line_sums[1], triangle.lower().arrays
+        triangle = self._equilibrated() if is_lower else self._equilibrated().adjoint()
+        pivots = triangle.line_sums.diagonal
+        pointers, indices, values = triangle.lower().arrays
         with np.errstate(all="ignore"):
             values /= pivots.take(indices)
 
         @np.errstate(all="ignore")
         def solve(v: np.ndarray, adjoint: bool) -> np.ndarray:
             backward = adjoint == is_lower
-            x = np.array(np.atleast_2d(v.T) / (pivots.conj() if backward else 1), order="C")
+            # The kernel overwrites a copy that has one vector in each row.
+            x = np.array(np.atleast_2d(v.T), order="C")
+            if backward:
+                x /= pivots.conj()
             solve_unit_lower(pointers, indices, values, x, backward)
-            return (x if backward else x / pivots).T.reshape(v.shape)
+            if not backward:
+                x /= pivots
+            return x.T.reshape(v.shape)
 
         return self._if_invertible(solve)
 
     def diagonal_lu(self) -> Factor | None:
-        """With its own order. None if A is singular or nearly so."""
+        """Factor with diagonal pivots. Where that grows too much, let SuperLU exchange a few rows."""
         solve, growth = self.analysis.factor_unsymmetric()
-        if growth < _LARGEST_GROWTH and (factor := self._if_invertible(solve, growth)):
+        factor = self._if_invertible(solve, growth) if growth < _LARGEST_GROWTH else None
+        if factor is not None or growth < _HARMLESS_GROWTH:
             return factor
-        return None if growth < _HARMLESS_GROWTH else self._superlu(self.found_order, True)
+        return self._superlu(self.found_order, prefers_diagonal=True)
 
     def pivoting_lu(self, order: np.ndarray) -> Factor | None:
-        """With an order for AᴴA, which allows any exchange of rows."""
+        """Factor with partial pivoting, in an `order` for AᴴA, which allows any exchange of rows."""
         from scipy.sparse.csgraph import structural_rank
 
         # SuperLU may read outside its arrays when the pattern alone makes a matrix singular.
         if structural_rank(self.matrix.csr) < len(order):
             return None
-        return self._superlu(order, False)
+        return self._superlu(order, prefers_diagonal=False)
 
-    def _superlu(self, order: np.ndarray, symmetric: bool) -> Factor | None:
-        from scipy.sparse import csc_array
+    def _superlu(self, order: np.ndarray, prefers_diagonal: bool) -> Factor | None:
         from scipy.sparse.linalg import splu
 
-        matrix, pattern, place = self.matrix, self.matrix.pattern, np.argsort(order).astype(np.int32)
-        scaled = matrix.scaled(*self._scales)
-        relabelled = Pattern(pattern.pointers, torch.from_numpy(place.take(matrix.arrays[1])), pattern.shape)
-        pointers, indices, values = Sparse(scaled.values, relabelled).adjoint().arrays
-        reordered = csc_array(
-            (values.conj(), place.take(indices), pointers.astype(np.int32)), shape=matrix.shape
-        )
-        small = {"relax": 1, "panel_size": 4} if len(order) < 5000 else {}  # wide panels do not pay there
+        equilibrated = self._equilibrated()
+        place = np.argsort(order).astype(np.int32)
+        # SuperLU's wide panels do not pay on a small matrix.
+        panels = {"relax": 1, "panel_size": 4} if len(order) < 5000 else {}
         try:
-            threshold = _PIVOT_THRESHOLD if symmetric else 1.0
-            factor = splu(reordered, "NATURAL", threshold, options={"SymmetricMode": symmetric}, **small)
-        except (RuntimeError, MemoryError):  # exactly singular, or too large after all
+            factor = splu(
+                _reordered(equilibrated, place),
+                permc_spec="NATURAL",
+                diag_pivot_thresh=_PIVOT_THRESHOLD if prefers_diagonal else 1.0,
+                options={"SymmetricMode": prefers_diagonal},
+                **panels,
+            )
+        except (RuntimeError, MemoryError):  # The matrix is exactly singular, or too large after all.
             return None
 
         def solve(v: np.ndarray, adjoint: bool) -> np.ndarray:
             return factor.solve(v.take(order, axis=0), "H" if adjoint else "N").take(place, axis=0)
 
-        return self._if_invertible(solve, product=scaled.product)
+        return self._if_invertible(solve, product=equilibrated.product)
 
-    def _if_invertible(self, solve: Solve, growth: float = 0.0, product: Any = None) -> Factor | None:
-        rows, columns = self.rows, self.columns
-        if not is_invertible(
-            solve, probe_array(len(rows), self.matrix.dtype), self.criterion, growth, product
-        ):
+    def _if_invertible(
+        self, solve: SolveEitherWay, growth: float = 0.0, product: Solve | None = None
+    ) -> Factor | None:
+        probe = probe_array(len(self.rows), self.matrix.dtype)
+        if not is_invertible(solve, probe, self.criterion, growth, product):
             return None
-        direct, adjoint = (partial(solve, adjoint=side) for side in (False, True))  # type: ignore[call-arg]
-        return ArrayFactor(self.form, between(rows, direct, columns), between(columns, adjoint, rows))
+        direct = between(self.rows, lambda v: solve(v, False), self.columns)
+        adjoint = between(self.columns, lambda v: solve(v, True), self.rows)
+        return ArrayFactor(self.form, direct, adjoint)
+
+
+def _reordered(matrix: Sparse, place: np.ndarray) -> Any:
+    """Return a SciPy CSC array in which row and column i have moved to `place[i]`."""
+    from scipy.sparse import csc_array
+
+    _, columns, _ = matrix.arrays
+    pattern = Pattern(matrix.pattern.pointers, torch.from_numpy(place.take(columns)), matrix.shape)
+    # The adjoint's rows are the matrix's columns.
+    pointers, rows, conjugates = Sparse(matrix.values, pattern).adjoint().arrays
+    return csc_array((conjugates.conj(), place.take(rows), pointers.astype(np.int32)), shape=matrix.shape)

@@ -1,47 +1,61 @@
-"""The symbolic analysis of a sparse factor: its order, and its size before it is computed."""
+"""The symbolic analysis of a sparse factor, which gives its order and its size before it is computed."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nfnet.operators.sparse import Sparse
 
+if TYPE_CHECKING:
+    from nfnet.solver.direct.supernodal import Analysis
+
+#: The row pointers, the column indices and the values of a compressed sparse matrix.
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 class Formed(ABC):
-    """What a factor of `matrix` works on."""
+    """The matrix that is factored in order to solve with `matrix`, formed entry by entry.
 
-    #: That the factor has: one for Cholesky, and two for LU.
+    `memo` keeps the analysis for the next matrix with the same pattern.
+    """
+
+    #: The number of triangles in the factor: one for Cholesky, and two for LU.
     triangles = 1
 
     def __init__(self, matrix: Sparse, memo: dict[str, Any]) -> None:
-        """`memo` keeps the analysis for the next matrix with this pattern."""
-        self.matrix, self.memo = matrix, memo
+        self.matrix = matrix
+        self.memo = memo
+        #: The fill-reducing order, once `analyse` has run to its end, and where its supernodes start.
         self.order: np.ndarray | None = None
-        self.blocks: Any = None
-        #: Marks rows that are kept apart.
+        self.blocks = np.empty(0, np.int64)
+        #: A mask of the long rows that are kept out of the factor, if there are any.
         self.long: np.ndarray | None = None
-        #: The multiplications that forming takes.
+        #: The number of multiplications that forming takes.
         self.products = float(matrix.pattern.size)
 
     @property
     @abstractmethod
-    def entries(self) -> Any:
-        """Pointers, indices and values, on a symmetric pattern."""
+    def entries(self) -> Entries:
+        """The formed matrix, whose pattern is symmetric."""
 
-    def analyse(self, entries: float, flops: float) -> tuple[float, float]:
-        """Find an order, unless the factor passes a limit. Returns its entries and flops, or lower bounds."""
+    def analyse(self, most_entries: float, most_flops: float) -> tuple[float, float]:
+        """Find an order, and return the factor's entries and flops.
+
+        The search stops where the factor passes a limit. The counts are then lower bounds.
+        """
         from nfnet.solver.direct.supernodal import order_within
 
-        ordering = self.memo.get("ordering") or order_within(self.entries, entries, flops)
+        ordering = self.memo.get("ordering") or order_within(self.entries, most_entries, most_flops)
         if ordering.order is not None:
             self.memo["ordering"] = ordering
-        self.order, self.blocks, entries, flops = ordering
-        return entries, flops
+        self.order = ordering.order
+        self.blocks = ordering.blocks
+        return ordering.entries, ordering.flops
 
     def release(self) -> None:
-        """Free the entries while an iteration runs. They are formed again if anything asks."""
+        """Free the entries while an iteration runs. They are formed again if anything asks for them."""
         self.__dict__.pop("entries", None)
 
     @property
@@ -51,7 +65,8 @@ class Formed(ABC):
         return self.order
 
     @cached_property
-    def analysis(self) -> Any:
+    def analysis(self) -> "Analysis":
+        """The structure of the factor, with this matrix's entries."""
         from nfnet.solver.direct.supernodal import Analysis
 
         if "analysis" not in self.memo:
