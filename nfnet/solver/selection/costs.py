@@ -1,6 +1,6 @@
-"""What factors and steps cost, in nanoseconds of a CPU core. Only ratios matter.
+"""What factors and steps cost, in nanoseconds of one CPU core. Only the ratios matter.
 
-No clock is read, so that a solve is reproducible, and the ranks of a sharded one agree.
+No clock is read, so that a solve is reproducible, and the processes of a sharded one agree.
 """
 
 import math
@@ -12,32 +12,46 @@ from nfnet.operators.sparse import Sparse
 from nfnet.solver.direct.sharded_qr import triangle_heights
 from nfnet.solver.direct.symbolic import Formed
 
+# These are the costs of one floating-point operation in a dense, a sparse and a sharded factor.
 _DENSE_FLOP = 0.01
 _SPARSE_FLOP = 0.1
-_SPARSE_ENTRY = 30.0  # analysing, storing and solving with one entry of a factor
-_ORDERING_ENTRY = 100.0  # for one entry of N below the diagonal
-_EXCHANGE, _BYTE, _SHARDED_FLOP = 5e5, 1.0, 0.05
-_FEW_STEPS = 40  # hardly any system is solved to full accuracy in fewer
-_MANY_CYCLES, _CYCLE_COST = 150, 2  # the second is a multilevel or BiCGStab step, in ordinary ones
+_SHARDED_FLOP = 0.05
+# This is the cost of analysing, storing and solving with one entry of a sparse factor.
+_SPARSE_ENTRY = 30.0
+# This is the cost of the minimum degree ordering for one entry of N below its diagonal.
+_ORDERING_ENTRY = 100.0
+# An exchange between processes has this fixed cost, and one more nanosecond for each byte.
+_EXCHANGE = 5e5
+# Probing a null space with a factor has this fixed cost, beside that of about three factors.
 _NULL_SPACE = 6e6
-_OUTLOOK = 8  # a forecast is trusted this many times as far as the steps that it rests on
+
+# Hardly any system is solved to full accuracy in fewer steps, so a factor that costs less comes first.
+_FEW_STEPS = 40
+# Multilevel, MINRES and BiCGStab steps that need no more than this many beat any factor of a large matrix.
+_MANY_FAST_STEPS = 150
+# One of those steps costs about this many ordinary ones.
+_FAST_STEP_COST = 2
+# A forecast is trusted this many times as far as the steps behind it, since convergence often speeds up.
+_OUTLOOK = 8
 
 
 def dense_bytes(matrix: Matrix) -> int:
-    """What a dense factor holds at its peak, the matrix itself aside."""
-    m, n = max(matrix.shape), min(matrix.shape)
-    return (
-        matrix.members * matrix.dtype.itemsize * (3 * n * n + (0 if isinstance(matrix, Dense) else 2 * m * n))
-    )
+    """Return the memory that a dense factor takes at its peak, apart from the matrix as it was given."""
+    m = max(matrix.shape)
+    n = min(matrix.shape)
+    copies = 0 if isinstance(matrix, Dense) else 2 * m * n
+    return matrix.members * matrix.dtype.itemsize * (3 * n * n + copies)
 
 
 class FactorCost:
-    """`cost` is infinite if the factor does not fit in memory. `step` is the cost of one step."""
+    """The cost of a factor, beside that of the steps that could take its place."""
 
+    #: The cost of the factor, which is infinite if it does not fit in memory.
     cost: float
+    #: The cost of one step.
     step: float
-    #: About what it costs to start iterating, and then to find that a factor is better.
-    negligible = 5e6
+    #: About what it costs to start iterating, and then to find that the factor is better.
+    start_up = 5e6
 
     def is_within(self, budget: float) -> bool:
         return self.cost <= budget and self.cost < math.inf
@@ -45,69 +59,98 @@ class FactorCost:
     def fits(self) -> bool:
         return self.is_within(math.inf)
 
-    def at_once(self) -> bool:
+    def is_negligible(self) -> bool:
+        """Whether the factor costs less than even a lucky iteration would."""
         return self.is_due(_FEW_STEPS, 0.0)
 
+    def _cost_of_steps(self, spent: int, remaining: float) -> float:
+        return self.step * max(spent, min(remaining, _OUTLOOK * spent))
+
     def is_due(self, spent: int, remaining: float) -> bool:
-        """Whether the iteration has cost what the factor would, or clearly will."""
-        return self.is_within(self.step * max(spent, min(remaining, _OUTLOOK * spent)) + self.negligible)
+        """Whether the steps that are spent, or those that seem to remain, cost more than the factor."""
+        return self.is_within(self._cost_of_steps(spent, remaining) + self.start_up)
 
     def is_due_after_few(self, spent: int, remaining: float) -> bool:
-        """The same for steps that should be few. While they look so, the factor is not even analysed."""
-        return spent + remaining > _MANY_CYCLES and self.is_due(_CYCLE_COST * spent, _CYCLE_COST * remaining)
+        """Answer as `is_due` does for fast steps, but without analysing the factor while they look few."""
+        if not spent + remaining > _MANY_FAST_STEPS:
+            return False
+        return self.is_due(_FAST_STEP_COST * spent, _FAST_STEP_COST * remaining)
 
     def null_space_is_due(self, spent: int, remaining: float) -> bool:
-        """The same for the probes, or the second factor, that a singular N needs."""
-        return self.step * max(spent, min(remaining / 2, _OUTLOOK * spent)) > _NULL_SPACE + 3 * self.cost
+        """Answer as `is_due` does for the probes, or the second factor, that a singular N needs."""
+        return self._cost_of_steps(spent, remaining / 2) > _NULL_SPACE + 3 * self.cost
 
 
 class DenseCost(FactorCost):
     def __init__(self, B: Matrix, max_memory: int) -> None:
         m, n = B.shape
-        self.step = 1e5 + B.members * (0.5 * m * n if isinstance(B, Dense) else 10 * (m + n))
+        # An operator's products are unknown, and are taken to be a few passes over its vectors.
+        products = 0.5 * m * n if isinstance(B, Dense) else 10 * (m + n)
+        torch_overhead = 1e5
+        self.step = torch_overhead + B.members * products
         self.cost = B.members * _DENSE_FLOP * (m * n * n + n**3)
         if not isinstance(B, Dense | Sparse):
-            self.cost += n * self.step / 2  # one product for each column
+            self.cost += n * self.step / 2  # Forming B takes one product for each column.
         if dense_bytes(B) > max_memory:
             self.cost = math.inf
 
 
 class SparseCost(FactorCost):
-    """`cost` is a lower bound until the symbolic analysis has run, which it does only as far as it must."""
+    """`cost` is a lower bound until the symbolic analysis has run, which it does only as far as it must.
+
+    `step_cost` is the cost of a step for each of the matrix's entries.
+    """
 
     def __init__(self, formed: Formed, step_cost: float, max_memory: int) -> None:
-        """`step_cost` is for each of the matrix's entries."""
-        matrix, products = formed.matrix, formed.products
-        n, size = matrix.shape[1], matrix.dtype.itemsize
-        self.formed, self.step = formed, step_cost * matrix.pattern.size + 3 * n
-        # N is held three times over while it is formed and ordered.
-        self.room = (max_memory - 3 * min(products, n * n) * (size + 4)) / (1.25 * size)
-        self.room -= 0 if formed.long is None else 2 * n * formed.long.sum()
-        self.room /= 1 if formed.triangles == 1 else 3  # SuperLU, if it is needed, keeps indices too
-        self.known = not self.room > 0
-        self.cost = math.inf if self.known else 4 * products + _ORDERING_ENTRY * min(products / 2, n * n / 8)
+        n = formed.matrix.shape[1]
+        self.formed = formed
+        self.step = step_cost * formed.matrix.pattern.size + 3 * n
+        self.most_entries = _most_entries(formed, max_memory)
+        #: Whether `cost` is final.
+        self.is_known = not self.most_entries > 0
+        ordering = _ORDERING_ENTRY * min(formed.products / 2, n * n / 8)
+        self.cost = math.inf if self.is_known else 4 * formed.products + ordering
 
     def is_within(self, budget: float) -> bool:
-        formed = self.formed
-        if not self.known and self.cost <= budget:
-            entries, flops = formed.analyse(self.room, 8 * budget / _SPARSE_FLOP / formed.triangles)
-            self.known = formed.order is not None or entries > self.room
-            cost = formed.triangles * (_SPARSE_ENTRY * entries + _SPARSE_FLOP * flops)
-            self.cost = cost if entries <= self.room else math.inf
-            if not self.cost <= budget:
-                formed.release()
+        if not self.is_known and self.cost <= budget:
+            self._analyse(budget)
         return super().is_within(budget)
+
+    def _analyse(self, budget: float) -> None:
+        formed = self.formed
+        # The analysis looks well past the budget, so that a growing budget need not repeat it often.
+        most_flops = 8 * budget / _SPARSE_FLOP / formed.triangles
+        entries, flops = formed.analyse(self.most_entries, most_flops)
+        fits = entries <= self.most_entries
+        self.is_known = formed.order is not None or not fits
+        self.cost = formed.triangles * (_SPARSE_ENTRY * entries + _SPARSE_FLOP * flops) if fits else math.inf
+        if not self.cost <= budget:
+            formed.release()
+
+
+def _most_entries(formed: Formed, max_memory: int) -> float:
+    """Return how many entries one triangle of the factor may have within `max_memory`."""
+    n = formed.matrix.shape[1]
+    itemsize = formed.matrix.dtype.itemsize
+    # N is held three times over while it is formed and ordered, with an index for each entry.
+    free = max_memory - 3 * min(formed.products, n * n) * (itemsize + 4)
+    entries = free / (1.25 * itemsize)
+    if formed.long is not None:
+        entries -= 2 * n * formed.long.sum()
+    # LU has two triangles, and SuperLU, if it is needed, keeps indices for them too.
+    return entries if formed.triangles == 1 else entries / 3
 
 
 class ShardedCost(FactorCost):
-    negligible = 0.0
+    start_up = 0.0
 
     def __init__(self, B: ShardedMatrix, max_memory: int) -> None:
-        n, stacked, tallest = B.shape[1], sum(triangle_heights(B)), max(B.heights)
-        row = B.members * B.dtype.itemsize * n
-        self.step = _EXCHANGE + 2 * _BYTE * row + B.load
-        self.cost = (
-            4 * _SHARDED_FLOP * B.members * n * n * (tallest + stacked + n) + 2 * _BYTE * row * stacked
-        )
-        if row * (3 * tallest + 4 * stacked + 3 * n) > max_memory:
+        n = B.shape[1]
+        stacked_rows = sum(triangle_heights(B))
+        tallest = max(B.heights)
+        row_bytes = B.members * B.dtype.itemsize * n
+        self.step = _EXCHANGE + 2 * row_bytes + B.load
+        flops = 4 * B.members * n * n * (tallest + stacked_rows + n)
+        self.cost = _SHARDED_FLOP * flops + 2 * row_bytes * stacked_rows
+        if row_bytes * (3 * tallest + 4 * stacked_rows + 3 * n) > max_memory:
             self.cost = math.inf
