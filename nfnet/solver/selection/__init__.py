@@ -1,1 +1,1 @@
-"""Which methods to try on a matrix, and in what order."""
+"""Which methods to try on a matrix, and in what order. Start with `tables`."""
