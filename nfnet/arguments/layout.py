@@ -1,9 +1,9 @@
-"""Between the user's batch shapes and the solver's ``(members, n, k)`` blocks."""
+"""Converting between the user's batch shapes and the solver's ``(members, n, k)`` blocks."""
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ Shape = tuple[int, ...]
 
 
 def broadcast(**shapes: Shape) -> Shape:
-    """The common batch shape of the named arguments."""
+    """Return the common batch shape of the named arguments."""
     common: Shape = ()
     for shape in shapes.values():
         if not (common and shape):
@@ -52,7 +52,7 @@ def is_vector(b: Shape, rows: int, matrix_batch: Shape, own_batch: Shape) -> boo
 
 
 def expanded(tensor: Tensor, given: Shape, own: Shape) -> Tensor:
-    """From one row for each member of the `given` batch shape to one for each of `own`."""
+    """Broadcast a tensor with one row for each member of the `given` batch shape to the shape `own`."""
     if given == own:
         return tensor
     rest = tensor.shape[1:]
@@ -60,6 +60,7 @@ def expanded(tensor: Tensor, given: Shape, own: Shape) -> Tensor:
 
 
 def with_members(matrix: Matrix, given: Shape, own: Shape) -> Matrix:
+    """Broadcast a matrix from the `given` batch shape to the shape `own`."""
     if given == own:
         return matrix
     first, *rest = matrix.parameters
@@ -67,24 +68,38 @@ def with_members(matrix: Matrix, given: Shape, own: Shape) -> Matrix:
 
 
 class Layout:
-    """Batch dimensions along which the matrix varies become members. The others join the columns."""
+    """How b and x are laid out as blocks.
 
-    #: Those of b and of x, for an `Operator` on images.
+    The batch dimensions along which the system varies become members. Along the others it is shared, so they
+    join the columns.
+
+    Args:
+        own: the batch shape of the system.
+        batch: the batch shape of x.
+        columns: the k of b's shape ``(..., m, k)``, or None if b is ``(..., m)``.
+    """
+
+    #: The shapes of b and of x, for an `Operator` on images.
     shapes: tuple[Shape, ...] | None = None
 
     def __init__(self, own: Shape, batch: Shape, columns: int | None) -> None:
-        """`columns` is None for vectors."""
-        self.batch, self.vector = batch, columns is None
+        self.batch = batch
+        self.vector = columns is None
         self.columns = 1 if columns is None else columns
-        self.members, rank = math.prod(own), len(batch)
+        self.members = math.prod(own)
+        #: Whether a reshape alone gives the blocks.
         self.simple = own == batch
-        padded = _padded(own, rank)
-        shared = [dim for dim in range(rank) if padded[dim] != batch[dim]]
-        self.order = [*(dim for dim in range(rank) if dim not in shared), rank, *shared, rank + 1]
+        rows = len(batch)
+        padded = _padded(own, rows)
+        varying = [dim for dim in range(rows) if padded[dim] == batch[dim]]
+        shared = [dim for dim in range(rows) if padded[dim] != batch[dim]]
+        #: The order in which a block holds the dimensions of ``(*batch, size, columns)``.
+        self.order = [*varying, rows, *shared, rows + 1]
+        #: The number of vectors for each member.
         self.width = self.columns * math.prod([batch[dim] for dim in shared])
 
     def separated(self) -> "Layout":
-        """The layout of blocks after `as_members`."""
+        """Return the layout of blocks after `as_members`."""
         other = copy.copy(self)
         rows = len(self.batch)
         other.order = [*(dim for dim in self.order if dim != rows), rows]
@@ -94,85 +109,101 @@ class Layout:
         return other
 
     def shape(self, size: int) -> Shape:
+        """Return the user's shape for vectors of this size."""
         return (*self.batch, size) if self.vector else (*self.batch, size, self.columns)
 
     def fold(self, v: Tensor, size: int) -> Tensor:
-        v = v.expand(self.shape(size)) if v.shape != self.shape(size) else v
+        """Turn vectors of this size, in a shape that broadcasts to the user's, into a block."""
+        shape = self.shape(size)
+        if v.shape != shape:
+            v = v.expand(shape)
         if not self.simple:
             v = (v.unsqueeze(-1) if self.vector else v).permute(self.order)
         return v.reshape(self.members, size, self.width)
 
     def unfold(self, block: Tensor) -> Tensor:
+        """Undo `fold`."""
         size = block.shape[1]
         if not self.simple:
             sizes = (*self.batch, size, self.columns)
-            block = block.reshape([sizes[dim] for dim in self.order]).permute(
-                [self.order.index(dim) for dim in range(len(sizes))]
-            )
+            block = block.reshape([sizes[dim] for dim in self.order])
+            block = block.permute([self.order.index(dim) for dim in range(len(sizes))])
         return block.reshape(self.shape(size))
 
     def like_b(self, block: Tensor) -> Tensor:
-        return self.unfold(block) if self.shapes is None else self.unfold(block).unflatten(-1, self.shapes[0])
+        vectors = self.unfold(block)
+        return vectors if self.shapes is None else vectors.unflatten(-1, self.shapes[0])
 
     def like_x(self, block: Tensor) -> Tensor:
-        return self.unfold(block) if self.shapes is None else self.unfold(block).unflatten(-1, self.shapes[1])
+        vectors = self.unfold(block)
+        return vectors if self.shapes is None else vectors.unflatten(-1, self.shapes[1])
 
     def unfold_scalars(self, block: Tensor) -> Tensor:
         return self.unfold(block).squeeze(len(self.batch))
 
     def unfold_history(self, history: Tensor) -> Tensor:
-        return torch.movedim(self.unfold(history.squeeze(2).transpose(0, 1)), len(self.batch), 0)
+        """Unfold a history, and keep its steps as the first dimension."""
+        block = history.squeeze(2).transpose(0, 1)
+        return torch.movedim(self.unfold(block), len(self.batch), 0)
 
 
 @dataclass
 class Arguments:
-    """The tensors of a call as blocks; see `arguments.gather`."""
+    """The tensors of a call as blocks, which `gather` makes."""
 
     matrix: Matrix
-    batch: Shape  # that the members came in
+    #: The shape that the members came in.
+    batch: Shape
     layout: Layout
     b: Tensor  # (members, m, k)
     damp: Tensor | None  # (members, 1, 1)
     weights: Tensor | None  # (members, m, 1)
     guess: Tensor | None  # (members, n, k)
+    #: The dtype in which x is returned.
     result: torch.dtype
-    #: The last rows of `matrix` and b, which are a regularizer's.
+    #: The number of rows at the end of `matrix` and b that belong to a regularizer.
     penalties: int = 0
-    #: Lower and upper, as ``(members, n, k)``.
+    #: The lower and the upper bounds, each as ``(members, n, k)``.
     bounds: tuple[Tensor, Tensor] | None = None
-    #: Whether each of the user's complex equations has become two real ones; see `real_unknowns`.
+    #: Whether each of the user's complex equations has become two real ones; see `operators.real_unknowns`.
     split: bool = False
 
     def widened(self) -> "Arguments":
-        """In double precision."""
+        """Return the same arguments in double precision."""
+        changed = self._with_tensors(_in_double, _in_double)
+        changed.matrix = self.matrix.to(changed.b.dtype)
+        return changed
 
-        def wide(tensor: Any) -> Any:
-            return None if tensor is None else tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+    def _with_tensors(
+        self, of_vectors: Callable[[Tensor], Tensor], of_system: Callable[[Tensor], Tensor]
+    ) -> "Arguments":
+        """Apply one function to each block of vectors, and another to the damping and the weights."""
+        return replace(
+            self,
+            b=of_vectors(self.b),
+            guess=None if self.guess is None else of_vectors(self.guess),
+            bounds=None if self.bounds is None else (of_vectors(self.bounds[0]), of_vectors(self.bounds[1])),
+            damp=None if self.damp is None else of_system(self.damp),
+            weights=None if self.weights is None else of_system(self.weights),
+        )
 
-        tensors = {name: wide(getattr(self, name)) for name in ("b", "damp", "weights", "guess")}
-        bounds = self.bounds and (wide(self.bounds[0]), wide(self.bounds[1]))
-        return replace(self, matrix=self.matrix.to(tensors["b"].dtype), bounds=bounds, **tensors)
+
+def _in_double(tensor: Tensor) -> Tensor:
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
 
 
 def as_members(block: Tensor) -> Tensor:
-    """From ``(members, size, k)`` to ``(members k, size, 1)``."""
+    """Turn ``(members, size, k)`` into ``(members · k, size, 1)``."""
     return block.mT.flatten(0, 1).unsqueeze(2)
 
 
 def columns_as_members(arguments: Arguments) -> Arguments:
-    """One right-hand side for each member, so that each may have weights of its own."""
+    """Make each right-hand side a member of its own, so that each may have its own weights."""
     k = arguments.b.shape[2]
     if k == 1:
         return arguments
-    first, *rest = arguments.matrix.parameters
-    damp, weights, guess = arguments.damp, arguments.weights, arguments.guess
-    return replace(
-        arguments,
-        matrix=arguments.matrix.with_parameters([first.repeat_interleave(k, 0), *rest]),
-        batch=(*arguments.batch, k),
-        b=as_members(arguments.b),
-        damp=None if damp is None else damp.repeat_interleave(k, 0),
-        weights=None if weights is None else weights.repeat_interleave(k, 0),
-        guess=None if guess is None else as_members(guess),
-        bounds=arguments.bounds and (as_members(arguments.bounds[0]), as_members(arguments.bounds[1])),
-    )
+    changed = arguments._with_tensors(as_members, lambda tensor: tensor.repeat_interleave(k, 0))
+    values, *others = arguments.matrix.parameters
+    changed.matrix = arguments.matrix.with_parameters([values.repeat_interleave(k, 0), *others])
+    changed.batch = (*arguments.batch, k)
+    return changed
