@@ -1,4 +1,4 @@
-"""`bounds=(lower, upper)`, checked and laid out like x."""
+"""Checking `bounds=(lower, upper)`, and laying them out like x."""
 
 import math
 from typing import Any
@@ -23,30 +23,35 @@ def as_pair(bounds: Any) -> tuple[Any, Any]:
 
 
 def as_bounds(bounds: Any, arguments: Arguments) -> tuple[Tensor, Tensor] | None:
-    """As blocks, or None if there are none."""
-    pair, b, layout, n = as_pair(bounds), arguments.b, arguments.layout, arguments.matrix.shape[1]
-    if pair[0] is None and pair[1] is None:
+    """Return the bounds as blocks, or None if both are None."""
+    if all(bound is None for bound in as_pair(bounds)):
         return None
+    b = arguments.b
     if b.is_complex():
         raise InputError(
             "bounds need real A and b, not complex ones: "
             "for a real x, stack the real parts of both above the imaginary parts"
         )
-    given = [_like_x(name, placed(name, value, b.dtype, b.device), layout, n) for name, value in _named(pair)]
-    _require_order(*given)
-    lower, upper = _inward(given[0], arguments.result, 1), _inward(given[1], arguments.result, -1)
-    if lower.dtype != given[0].dtype or upper.dtype != given[1].dtype:
-        lower = torch.where(lower > upper, upper, lower)  # where no number of the dtype lies between them
+    layout = arguments.layout
+    n = arguments.matrix.shape[1]
+    given_lower, given_upper = (
+        _like_x(name, placed(name, value, b.dtype, b.device), layout, n) for name, value in _named(bounds)
+    )
+    _require_order(given_lower, given_upper)
+    lower = _rounded_inward(given_lower, arguments.result, 1)
+    upper = _rounded_inward(given_upper, arguments.result, -1)
+    if lower.dtype != given_lower.dtype or upper.dtype != given_upper.dtype:
+        # The rounded bounds cross where no number of the dtype lies between the given ones.
+        lower = torch.where(lower > upper, upper, lower)
     return layout.fold(lower.to(b.dtype), n), layout.fold(upper.to(b.dtype), n)
 
 
 def check_bounds(bounds: Any) -> None:
-    """What can be told before x's shape is known."""
-    given = [as_tensor(name, value).detach() for name, value in _named(bounds)]
-    if not any(each.is_meta or each.is_complex() for each in given) and (
-        given[0].shape == given[1].shape or not all(each.ndim for each in given)
-    ):
-        _require_order(*given)
+    """Check all that can be checked before the shape of x is known."""
+    lower, upper = (as_tensor(name, value).detach() for name, value in _named(bounds))
+    has_real_values = not any(bound.is_meta or bound.is_complex() for bound in (lower, upper))
+    if has_real_values and (lower.shape == upper.shape or lower.ndim == 0 or upper.ndim == 0):
+        _require_order(lower, upper)
 
 
 def _named(bounds: Any) -> list[tuple[str, Any]]:
@@ -57,20 +62,23 @@ def _named(bounds: Any) -> list[tuple[str, Any]]:
     ]
 
 
-def _require_order(*given: Tensor) -> None:
-    crossed = concrete(~((given[0] <= given[1]) & (given[0] < math.inf) & (given[1] > -math.inf)))
+def _require_order(lower: Tensor, upper: Tensor) -> None:
+    crossed = concrete(~((lower <= upper) & (lower < math.inf) & (upper > -math.inf)))
     if crossed.any():
         place = crossed.nonzero()[0].tolist()
-        low, high = (concrete(each).expand_as(crossed)[tuple(place)].item() for each in given)
+        low, high = (concrete(bound).expand_as(crossed)[tuple(place)].item() for bound in (lower, upper))
+        where = f" at {place}" if place else ""
         raise InputError(
-            f"no x lies within the bounds{f' at {place}' if place else ''}: lower is {low:g} and upper is "
+            f"no x lies within the bounds{where}: lower is {low:g} and upper is "
             f"{high:g}. Give (lower, upper) with lower ≤ upper, and None where there is no bound"
         )
 
 
-def _inward(bound: Tensor, dtype: torch.dtype, sign: int) -> Tensor:
-    """In a narrower dtype, rounded so that x keeps to the bound as given. A number is rounded as torch's
-    comparisons round it."""
+def _rounded_inward(bound: Tensor, dtype: torch.dtype, sign: int) -> Tensor:
+    """Round a bound to a narrower dtype in the direction `sign`, so that x keeps to the bound as given.
+
+    A single number is rounded to the nearest instead, as torch's comparisons round it.
+    """
     cast = bound.to(dtype)
     if bound.ndim == 0 or bound.dtype.itemsize <= dtype.itemsize:
         return cast
@@ -80,13 +88,15 @@ def _inward(bound: Tensor, dtype: torch.dtype, sign: int) -> Tensor:
 
 
 def _fits(shape: Shape, wanted: Shape) -> bool:
+    """Whether a shape broadcasts to the wanted one."""
     pairs = zip(reversed(shape), reversed(wanted), strict=False)
     return len(shape) <= len(wanted) and all(size in (1, other) for size, other in pairs)
 
 
 def _like_x(name: str, bound: Tensor, layout: Layout, n: int) -> Tensor:
-    """A copy that broadcasts to x. One of fewer dimensions ends in the unknowns, and serves all columns."""
-    shape, wanted = tuple(bound.shape), layout.shape(n)
+    """Return a copy that broadcasts to x. A bound with fewer dimensions ends in the unknowns."""
+    shape = tuple(bound.shape)
+    wanted = layout.shape(n)
     if not shape:
         return bound.clone()
     if layout.shapes is not None:

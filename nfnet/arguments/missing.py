@@ -16,7 +16,7 @@ from nfnet.torch_support.modes import capturing, concrete
 
 
 def unmasked(value: Any) -> tuple[Any, Tensor | None]:
-    """A masked array with zeros for its hidden entries, and where those are. Other values get no mask."""
+    """Return a masked array with zeros for its hidden entries, and its mask. Other values get no mask."""
     if isinstance(value, (list, tuple)) and any(isinstance(row, np.ma.MaskedArray) for row in value):
         with suppress(ValueError):  # Rows of unequal lengths are refused later.
             value = np.ma.stack(value)
@@ -31,10 +31,13 @@ def without_hidden_b(arguments: Arguments, hidden: Tensor) -> Arguments:
     if layout.shapes is not None:
         hidden = hidden.flatten(-len(layout.shapes[0]))
     shown = layout.fold(~hidden, hidden.shape[-1 if layout.vector else -2])
-    if (shown != shown[..., :1]).any():
+    columns_differ = (shown != shown[..., :1]).any()
+    if columns_differ:
         arguments = replace(columns_as_members(arguments), layout=layout.separated())
         shown = as_members(shown)
-    weights = shown[..., :1].to(arguments.b.real).repeat(1, 2 if arguments.split else 1, 1)
+    weights = shown[..., :1].to(arguments.b.real)
+    if arguments.split:
+        weights = weights.repeat(1, 2, 1)
     weights = pad(weights, (0, 0, 0, arguments.penalties), value=1.0)
     return replace(arguments, weights=weights if arguments.weights is None else arguments.weights * weights)
 

@@ -24,26 +24,29 @@ def require_count(name: str, value: Any, least: int = 0) -> None:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 
+def _require_tolerance(tol: Any) -> None:
+    is_number = isinstance(tol, Real) and not isinstance(tol, bool)
+    if tol is not None and not (is_number and 0 <= float(tol) < math.inf):
+        raise InputError(f"tol must be a number of at least 0, or None, got {tol!r}")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options(Settings):
-    """The solver's settings, checked, with the option that only its callers read."""
+    """The solver's settings, checked, with the option that only its callers read.
 
-    network: Any = None  # "neutral" moves to `auto_network`
+    `network` may also be given as "neutral", which moves to `auto_network`.
+    """
+
     statistics: bool = False
 
     def __post_init__(self) -> None:
-        tol: Any = self.tol
-        if tol is not None and (
-            isinstance(tol, bool) or not isinstance(tol, Real) or not 0 <= float(tol) < math.inf
-        ):
-            raise InputError(f"tol must be a number of at least 0, or None, got {tol!r}")
+        _require_tolerance(self.tol)
         if self.max_iter is not None:
             require_count("max_iter", self.max_iter)
         require_count("max_memory", self.max_memory)
         if not callable(self.preconditioner):
-            require_choice(
-                "preconditioner", self.preconditioner, ("auto", *NAMED, "factor"), " or a function"
-            )
+            names = ("auto", *NAMED, "factor")
+            require_choice("preconditioner", self.preconditioner, names, " or a function")
         require_choice("assume", self.assume, (None, "full_rank", "positive_definite"))
         if not isinstance(self.statistics, bool):
             raise InputError(f"statistics must be True or False, got {self.statistics!r}")
@@ -54,24 +57,29 @@ class Options(Settings):
         if isinstance(self.network, str) and self.network == "neutral":
             vars(self).update(network=None, auto_network="neutral")
         if self.network is not None:
-            if not isinstance(self.network, NeuroFuzzyNetwork):
-                raise InputError(
-                    f'network must be a NeuroFuzzyNetwork, "neutral" or None, '
-                    f"got {type(self.network).__name__}: read a rule file with NeuroFuzzyNetwork.load(path)"
-                )
-            if reads_iterate(self.network):
-                iterate_names(self.network)
-                if (self.method, self.preconditioner) != ("cgls", "auto"):
-                    raise InputError(
-                        'network reads the iterate: use it with method="cgls" and no preconditioner'
-                    )
-                return
-            multilevel = self.preconditioner == "multilevel" or (
-                is_multilevel(self.network) and self.preconditioner not in ("diagonal", "sweep")
+            self._check_network()
+
+    def _check_network(self) -> None:
+        """Raise unless the network's inputs are features that its preconditioner offers."""
+        network = self.network
+        if not isinstance(network, NeuroFuzzyNetwork):
+            raise InputError(
+                f'network must be a NeuroFuzzyNetwork, "neutral" or None, '
+                f"got {type(network).__name__}: read a rule file with NeuroFuzzyNetwork.load(path)"
             )
-            (feature_places if multilevel else feature_names)(self.network)
+        if reads_iterate(network):
+            iterate_names(network)
+            if self.method != "cgls" or self.preconditioner != "auto":
+                raise InputError('network reads the iterate: use it with method="cgls" and no preconditioner')
+        elif self.preconditioner == "multilevel":
+            feature_places(network)
+        elif self.preconditioner in ("diagonal", "sweep") or not is_multilevel(network):
+            feature_names(network)
+        else:
+            feature_places(network)
 
     def check_mix(self, bounded: bool, robust: bool) -> None:
+        """Raise for options that do not go together with bounds or with trust."""
         if self.method == "cgls" and (bounded or robust):
             other = "bounds" if bounded else "robust"
             raise InputError(
@@ -96,11 +104,16 @@ class Options(Settings):
             )
 
     def for_system(self, stored: bool, weighted: bool) -> "Options":
-        """With "auto" obeying a given network, and without an assumption that weights would spoil."""
+        """Make "auto" use a network that was given, and drop an assumption that weights would spoil."""
         options = self
         if self.network is not None and self.preconditioner == "auto" and not reads_iterate(self.network):
-            name = "multilevel" if is_multilevel(self.network) else "sweep" if stored else "diagonal"
-            options = replace(options, preconditioner=name)
+            options = replace(options, preconditioner=_preconditioner_for(self.network, stored))
         if weighted and self.assume == "positive_definite":
             options = replace(options, assume=None)
         return options
+
+
+def _preconditioner_for(network: NeuroFuzzyNetwork, stored: bool) -> str:
+    if is_multilevel(network):
+        return "multilevel"
+    return "sweep" if stored else "diagonal"

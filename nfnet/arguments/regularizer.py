@@ -4,22 +4,19 @@ import re
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from nfnet.arguments.layout import Arguments, Shape, broadcast, with_members
+from nfnet.arguments.layout import Shape, broadcast, with_members
 from nfnet.arguments.tensors import checked
 from nfnet.errors import InputError
 from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.composed import diagonal_matrix, may_stay_dense, stacked
 from nfnet.operators.convert import as_matrix, is_scipy_sparse
 from nfnet.operators.dense import Dense
-from nfnet.solver.algebra.arithmetic import norm
-from nfnet.solver.algebra.scaling import power_of_two
 from nfnet.torch_support.warning import warn_user
 
 
 def regularized(matrix: Matrix, batch: Shape, given: Any, image: Shape | None) -> tuple[Matrix, Shape]:
-    """A above L, and their batch shape. `image` is the shape of x, for an `Operator` that has one."""
+    """Return A above L, and their batch shape. `image` is the shape of x, for an `Operator` on images."""
     L, own = _as_regularizer(given, matrix, image)
     if L.shape[1] != matrix.shape[1]:
         raise InputError(
@@ -31,26 +28,37 @@ def regularized(matrix: Matrix, batch: Shape, given: Any, image: Shape | None) -
         raise InputError(
             "a batch with an Operator as A or as regularizer needs a dense A: solve its members in turn"
         )
-    return stacked(
-        with_members(matrix, batch, both), with_members(L, own, both) if L.source is None else L
-    ), both
+    if L.source is None:
+        L = with_members(L, own, both)
+    return stacked(with_members(matrix, batch, both), L), both
+
+
+def _is_dense(given: Any) -> bool:
+    """Whether a regularizer is to be read as a dense tensor. A sparse vector is."""
+    if hasattr(given, "matvec") or hasattr(given, "representation"):
+        return False
+    is_sparse = is_scipy_sparse(given) or getattr(given, "layout", torch.strided) != torch.strided
+    return not (is_sparse and given.ndim > 1)
 
 
 def _as_regularizer(given: Any, matrix: Matrix, image: Shape | None) -> tuple[Matrix, Shape]:
-    dtype, device, n = matrix.dtype, matrix.device, matrix.shape[1]
-    sparse = is_scipy_sparse(given) or getattr(given, "layout", torch.strided) != torch.strided
-    if not (hasattr(given, "matvec") or hasattr(given, "representation") or (sparse and given.ndim > 1)):
-        values = checked("regularizer", given, dtype, device)
-        if values.ndim == 0:
-            raise InputError("regularizer must be a vector, a matrix or an Operator: pass one number as damp")
-        if values.ndim == 1 or (values.shape == image and values.shape[-1] != n):
-            return diagonal_matrix(values.flatten(), may_stay_dense(matrix, values.numel())), ()
-        return as_matrix(values, None)
+    if not _is_dense(given):
+        return _as_sparse_or_operator(given, matrix.dtype, matrix.device)
+    values = checked("regularizer", given, matrix.dtype, matrix.device)
+    if values.ndim == 0:
+        raise InputError("regularizer must be a vector, a matrix or an Operator: pass one number as damp")
+    is_diagonal = values.ndim == 1 or (values.shape == image and values.shape[-1] != matrix.shape[1])
+    if is_diagonal:
+        return diagonal_matrix(values.flatten(), may_stay_dense(matrix, values.numel())), ()
+    return as_matrix(values, None)
+
+
+def _as_sparse_or_operator(given: Any, dtype: torch.dtype, device: torch.device) -> tuple[Matrix, Shape]:
     try:
         L, batch = as_matrix(given, torch.zeros((), dtype=dtype, device=device))
         with torch.no_grad():
             L.check(batch)
-    except InputError as error:
+    except InputError as error:  # The message speaks of A.
         raise InputError(re.sub(r"\bA(?='s|\[| (is|has|must) )", "regularizer", str(error))) from None
     if L.dtype.is_complex and not dtype.is_complex:
         raise InputError(f"regularizer must be real, as A and b are, got {L.dtype}")
@@ -59,19 +67,6 @@ def _as_regularizer(given: Any, matrix: Matrix, image: Shape | None) -> tuple[Ma
     if L.source is not None and L.dtype != dtype and not (dtype.is_complex and L.dtype == dtype.to_real()):
         raise InputError(f"regularizer works in {L.dtype} but A in {dtype}: give both the same dtype")
     return L.to(dtype), batch
-
-
-@torch.no_grad()
-def own_residual(arguments: Arguments, x: Tensor, trust: Tensor | None) -> Tensor:
-    """‖b - A x‖ with the weights and the trust, and without the regularizer's rows."""
-    r = arguments.b - arguments.matrix.matvec(x.detach())
-    for weights in (arguments.weights, trust):
-        r = r if weights is None else r * weights.sqrt()
-    r = r[:, : -arguments.penalties].detach()
-    if r.numel() == 0:
-        return norm(r)
-    unit = power_of_two(r.abs().amax(1, keepdim=True))  # so that no square overflows
-    return unit * norm(r / unit)
 
 
 def warn_of_damp_for_each_unknown(n: int) -> None:

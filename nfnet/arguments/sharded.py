@@ -7,7 +7,7 @@ the same values and round alike, or one would wait for an exchange that the othe
 import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,7 +37,8 @@ def _require_same(facts: list[dict[str, str]]) -> None:
 
 
 def _facts(arguments: Arguments) -> dict[str, str]:
-    matrix, layout = arguments.matrix, arguments.layout
+    """Describe all that must be the same on every rank."""
+    matrix = arguments.matrix
     tensors = {
         "A": matrix.parameters[0],
         "b": arguments.b,
@@ -49,7 +50,7 @@ def _facts(arguments: Arguments) -> dict[str, str]:
         "the dtype": arguments.result,
         "the kind of device": matrix.device.type,
         "the batch shape": arguments.batch,
-        "the shape of x, which follows from b's": layout.shape(matrix.shape[1]),
+        "the shape of x, which follows from b's": arguments.layout.shape(matrix.shape[1]),
         "whether weights are given": arguments.weights is not None,
         "damp": _checksum([arguments.damp]),
         "x0": _checksum([arguments.guess]),
@@ -62,23 +63,40 @@ def _facts(arguments: Arguments) -> dict[str, str]:
     return {name: str(value) for name, value in facts.items()}
 
 
-def gather_sharded(A: Sharded, gather: Callable[[Any], Arguments]) -> Arguments:
-    """`gather` checks the call on the local rows."""
-    if transformed():  # under which even the report could not be read
-        raise InputError("a sharded A works with neither torch.func nor forward mode: use backward")
-    arguments: Any = None
+class _Share(NamedTuple):
+    """What a rank tells the others about its rows."""
 
-    def describe() -> tuple[int, int, bool, dict[str, str]]:
-        nonlocal arguments
-        arguments = gather(A.rows)
-        local = arguments.matrix
+    rows: int
+    entries: int
+    is_sparse: bool
+    facts: dict[str, str]
+
+
+def gather_sharded(A: Sharded, gather: Callable[[Any], Arguments]) -> Arguments:
+    """Check the call with `gather` on this rank's rows, and compare it with the other ranks' calls."""
+    if transformed():  # Under a transform, not even the other ranks' reports could be read.
+        raise InputError("a sharded A works with neither torch.func nor forward mode: use backward")
+    gathered: list[Arguments] = []
+
+    def describe() -> _Share:
+        """An error in here is raised on every rank."""
+        gathered.append(gather(A.rows))
+        local = gathered[0].matrix
         if not isinstance(local, Stored):
             raise InputError(f"Sharded needs dense or sparse rows, got {type(A.rows).__name__}")
-        return local.shape[0], local.values.numel(), isinstance(local, Sparse), _facts(arguments)
+        return _Share(local.shape[0], local.values.numel(), isinstance(local, Sparse), _facts(gathered[0]))
 
-    heights, loads, sparse, facts = zip(*A._peers.report(describe), strict=True)
-    _require_same(list(facts))
-    matrix = ShardedMatrix(arguments.matrix, A._peers, heights, max(loads), any(sparse))
+    shares = [_Share(*report) for report in A._peers.report(describe)]
+    _require_same([share.facts for share in shares])
+    (arguments,) = gathered
+    assert isinstance(arguments.matrix, Stored)
+    matrix = ShardedMatrix(
+        arguments.matrix,
+        A._peers,
+        tuple(share.rows for share in shares),
+        max(share.entries for share in shares),
+        any(share.is_sparse for share in shares),
+    )
     if 0 in (*matrix.shape, matrix.members, arguments.layout.width):
         raise InputError(
             f"the sharded system is empty, with A of shape {(*arguments.batch, *matrix.shape)} in all "

@@ -12,10 +12,12 @@ from nfnet.torch_support.modes import capturing, concrete
 
 
 def placed(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """On the device, and not yet in the dtype unless it had to move. Only a tensor must be there already."""
+    """Return the value on A's device, where any tensor but a single number must be already.
+
+    It is converted to the dtype only if it has to move.
+    """
     tensor = as_tensor(name, value)
-    if tensor.is_complex() and not dtype.is_complex:
-        raise InputError(f"{name} must be real, got {tensor.dtype}")
+    _require_real(name, tensor, dtype)
     if tensor.device == device:
         return tensor
     if isinstance(value, Tensor) and tensor.ndim:
@@ -24,11 +26,15 @@ def placed(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> T
 
 
 def checked(name: str, value: Any, dtype: torch.dtype, device: torch.device, signed: bool = True) -> Tensor:
+    """Return the value as a finite tensor of this dtype on this device. Unless `signed`, none is negative."""
     tensor = as_tensor(name, value)
-    if tensor.device != device or (tensor.is_complex() and not dtype.is_complex):
-        if tensor.device != device and not (isinstance(value, Tensor) and tensor.ndim):
-            checked(name, tensor, dtype, tensor.device, signed)  # where it is, which costs no wait
+    if tensor.device != device:
+        may_move = not (isinstance(value, Tensor) and tensor.ndim)
+        if may_move:
+            # Checking it before the move costs no wait for the device.
+            checked(name, tensor, dtype, tensor.device, signed)
         return placed(name, value, dtype, device)
+    _require_real(name, tensor, dtype)
     cast = tensor if tensor.dtype == dtype else tensor.to(dtype)
     if capturing():
         return cast
@@ -42,3 +48,8 @@ def checked(name: str, value: Any, dtype: torch.dtype, device: torch.device, sig
         where = f" at {position}" if position else ""
         raise InputError(f"{name} must not be negative, got {values[tuple(position)].item():g}{where}")
     return cast
+
+
+def _require_real(name: str, tensor: Tensor, dtype: torch.dtype) -> None:
+    if tensor.is_complex() and not dtype.is_complex:
+        raise InputError(f"{name} must be real, got {tensor.dtype}")
