@@ -1,70 +1,27 @@
-"""Implicit derivatives of a solve, written once for every matrix and method.
+"""A solve as one `torch.autograd.Function`. Nothing within the solver is differentiated.
 
-A solve is s = K⁺ v, for s = (u, x) and v = (f, h) on the two sides of A, and the Hermitian matrix
-
-    K = [[α I, B], [Bᴴ, -λ²/α I]],    with B as in `forms`, and α as in `Traits.alpha`.
-
-For a cotangent s̄ and s' = K⁺ s̄,
-
-    v̄ = s',    Ā = -u' xᴴ - u x'ᴴ,
-
-which is one more solve with the same set-up. If B may lack full rank, each of the two solves adds a term: the
-long part of K⁺ on the other's short part, times the part of its own right-hand side in B's null space.
-Together these are the three terms of the derivative of A⁺. The solves are differentiable in the same way, so
-derivatives of any order follow.
+The derivatives are made of further such solves, so derivatives of any order follow.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from nfnet.autodiff.augmented import BlockSolution, Request, apply_pseudo_inverse
+from nfnet.autodiff.derivatives import Linearization
 from nfnet.autodiff.lease import Lease, Setup
-from nfnet.operators.base import Matrix
 from nfnet.solution import report_failures
-from nfnet.solver.algebra.arithmetic import dot
-from nfnet.solver.interfaces.method import Iterate, RightHandSide
 from nfnet.solver.reporting.route import Stage
-from nfnet.solver.wrappers.members import Zero
 from nfnet.torch_support import internals
 from nfnet.torch_support.modes import (
-    concrete,
     full_precision,
     needs_gradient,
     nested_forward_mode,
     transformed,
     uncompiled,
 )
-
-
-class BlockSolution(NamedTuple):
-    """K⁺ applied: `u` has A's height and `x` its width. The rest is as in `method.Result`."""
-
-    full_rank: Tensor | bool
-    u: Tensor
-    x: Tensor
-    alpha: Any
-    status: Tensor
-    steps: Tensor
-    residual: Tensor
-    history: Tensor
-
-
-@dataclass(frozen=True)
-class _Call:
-    #: As in `RightHandSide`.
-    both: bool
-    uncoupled: bool
-    #: Whether anything will read α, which costs a pass over a large batch.
-    needs_alpha: bool
-    #: Whether torch.func or forward mode is at work.
-    hidden: bool
-    #: See `Matrix.remember`.
-    verify: Callable[[], None] | None = None
-    #: Receives the route of the first solve.
-    route: list[Stage] = field(default_factory=list)
 
 
 def solve_pair(
@@ -75,222 +32,145 @@ def solve_pair(
     guess: Tensor | None = None,
     needs_alpha: bool = False,
 ) -> tuple[BlockSolution, list[Stage]]:
-    """K⁺ (f, h), differentiable in f, h, damp and the matrix's parameters; and its route. None is zero."""
-    hidden, parameters = transformed(), setup.matrix.parameters
-    both = hidden or needs_gradient(damp, *parameters)
-    uncoupled = damp is None or not (hidden or needs_gradient(damp))
-    if not (both or needs_gradient(f, h)):
-        call = _Call(False, True, needs_alpha, False)
-        return _apply(call, setup, f, h, guess, damp, parameters), call.route
-    verify = None if hidden else setup.matrix.remember()
-    call = _Call(both, uncoupled, needs_alpha or damp is not None, hidden, verify)
-    return BlockSolution(*_Solve.apply(call, setup, f, h, guess, damp, *parameters)), call.route
+    """Return K⁺ (f, h) and its route; see `augmented`. It is differentiable in f, h, damp and the matrix."""
+    parameters = setup.matrix.parameters
+    is_transformed = transformed()
+    system_has_derivative = is_transformed or needs_gradient(damp, *parameters)
+    if not (system_has_derivative or needs_gradient(f, h)):
+        request = Request(needs_alpha=needs_alpha)
+        return apply_pseudo_inverse(request, setup, f, h, guess, damp, parameters), request.route
 
-
-def _apply(
-    call: _Call,
-    setup: Setup,
-    f: Tensor | None,
-    h: Tensor | None,
-    guess: Tensor | None,
-    damp: Tensor | None,
-    parameters: tuple[Tensor, ...],
-) -> BlockSolution:
-    """`full_rank` may be a bool, and `alpha` None for 1."""
-    flipped, parts = setup.flipped, []
-    with torch.set_grad_enabled(False), full_precision(parameters[0].device):
-        solver: Any = setup.solver(damp, parameters)
-        alpha = solver.traits.alpha if call.needs_alpha else None
-        for v, long, start in ((f, not flipped, guess), (h, flipped, None)):
-            if v is None:
-                continue
-            side, shape = RightHandSide(v, long, call.both, call.uncoupled), setup.matrix.shape
-            method: Any = solver if v.shape[-1] else Zero(shape[::-1] if flipped else shape)
-            result = method.solve(side, None if start is None else Iterate(start, None), None)
-            z = result.z if long else -result.z
-            parts.append((result, *((z, result.r) if flipped else (result.r, z))))
-        (first, u, x), (last, more_u, more_x) = parts[0], parts[-1]
-        if first is not last:
-            u, x, first.status = u + more_u, x + more_x, torch.maximum(first.status, last.status)
-    if not call.route:
-        call.route.extend(first.route or [Zero.STAGE])
-    return BlockSolution(
-        last.full_rank, u, x, alpha, first.status, first.steps, first.residual, first.history
+    damp_has_derivative = damp is not None and (is_transformed or needs_gradient(damp))
+    request = Request(
+        needs_both=system_has_derivative,
+        may_omit_z=not damp_has_derivative,
+        needs_alpha=needs_alpha or damp is not None,
+        is_transformed=is_transformed,
+        check_unchanged=None if is_transformed else setup.matrix.remember(),
     )
+    return BlockSolution(*_Solve.apply(request, setup, f, h, guess, damp, *parameters)), request.route
 
 
-class _Linearization:
-    """One solve's saved tensors, seen from B's long and short sides."""
+def _linearization(ctx: Any) -> Linearization:
+    """Unpack what `_Solve.setup_context` has saved."""
+    f, h, u, x, alpha, damp, *rest = ctx.saved_tensors
+    parameters = tuple(rest[: ctx.parameter_count])
+    leased = rest[ctx.parameter_count :]
+    setup: Setup = ctx.setup if ctx.lease is None else ctx.lease.setup(leased, parameters)
+    request: Request = ctx.request
 
-    def __init__(self, ctx: Any) -> None:
-        self.call: _Call = ctx.call
-        f, h, self.u, self.x, self.alpha, self.damp, *rest = ctx.saved_tensors
-        self.parameters, leased = tuple(rest[: ctx.count]), rest[ctx.count :]
-        self.setup: Setup = ctx.lease.setup(leased, self.parameters) if leased else ctx.setup
-        self.matrix: Matrix = self.setup.matrix.with_parameters(self.parameters)
-        self.r, self.z = self.sides(self.u, self.x)
-        self.c = self.sides(f, h)[1]
+    def solve(f: Tensor | None, h: Tensor | None, needs_both: bool) -> BlockSolution:
+        own = replace(request, needs_both=needs_both and request.needs_both)
+        solved = BlockSolution(*_Solve.apply(own, setup, f, h, None, damp, *parameters))
+        report_failures(solved.status, setup.options.on_failure, "the solve for a derivative")
+        return solved
 
-    def sides(self, first: Any, second: Any) -> tuple[Any, Any]:
-        """Turns (A's height, A's width) into (long, short), and back."""
-        return (second, first) if self.setup.flipped else (first, second)
-
-    def solve(self, long: Tensor | None, short: Tensor | None, both: bool = True) -> tuple[Tensor, Tensor]:
-        call = replace(self.call, both=both and self.call.both)
-        solved = BlockSolution(
-            *_Solve.apply(call, self.setup, *self.sides(long, short), None, self.damp, *self.parameters)
-        )
-        self.invertible = torch.as_tensor(solved.full_rank)
-        report_failures(solved.status, self.setup.options.on_failure, "the solve for a derivative")
-        return self.sides(solved.u, solved.x)
-
-    def products(self, matrix: Matrix) -> tuple[Any, Any]:
-        """B · and Bᴴ ·."""
-        return self.sides(matrix.matvec, matrix.rmatvec)
-
-    def null_part(self, c: Tensor, r: Tensor, z: Tensor) -> Tensor:
-        """The part of c in B's null space, where (r, z) = K⁺ (·, c)."""
-        rest = c - self.products(self.matrix)[1](r)
-        rest = rest if self.damp is None else rest + self.damp / self.alpha * self.damp * z
-        return rest * ~self.invertible  # elsewhere it is rounding, which the condition number would amplify
-
-    @property
-    def full_rank(self) -> bool:
-        """What the last solve knew."""
-        return bool(concrete(self.invertible).all())
+    matrix = setup.matrix.with_parameters(parameters)
+    return Linearization(solve, matrix, setup.flipped, given=(f, h), answer=(u, x), alpha=alpha, damp=damp)
 
 
 class _Solve(torch.autograd.Function):
-    """Returns the fields of `BlockSolution`."""
+    """Takes the arguments of `apply_pseudo_inverse`, and returns the fields of a `BlockSolution`."""
 
     @staticmethod
     def forward(
-        call: _Call,
+        request: Request,
         setup: Setup,
         f: Tensor | None,
         h: Tensor | None,
         guess: Tensor | None,
         damp: Tensor | None,
         *parameters: Tensor,
-    ) -> tuple[Tensor, ...]:
-        outputs = _apply(call, setup, f, h, guess, damp, parameters)
-        ones = outputs.residual.new_ones(len(outputs.residual), 1, 1)
-        alpha = ones if outputs.alpha is None else outputs.alpha.to(ones.dtype, copy=True)
-        return (ones.bool() & outputs.full_rank, outputs.u, outputs.x, alpha, *outputs[4:])
+    ) -> tuple[Any, ...]:
+        solved = apply_pseudo_inverse(request, setup, f, h, guess, damp, parameters)
+        # Every output must be a tensor, with one entry for each member.
+        ones = solved.residual.new_ones(len(solved.residual), 1, 1)
+        alpha = ones if solved.alpha is None else solved.alpha.to(ones.dtype, copy=True)
+        return tuple(solved._replace(full_rank=ones.bool() & solved.full_rank, alpha=alpha))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.call, setup, f, h, _, damp, *parameters = inputs
-        ctx.mark_non_differentiable(output[0], *output[3:])
+        request, setup, f, h, _, damp, *parameters = inputs
+        full_rank, u, x, alpha, *figures = output
+        ctx.request = request
+        ctx.parameter_count = len(parameters)
+        ctx.mark_non_differentiable(full_rank, alpha, *figures)
         ctx.set_materialize_grads(False)
-        saved, ctx.count = (f, h, *output[1:4], damp, *parameters), len(parameters)
-        leased: tuple[Tensor, ...] = ()
-        if ctx.call.hidden:  # transforms wrap whatever is saved
-            ctx.setup, ctx.lease = setup, None
+        saved = (f, h, u, x, alpha, damp, *parameters)
+        if request.is_transformed:
+            # A transform wraps whatever is saved, so a lease could not find its token again.
+            ctx.setup = setup
+            ctx.lease = None
             ctx.save_for_forward(*saved)
+            ctx.save_for_backward(*saved)
         else:
             ctx.lease, leased = Lease.of(setup)
-        ctx.save_for_backward(*saved, *leased)
+            ctx.save_for_backward(*saved, *leased)
 
     @staticmethod
-    @uncompiled  # a compiled function may start the backward pass itself
+    @uncompiled  # A compiled function may start the backward pass itself.
     def backward(
-        ctx: Any, __: None, u_bar: Tensor | None, x_bar: Tensor | None, *_: Any
+        ctx: Any, _full_rank: None, u_bar: Tensor | None, x_bar: Tensor | None, *_figures: None
     ) -> tuple[Tensor | None, ...]:
-        _, _, f_wanted, h_wanted, _, damp_wanted, *wanted = ctx.needs_input_grad
+        _, _, wants_f, wants_h, _, wants_damp, *wants_parameters = ctx.needs_input_grad
         if u_bar is None and x_bar is None:
             return (None,) * len(ctx.needs_input_grad)
-        if any(v is not None and internals.is_vectorized(v) for v in (u_bar, x_bar)):
+        if any(bar is not None and internals.is_vectorized(bar) for bar in (u_bar, x_bar)):
             raise NotImplementedError(
                 "a solve has no rule for vectorize=True or is_grads_batched: use torch.func.jacrev"
             )
-        at = _Linearization(ctx)
-        long_bar, short_bar = at.sides(u_bar, x_bar)
-        with full_precision(at.matrix.device):
-            if at.call.verify is not None:
-                at.call.verify()
-            r, z = at.solve(long_bar, short_bar)
-            f_bar, h_bar = at.sides(r, z)
-            damp_bar = None
-            if damp_wanted:
-                damp_bar = dot(2 * at.damp / at.alpha * z, at.z).sum(-1, keepdim=True)
-            gradients: tuple[Tensor | None, ...] = (None,) * len(wanted)
-            if any(wanted):
-                longs, shorts = [-r, -at.r], [at.z, z]
-                for c, own, other in ((short_bar, (r, z), at.z), (at.c, (at.r, at.z), z)):
-                    if c is not None and not at.full_rank:
-                        longs.append(at.solve(None, other, both=torch.is_grad_enabled())[0])
-                        shorts.append(at.null_part(c, *own))
-                gradients = at.matrix.gradients(*at.sides(torch.cat(longs, -1), torch.cat(shorts, -1)))
+        linearization = _linearization(ctx)
+        with full_precision(linearization.matrix.device):
+            if ctx.request.check_unchanged is not None:
+                ctx.request.check_unchanged()
+            bars = linearization.backward(u_bar, x_bar, wants_damp, any(wants_parameters))
         if ctx.lease is not None and ctx.lease.end():
-            ctx.call = None
-        return (
-            None,
-            None,
-            f_bar if f_wanted else None,
-            h_bar if h_wanted else None,
-            None,
-            damp_bar,
-            *gradients,
-        )
+            ctx.request = None
+        f_bar = bars.f if wants_f else None
+        h_bar = bars.h if wants_h else None
+        return None, None, f_bar, h_bar, None, bars.damp, *bars.parameters
 
     @staticmethod
-    def jvp(
-        ctx: Any,
-        _: None,
-        ___: None,
-        df: Tensor | None,
-        dh: Tensor | None,
-        __: Any,
-        d_damp: Tensor | None,
-        *tangents: Tensor | None,
-    ) -> Any:
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         if nested_forward_mode():
             raise NotImplementedError(
                 "torch would drop terms of a forward derivative of a solve's forward derivative: "
                 "use torch.func.hessian, or jacrev for one of the two"
             )
-        at = _Linearization(ctx)
-        long, short = (
-            torch.zeros_like(v) if dv is None else dv
-            for v, dv in zip((at.r, at.z), at.sides(df, dh), strict=True)
-        )
-        if d_damp is not None:
-            short = short + 2 * at.damp / at.alpha * d_damp * at.z
-        if all(tangent is None for tangent in tangents):
-            return None, *at.sides(*at.solve(long, short)), *(None,) * 5
-        forward, adjoint = at.products(at.matrix.tangent(tangents))
-        long, short = long - forward(at.z), short - adjoint(at.r)
-        r, z = at.solve(long, short)
-        if not at.full_rank:
-            turned = adjoint(at.solve(None, at.z)[0])
-            z = z + at.null_part(turned, *at.solve(None, turned))
-            if at.c is not None:
-                more = at.solve(None, at.solve(forward(at.null_part(at.c, at.r, at.z)), None)[1])
-                r, z = r + more[0], z + more[1]
-        return None, *at.sides(r, z), *(None,) * 5
+        _, _, df, dh, _, d_damp, *d_parameters = tangents
+        du, dx = _linearization(ctx).forward(df, dh, d_damp, d_parameters)
+        return tuple({"u": du, "x": dx}.get(name) for name in BlockSolution._fields)
 
     @staticmethod
     def vmap(
-        info: Any, dims: tuple[int | None, ...], call: _Call, setup: Setup, *tensors: Tensor | None
-    ) -> Any:
+        info: Any, dims: tuple[int | None, ...], request: Request, setup: Setup, *tensors: Tensor | None
+    ) -> tuple[tuple[Tensor, ...], tuple[int | None, ...]]:
+        """Fold the mapped dimension into the members if the system varies along it, else into columns."""
         size = info.batch_size
-        stacked = [
-            None if t is None else t.expand(size, *t.shape) if dim is None else t.movedim(dim, 0)
-            for t, dim in zip(tensors, dims[2:], strict=True)
-        ]
-        pattern = tuple(dim is not None for dim in dims[5:])
-        if any(pattern):  # more members
+        tensor_dims = dims[2:]
+        stacked = [_stacked(tensor, dim, size) for tensor, dim in zip(tensors, tensor_dims, strict=True)]
+        # The first three tensors are f, h and the guess. The others belong to the system.
+        system_is_mapped = tuple(dim is not None for dim in tensor_dims[3:])
+        if any(system_is_mapped):
             if setup.matrix.source is not None:
                 raise NotImplementedError(
                     "vmap over an Operator's parameters, weights or damp: pass them as a batch"
                 )
-            merged = (None if t is None else t.flatten(0, 1) for t in stacked)
-            *outputs, history = _Solve.apply(call, setup.batched(size, pattern), *merged)
-            outputs = [t.unflatten(0, (size, -1)) for t in outputs]
+            members = [None if tensor is None else tensor.flatten(0, 1) for tensor in stacked]
+            *outputs, history = _Solve.apply(request, setup.batched(size, system_is_mapped), *members)
+            outputs = [output.unflatten(0, (size, -1)) for output in outputs]
             return (*outputs, history.unflatten(1, (size, -1))), (0,) * len(outputs) + (1,)
-        # More right-hand sides for the same set-up.
-        columns = (None if t is None else t.permute(1, 2, 0, 3).flatten(2) for t in stacked[:3])
-        full_rank, u, x, alpha, *rest = _Solve.apply(call, setup, *columns, *tensors[3:])
-        u, x, *rest = (t.unflatten(-1, (size, -1)) for t in (u, x, *rest))
-        return (full_rank, u, x, alpha, *rest), (None, 2, 2, None, 2, 2, 2, 3)
+
+        columns = [
+            None if tensor is None else tensor.permute(1, 2, 0, 3).flatten(2) for tensor in stacked[:3]
+        ]
+        full_rank, u, x, alpha, *figures = _Solve.apply(request, setup, *columns, *tensors[3:])
+        u, x, *figures = (output.unflatten(-1, (size, -1)) for output in (u, x, *figures))
+        return (full_rank, u, x, alpha, *figures), (None, 2, 2, None, 2, 2, 2, 3)
+
+
+def _stacked(tensor: Tensor | None, dim: int | None, size: int) -> Tensor | None:
+    """Put the mapped dimension first. A tensor that has none is repeated."""
+    if tensor is None:
+        return None
+    return tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
