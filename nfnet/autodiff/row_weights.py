@@ -1,5 +1,6 @@
-"""A converged, differentiable solve of  min Σ w |b - A x|² + λ²‖x‖²,  on blocks."""
+"""The ordinary solve: a converged, differentiable solve of  min Σ w |b - A x|² + λ²‖x‖²."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -7,74 +8,69 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.implicit import BlockSolution, solve_pair
+from nfnet.autodiff.augmented import BlockSolution
+from nfnet.autodiff.implicit import solve_pair
 from nfnet.autodiff.lease import Setup
+from nfnet.autodiff.zero_weights import has_learned_zero_weights, with_derivative_in_zero_weights
 from nfnet.operators.base import Matrix, Stored
-from nfnet.operators.probes import seeded_normal
 from nfnet.operators.sharded import ShardedMatrix
-from nfnet.solver.algebra.scaling import VERY_UNEVEN
+from nfnet.solution import BlockFigures, Solution
+from nfnet.solver.algebra.balance import VERY_UNEVEN
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.runner.cache import Cache
 from nfnet.solver.runner.solver import Solver
-from nfnet.torch_support.modes import concrete, needs_gradient, transformed
+from nfnet.torch_support.modes import concrete, full_precision
 
 
 def roots_of(weights: Tensor) -> Tensor:
-    """√w, with a gradient of zero at w = 0, where the true one is infinite."""
+    """Return √w, with a gradient of zero at w = 0, where the true one is infinite."""
     return torch.where(weights > 0, weights, 1.0).sqrt() * (weights > 0)
 
 
 def apply_weights(arguments: Arguments) -> tuple[Matrix, Tensor]:
-    """√w A and √w b. A weight of zero gets no gradient from these."""
-    weights = arguments.weights
-    if weights is None:
+    """Return √w A and √w b. A weight of zero gets no gradient from these."""
+    if arguments.weights is None:
         return arguments.matrix, arguments.b
-    root = roots_of(weights)
-    return arguments.matrix.scaled(root), arguments.b * root
+    roots = roots_of(arguments.weights)
+    return arguments.matrix.scaled(roots), arguments.b * roots
 
 
-def _widened(arguments: Arguments, options: Options) -> tuple[Arguments, Options]:
-    """In double precision, if rounding the heavy rows in single would outweigh the light ones."""
-    matrix, weights = arguments.matrix, arguments.weights
-    if (
-        weights is None
-        or weights.dtype != torch.float32
-        or not (isinstance(matrix, Stored) and weights.is_cpu)
-    ):
-        return arguments, options
+def _weights_need_double(arguments: Arguments) -> bool:
+    """Whether rounding the heavy rows to single precision would outweigh the light ones."""
+    weights = arguments.weights
+    if weights is None or weights.dtype != torch.float32:
+        return False
+    if not (isinstance(arguments.matrix, Stored) and weights.is_cpu):
+        return False
     values = concrete(weights).detach()
-    if values.numel() == 0 or not ((values > 0) & (values * VERY_UNEVEN < values.max())).any():
-        return arguments, options
-    return arguments.widened(), replace(options, precision=matrix.dtype)
+    return values.numel() > 0 and bool(((values > 0) & (values * VERY_UNEVEN < values.max())).any())
 
 
 def set_up(
     arguments: Arguments, options: Options, cache: Cache[Solver] | None
 ) -> tuple[Arguments, Setup, Tensor]:
-    """The arguments as they are worked on, the set-up for the weighted A, and the weighted b."""
-    arguments, options = _widened(arguments, options)
+    """Return the arguments in the precision that they need, the set-up for √w A, and √w b."""
+    if _weights_need_double(arguments):
+        options = replace(options, precision=arguments.matrix.dtype)
+        arguments = arguments.widened()
     matrix, b = apply_weights(arguments)
-    options = options.for_system(matrix.source is None, arguments.weights is not None)
+    options = options.for_system(stored=matrix.source is None, weighted=arguments.weights is not None)
     return arguments, Setup(matrix, options, arguments.batch, cache), b
 
 
 def solve_weighted(
     arguments: Arguments, options: Options, cache: Cache[Solver] | None = None, needs_alpha: bool = False
 ) -> tuple[BlockSolution, list[Stage]]:
+    """Solve on blocks, and return the route too."""
     dtype = arguments.b.dtype
     arguments, setup, b = set_up(arguments, options, cache)
-    matrix, weights = setup.matrix, arguments.weights
-    dropped = (
-        weights is not None
-        and (needs_gradient(weights) or transformed())
-        and matrix.anywhere(bool((concrete(weights) == 0).any()))
-    )
+    learns_zero_weights = has_learned_zero_weights(arguments)
     guess = None if arguments.guess is None else arguments.guess.detach()
-    solved, route = solve_pair(setup, b, None, arguments.damp, guess, needs_alpha or dropped)
-    if weights is not None and dropped:
-        solved = solved._replace(x=_with_zero_weights(arguments, weights * (weights == 0), setup, solved))
-    if isinstance(matrix, ShardedMatrix):
-        solved = solved._replace(x=matrix.peers.released(solved.x))
+    solved, route = solve_pair(setup, b, None, arguments.damp, guess, needs_alpha or learns_zero_weights)
+    if learns_zero_weights:
+        solved = solved._replace(x=with_derivative_in_zero_weights(arguments, setup, solved))
+    if isinstance(setup.matrix, ShardedMatrix):
+        solved = solved._replace(x=setup.matrix.peers.released(solved.x))
     if b.dtype != dtype:
         real = dtype.to_real()
         solved = solved._replace(
@@ -83,40 +79,23 @@ def solve_weighted(
     return solved, route
 
 
-def _with_zero_weights(arguments: Arguments, zeros: Tensor, setup: Setup, solved: BlockSolution) -> Tensor:
-    """The same x, with derivatives in the weights that are zero, where √w has none.
-
-    Their equations add N⁺ Aᴴ w (b - A x) to x, which is zero. Each round makes one more order right.
-    """
-    matrix, damp, x = arguments.matrix, arguments.damp, solved.x
-    is_wide = matrix.shape[0] < matrix.shape[1]
-    if damp is None and (is_wide or not concrete(torch.as_tensor(solved.full_rank)).all()):
-        # An equation that raises the rank moves x by a jump, which has no derivative.
-        smooth = (arguments.weights == 0) & _lies_in_row_space(matrix, setup)
-        if not matrix.anywhere(bool(concrete(smooth).any())):
-            return x
-        zeros = zeros * smooth
-    for _ in range(2):
-        pull = matrix.rmatvec(zeros * (arguments.b - matrix.matvec(x)))
-        x = solved.x + _solve_normal(setup, pull, damp, solved.alpha)
-    return x
+def as_solution(
+    arguments: Arguments, solved: BlockSolution, route: Sequence[Stage], trust: Tensor | None = None
+) -> Solution:
+    """Return the blocks in the user's shapes and dtype, and the trust without a regularizer's rows."""
+    layout = arguments.layout
+    x = layout.like_x(solved.x)
+    if x.dtype != arguments.result:
+        x = x.to(arguments.result)
+    if trust is not None:
+        trust = layout.like_b(trust[:, : trust.shape[1] - arguments.penalties])
+    figures = BlockFigures(solved.status, solved.steps, solved.residual, solved.history)
+    return Solution(x, trust, route, layout, figures)
 
 
-def _solve_normal(setup: Setup, v: Tensor, damp: Tensor | None, alpha: Tensor) -> Tensor:
-    """Return N⁺ v, for N = AᴴA + λ² and the weighted A."""
-    solved, _ = solve_pair(setup, None, v, damp)
-    if not setup.flipped:
-        return -solved.x / alpha
-    if damp is None:
-        return solve_pair(setup, solved.u, None, None)[0].x  # N⁺ is A⁺ A⁺ᴴ.
-    return solved.x * alpha * (damp > 0) / torch.where(damp > 0, damp, 1.0).square()
-
-
-@torch.no_grad()
-def _lies_in_row_space(matrix: Matrix, setup: Setup) -> Tensor:
-    """Mark the rows that are combinations of the weighted rows. They are orthogonal to every null vector."""
-    shape = (setup.matrix.members, matrix.shape[1], 2)
-    probes = seeded_normal(shape, matrix.dtype, matrix.device)
-    solved, _ = solve_pair(setup, setup.matrix.matvec(probes), None, None)
-    overlaps = matrix.matvec(probes - solved.x).abs().amax(2, keepdim=True)
-    return overlaps <= torch.finfo(overlaps.dtype).eps ** 0.25 * matrix.row_sizes
+def ordinary_solution(arguments: Arguments, options: Options, cache: Cache[Solver] | None) -> Solution:
+    """Solve, and leave it to the caller to report a failure."""
+    options.check_shape(arguments.matrix.shape)
+    with full_precision(arguments.matrix.device):
+        solved, route = solve_weighted(arguments, options, cache)
+    return as_solution(arguments, solved, route)
