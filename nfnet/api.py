@@ -1,33 +1,37 @@
-"""`solve` and `prepare`."""
+"""`solve` and `prepare`, which check the input and then call the package that the problem needs."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from nfnet.arguments.arrays import ArrayArguments, as_array_arguments
 from nfnet.arguments.bounds import as_pair, check_bounds
 from nfnet.arguments.gather import NO_B, gather
-from nfnet.arguments.layout import Arguments
+from nfnet.arguments.layout import Arguments, Layout
 from nfnet.arguments.options import Options
-from nfnet.arguments.regularizer import own_residual
 from nfnet.arguments.sharded import agree_on_options
-from nfnet.autodiff.capture import Captured, is_dense, is_plain, refuse_trace, solve_in_graph
-from nfnet.autodiff.row_weights import set_up
-from nfnet.fitting.bounded.solve import solve_within
-from nfnet.fitting.early_stopping.solve import solve_cgls
+from nfnet.autodiff.capture import are_constants, is_dense, refuse_trace, solve_in_graph
+from nfnet.autodiff.row_weights import ordinary_solution, set_up
+from nfnet.fitting.fit import fit
 from nfnet.fitting.robust.knowledge import Trust
-from nfnet.fitting.robust.solve import as_trust, solve_robust
-from nfnet.fitting.statistics.finish import solve_for_statistics, tightened
-from nfnet.fitting.statistics.solve import check_statistics, statistics_of
+from nfnet.fitting.robust.solve import as_trust
+from nfnet.fitting.statistics.finish import tightened
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.operator import Operator
-from nfnet.solution import Solution, report_failures
+from nfnet.solution import Solution, VectorFigures, report_solution
+from nfnet.solver.direct.small import is_small, small_system
 from nfnet.solver.interfaces.settings import MAX_MEMORY
-from nfnet.solver.reporting.status import Status
 from nfnet.solver.runner.cache import Cache
 from nfnet.solver.runner.solver import Solver
+from nfnet.solver.tolerances.criterion import criterion_for
 from nfnet.torch_support.modes import full_precision, must_stay_in_graph, uncompiled
+
+_ONE_VECTOR = Layout((), (), columns=None)
+_ONE_COLUMN = Layout((), (), columns=1)
+_reused_options = lru_cache(maxsize=64, typed=True)(Options)
 
 
 def solve(
@@ -79,76 +83,103 @@ def solve(
         statistics: fills `Solution.statistics` with the rank, the noise and the standard errors.
             The solve then goes on past `tol` to the least-squares solution, which these describe.
     """
-    given, options = (
-        (A, b, damp, weights, x0),
-        (tol, max_iter, preconditioner, network, assume, on_failure, max_memory),
-    )
-    ordinary = (
-        robust is False and method == "auto" and regularizer is None and bounds is None and not statistics
-    )
-    if ordinary and must_stay_in_graph() and is_dense(*given) and is_plain(options):
-        return Captured(*solve_in_graph(*given, False, *options))  # type: ignore[return-value]
-    return _solve((*given, regularizer, bounds), (*options, method, statistics), robust)
-
-
-_NAMES = [
-    "tol",
-    "max_iter",
-    "preconditioner",
-    "network",
-    "assume",
-    "on_failure",
-    "max_memory",
-    "method",
-    "statistics",
-]
+    keywords = {
+        "tol": tol,
+        "max_iter": max_iter,
+        "preconditioner": preconditioner,
+        "network": network,
+        "assume": assume,
+        "on_failure": on_failure,
+        "max_memory": max_memory,
+        "method": method,
+        "statistics": statistics,
+    }
+    has_no_extras = robust is False and regularizer is None and bounds is None
+    fits_in_graph = has_no_extras and must_stay_in_graph() and method == "auto" and not statistics
+    if fits_in_graph and is_dense(A, b, damp, weights, x0) and are_constants(keywords.values()):
+        return solve_in_graph(A, b, damp, weights, x0, vectors=False, options=keywords)  # type: ignore[return-value]
+    return _solve(A, b, damp, weights, x0, robust, regularizer, bounds, keywords)
 
 
 @uncompiled
-def _solve(given: tuple[Any, ...], options: tuple[Any, ...], robust: Any) -> Solution:
+def _solve(
+    A: Any,
+    b: Any,
+    damp: Any,
+    weights: Any,
+    x0: Any,
+    robust: Any,
+    regularizer: Any,
+    bounds: Any,
+    keywords: dict[str, Any],
+) -> Solution:
+    options = _checked_options(keywords)
+    if weights is None and x0 is None and robust is False and regularizer is None and bounds is None:
+        arrays = as_array_arguments(A, b, damp)
+        solution = None if arrays is None else _solve_small(arrays, options)
+        if solution is not None:
+            return solution
     refuse_trace()
-    checked = Options(**dict(zip(_NAMES, options, strict=True)))
-    trust = as_trust(robust)
-    return run(gather(*given, rules=(trust and trust.network,)), checked, trust, None)
+    trust = None if robust is False else as_trust(robust)
+    arguments = gather(A, b, damp, weights, x0, regularizer, bounds, rules=_rules_of(trust))
+    return run(arguments, options, trust, cache=None)
+
+
+def _checked_options(keywords: dict[str, Any]) -> Options:
+    """Check each set of options only once. Those with a network or a function are not kept alive for that."""
+    if keywords["network"] is None and isinstance(keywords["preconditioner"], str):
+        try:
+            return _reused_options(**keywords)
+        except TypeError:
+            pass  # A value cannot be hashed, and the check will name it.
+    return Options(**keywords)
+
+
+def _solve_small(arrays: ArrayArguments, options: Options) -> Solution | None:
+    """Call the method that `Solver` would choose for one small system, without making blocks for it.
+
+    The result is None wherever that method declines. `run` then finds another, or the fault in the input.
+    """
+    A, b, damp, dtype = arrays
+    m, n = A.shape
+    changes_the_method = options.statistics or options.network is not None or options.assume is not None
+    if changes_the_method or not is_small(m, n, options):
+        return None
+    work = torch.complex128 if dtype.is_complex else torch.float64
+    system = small_system(A, damp, criterion_for(dtype, work, max(m, n), None, False))
+    if system is None:
+        return None
+    is_flipped = m < n
+    refined = system.refine(b if b.ndim == 1 else b[:, 0], long=not is_flipped)
+    if refined is None:
+        return None
+    z, r = refined.best.iterate
+    x = (r if is_flipped else z).astype(A.dtype, copy=False)
+    figures = VectorFigures(refined.steps, refined.residual, refined.history, dtype)
+    route = (system.stage(refined),)
+    if b.ndim == 1:
+        return Solution(torch.from_numpy(x), None, route, _ONE_VECTOR, figures)
+    return Solution(torch.from_numpy(x[:, None]), None, route, _ONE_COLUMN, figures)
+
+
+def _rules_of(trust: Trust | None) -> list[NeuroFuzzyNetwork | None]:
+    return [] if trust is None else [trust.network]
 
 
 def run(
     arguments: Arguments, options: Options, robust: Trust | None, cache: Cache[Solver] | None
 ) -> Solution:
+    """Solve for arguments that have been gathered, and report a failure as `on_failure` says."""
     refuse_trace()
-    agree_on_options(arguments.matrix, options, robust is not None)
-    options.check_shape(arguments.matrix.shape)
-    options.check_mix(arguments.bounds is not None, robust is not None)
-    layout, trust, on_purpose = (
-        arguments.layout,
-        None,
-        options.method == "cgls" and options.max_iter is not None,
-    )
-    if options.statistics:
-        check_statistics(arguments.matrix)
-        cache = cache or Cache()  # whose copy of A they are worked out from
-    with full_precision(arguments.matrix.device):
-        if options.method == "cgls":
-            solved, route = solve_cgls(arguments, options)
-        elif options.statistics:
-            solved, route, trust, options = solve_for_statistics(arguments, options, robust, cache)
-        elif robust is None:
-            solved, route = solve_within(arguments, options, cache)
-        else:
-            solved, route, trust = solve_robust(arguments, options, robust)
-        if arguments.penalties:
-            solved = solved._replace(residual=own_residual(arguments, solved.x, trust))
-        statistics = None
-        if options.statistics:
-            statistics = statistics_of(arguments, options, solved, robust, trust, cache)
-    trust = None if trust is None else layout.like_b(trust[:, : trust.shape[1] - arguments.penalties])
-    x = layout.like_x(solved.x)
-    solution = Solution(
-        x if x.dtype == arguments.result else x.to(arguments.result), trust, route, layout, solved
-    )
-    solution.statistics = statistics
-    status = solved.status * (solved.status != Status.MAX_ITER.value) if on_purpose else solved.status
-    report_failures(status, options.on_failure, "the solve", solution)
+    if arguments.matrix.sharded:
+        agree_on_options(arguments.matrix, options, robust=robust is not None)
+    has_extras = robust is not None or arguments.bounds is not None or arguments.penalties > 0
+    if has_extras or options.statistics or options.method == "cgls":
+        solution = fit(arguments, options, robust, cache)
+    else:
+        solution = ordinary_solution(arguments, options, cache)
+    step_limit_is_intended = options.method == "cgls" and options.max_iter is not None
+    report_solution(solution, options.on_failure, step_limit_is_intended)
     return solution
 
 
@@ -158,7 +189,9 @@ class System:
     It keeps a copy of the entries. Each solve compares A with that copy, and sets up again if A has changed.
     """
 
-    _regularizer = _bounds = None  # for one that an earlier release pickled
+    # A system that an earlier release pickled may lack these.
+    _regularizer: Any = None
+    _bounds: tuple[Any, Any] | None = None
 
     def __init__(
         self,
@@ -171,32 +204,40 @@ class System:
         bounds: Any = None,
     ) -> None:
         refuse_trace()
-        self._given, self._options, self._robust = (A, damp, weights), options, robust
-        self._regularizer, self._bounds = regularizer, None if bounds is None else as_pair(bounds)
+        self._given = A, damp, weights
+        self._options = options
+        self._robust = robust
+        self._regularizer = regularizer
+        self._bounds = None if bounds is None else as_pair(bounds)
         self._cache: Cache[Solver] = Cache()
-        options.check_mix(bounds is not None, robust is not None)
+        options.check_mix(bounded=bounds is not None, robust=robust is not None)
         if bounds is not None:
             check_bounds(bounds)
-        if isinstance(A, Operator) and A.dtype is None:
-            return  # b will tell the dtype
-        with torch.no_grad():
-            arguments = gather(A, NO_B, damp, weights, None, regularizer)
-            agree_on_options(arguments.matrix, options, robust is not None)
-            options.check_shape(arguments.matrix.shape)
-            if robust is None and bounds is None and options.method == "auto":
-                with full_precision(arguments.matrix.device):
-                    options = tightened(options, arguments.matrix)
-                    arguments, setup, _ = set_up(arguments, options, self._cache)
-                    setup.solver(arguments.damp, setup.matrix.parameters)
+        needs_b_for_dtype = isinstance(A, Operator) and A.dtype is None
+        if not needs_b_for_dtype:
+            self._set_up()
+
+    @torch.no_grad()
+    def _set_up(self) -> None:
+        """Check the system, and set it up if that does not depend on b."""
+        A, damp, weights = self._given
+        options = self._options
+        arguments = gather(A, NO_B, damp, weights, None, self._regularizer)
+        agree_on_options(arguments.matrix, options, robust=self._robust is not None)
+        options.check_shape(arguments.matrix.shape)
+        if self._robust is None and self._bounds is None and options.method == "auto":
+            with full_precision(arguments.matrix.device):
+                arguments, setup, _ = set_up(arguments, tightened(options, arguments.matrix), self._cache)
+                setup.solver(arguments.damp, setup.matrix.parameters)
 
     @uncompiled
     def solve(self, b: Any, x0: Any = None) -> Solution:
-        """As `nfnet.solve`, with the options given to `prepare`."""
-        (A, damp, weights), robust = self._given, as_trust(self._robust or False)
-        arguments = gather(
-            A, b, damp, weights, x0, self._regularizer, self._bounds, rules=(robust and robust.network,)
-        )
-        return run(arguments, self._options, robust, self._cache)
+        """Solve as `nfnet.solve` does, with the options that were given to `prepare`."""
+        A, damp, weights = self._given
+        # An earlier release pickled a network or None here, and not a `Trust`.
+        trust = as_trust(self._robust or False)
+        arguments = gather(A, b, damp, weights, x0, self._regularizer, self._bounds, rules=_rules_of(trust))
+        return run(arguments, self._options, trust, self._cache)
 
 
 @uncompiled
