@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.implicit import BlockSolution
+from nfnet.autodiff.augmented import BlockSolution
 from nfnet.autodiff.row_weights import solve_weighted
 from nfnet.operators.composed import some_columns
 from nfnet.operators.dense import Dense

@@ -10,8 +10,8 @@ from nfnet.arguments.layout import Arguments
 from nfnet.operators.dense import Dense
 from nfnet.operators.probes import seeded_normal
 from nfnet.solver.algebra.arithmetic import anywhere, hypot, norm
+from nfnet.solver.algebra.balance import VERY_UNEVEN
 from nfnet.solver.algebra.forms import Form
-from nfnet.solver.algebra.scaling import VERY_UNEVEN
 from nfnet.solver.tolerances.criterion import LARGEST_RESIDUAL, Criterion
 
 
@@ -70,7 +70,7 @@ class Bounded:
         return ((move > 0) | (x > self.lower)) & ((move < 0) | (x < self.upper))
 
     def residual(self, x: Tensor) -> Tensor:
-        return self.form.missed(self.b, x)
+        return self.form.residual(self.b, x)
 
     def descent(self, r: Tensor, x: Tensor) -> Tensor:
         pull, damping = self.form.backward(r), self.form.damping

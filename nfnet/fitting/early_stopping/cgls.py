@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from nfnet.solver.algebra.arithmetic import Scalar, Vector, anywhere, dot, larger, moved, where, zeros
-from nfnet.solver.algebra.forms import Products
+from nfnet.solver.algebra.products import Products
 from nfnet.solver.krylov.recurrence import Direction, next_direction, ratio
 from nfnet.torch_support.modes import concrete
 

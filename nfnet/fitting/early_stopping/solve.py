@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.implicit import BlockSolution
+from nfnet.autodiff.augmented import BlockSolution
 from nfnet.autodiff.row_weights import apply_weights, solve_weighted
 from nfnet.autodiff.unrolled.dropped_rows import has_dropped_rows, with_dropped_rows
 from nfnet.autodiff.unrolled.finished_steps import with_solutions_derivative
@@ -22,14 +22,16 @@ from nfnet.fitting.early_stopping.cgls import Stopped, Stops, Weigh, cgls
 from nfnet.operators.base import Matrix, Stored
 from nfnet.operators.matrix_free import MatrixFree
 from nfnet.solver.algebra.arithmetic import as_1d, as_block
-from nfnet.solver.algebra.forms import ArrayForm, Form, Products, on_arrays
+from nfnet.solver.algebra.forms import Form
+from nfnet.solver.algebra.on_arrays import on_arrays
+from nfnet.solver.algebra.products import ArrayForm, Products
 from nfnet.solver.algebra.scaling import NEAR_ONE, column_units, overall_scale, power_of_two
 from nfnet.solver.preconditioners.features import require_device
 from nfnet.solver.preconditioners.iterate_weights import iterate_weights
 from nfnet.solver.reporting import history
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.reporting.status import Status
-from nfnet.solver.selection.build_steps import chosen
+from nfnet.solver.selection.preconditioners import named_preconditioner
 from nfnet.torch_support.modes import capturing, concrete, may_be_differentiated, needs_gradient, transformed
 
 
@@ -41,7 +43,7 @@ def _weighing(form: Form, options: Options, arguments: Arguments) -> tuple[Weigh
         return lambda x, g, p, step: g * iterate_weights(network, x, g, p, step), "diagonal", True
     if options.preconditioner in ("auto", "none"):
         return None, "none", False
-    M = chosen(form, options, arguments.batch, form.matrix.dtype)
+    M = named_preconditioner(form, options, arguments.batch, form.matrix.dtype)
     return lambda x, g, p, step: M.apply(g), M.name, M.weighted
 
 
@@ -52,7 +54,9 @@ def _lone(form: Form) -> Products:
         for adjoint, each in ((False, form.forward), (True, form.backward))
     )
     damping, unused = None if form.damping is None else float(form.damping), np.empty(0)
-    return ArrayForm(form.shape, forward, backward, False, damping, unused, unused, None)
+    return ArrayForm(
+        shape=form.shape, forward=forward, backward=backward, scale=unused, row_scale=unused, damping=damping
+    )
 
 
 def _scaled(matrix: Matrix, damp: Tensor | None, batch: tuple[int, ...]) -> tuple[Matrix, Tensor | float]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments, columns_as_members
 from nfnet.arguments.options import Options
-from nfnet.autodiff.implicit import BlockSolution
+from nfnet.autodiff.augmented import BlockSolution
 from nfnet.autodiff.row_weights import apply_weights
 from nfnet.errors import InputError
 from nfnet.fitting.bounded.solve import solve_within

@@ -38,7 +38,7 @@ def may_be_formed(A: Matrix, max_memory: int) -> bool:
 
 def _dense(traits: Traits, A: Matrix, damping: Tensor | None) -> Inverse | None:
     tall = isinstance(A, Dense) and A.shape[0] >= A.shape[1]
-    if not (tall or may_be_formed(A, traits.options.max_memory)):
+    if not (tall or may_be_formed(A, traits.settings.max_memory)):
         return None
     dense = A if isinstance(A, Dense) else Dense(A.dense())
     return ByDenseFactor(DenseFactors(Form(dense), dense, traits.criterion), damping)
@@ -48,7 +48,7 @@ def _sparse(traits: Traits, A: Sparse, damping: Tensor | None) -> Inverse | None
     forms = [Form(A), *([] if damping is None else [Form(A, damping)])]
     for form in forms:
         form.memo = traits.memo(form.name)  # which holds the ordering, if the solve has factored
-    formed = [analysed(form, traits.options.max_memory) for form in forms]
+    formed = [analysed(form, traits.settings.max_memory) for form in forms]
     if formed[0] is None:
         return _dense(traits, A, damping)
     inverse = BySparseFactor(formed[0], None if damping is None else formed[1], traits.criterion)

@@ -54,7 +54,7 @@ class Statistics:
 
     def __getstate__(self) -> dict[str, Any]:
         traits = self._solver.traits
-        given = traits.given, traits.damp, traits.options, traits.batch
+        given = traits.given, traits.damp, traits.settings, traits.batch
         return {"given": given, "_fit": self._fit, "_layout": self._layout, "_sample": self._sample}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -206,7 +206,7 @@ class Statistics:
         traits = self._solver.traits
         chosen = _as_indices(indices, traits.given.shape[1]).to(traits.given.device)
         size = self._noise.numel() * len(chosen) ** 2 * traits.A.dtype.itemsize
-        if size > traits.options.max_memory:
+        if size > traits.settings.max_memory:
             raise InputError(
                 f"this covariance would take {size:,} bytes, above max_memory: list fewer unknowns"
             )
@@ -237,7 +237,7 @@ class Statistics:
         units = torch.zeros(A.members, A.shape[1], len(chosen), dtype=A.dtype, device=A.device)
         units[:, chosen, torch.arange(len(chosen))] = 1
         result = self._solver.solve(RightHandSide(units, long=False), None)
-        report_failures(result.status, traits.options.on_failure, "the solve for a covariance")
+        report_failures(result.status, traits.settings.on_failure, "the solve for a covariance")
         rows = result.r if traits.alpha is None else result.r * traits.alpha
         return rows.mH @ rows
 

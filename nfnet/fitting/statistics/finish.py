@@ -11,9 +11,9 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.arguments.regularizer import own_residual
-from nfnet.autodiff.implicit import BlockSolution
+from nfnet.autodiff.augmented import BlockSolution
 from nfnet.autodiff.row_weights import apply_weights, solve_weighted
+from nfnet.fitting.regularizer import own_residual
 from nfnet.fitting.robust.knowledge import Trust
 from nfnet.fitting.robust.solve import solve_robust
 from nfnet.operators.base import Matrix

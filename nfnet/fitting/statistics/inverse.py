@@ -10,7 +10,7 @@ from nfnet.operators.base import squared
 from nfnet.operators.dense import Dense
 from nfnet.solver.algebra.arithmetic import anywhere, as_1d, as_block, norm
 from nfnet.solver.direct.dense import DenseFactors, inverted
-from nfnet.solver.direct.sparse_cholesky import FormedNormal
+from nfnet.solver.direct.formed_normal import FormedNormal
 from nfnet.solver.direct.sparse_inverse import SparseInverse, shifted_inverse
 from nfnet.solver.direct.stiff import StiffFactor
 from nfnet.solver.tolerances import thresholds

@@ -18,7 +18,7 @@ from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import Stored, column_squares
 from nfnet.operators.convert import as_matrix
 from nfnet.operators.probes import seeded_normal
-from nfnet.optim.linear_system import ScaledSystem
+from nfnet.optim.scaled_system import ScaledSystem
 from nfnet.solution import Solution
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.preconditioners.features import feature_names, features, weights_for

@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from nfnet.arguments.options import Options
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.io import write
-from nfnet.optim.linear_system import ScaledSystem
+from nfnet.optim.scaled_system import ScaledSystem
 from nfnet.solver.reporting.status import Status
 from nfnet.training.config.files import save_config
 from nfnet.training.config.schema import Config

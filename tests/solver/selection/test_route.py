@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from nfnet.solver.selection.candidates import Candidate, select
 from systems import (
     as_layout,
     by_svd,
@@ -23,11 +24,11 @@ from nfnet import Status
 from nfnet.arguments import options
 from nfnet.operators.convert import as_matrix
 from nfnet.solver.direct import refinement
-from nfnet.solver.interfaces.method import Iterate, Method, Result
+from nfnet.solver.interfaces.method import Method
+from nfnet.solver.interfaces.result import Iterate, Result
 from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.runner import solver
 from nfnet.solver.selection import preconditioners
-from nfnet.solver.selection.candidates import Candidate, select
 from nfnet.solver.selection.traits import Traits
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")

@@ -6,7 +6,7 @@ from systems import differences, error, normal
 from uneven import exactly
 
 import nfnet
-from nfnet.solver.interfaces.method import Iterate
+from nfnet.solver.interfaces.result import Iterate
 from nfnet.solver.runner.solver import Solver
 from nfnet.solver.stopping.problem import Measurement
 from nfnet.solver.tolerances.criterion import criterion_for
