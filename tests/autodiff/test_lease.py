@@ -51,8 +51,14 @@ def test_nor_do_a_numpy_b_and_damp():
 def solvers(monkeypatch):
     """A weak reference to each set-up. The collector is off, so that a cycle would show."""
     made = []
-    select = solver.select
-    monkeypatch.setattr(solver, "select", lambda traits: made.append(weakref.ref(traits)) or select(traits))
+    Traits = solver.Traits
+
+    def watched(*given):
+        traits = Traits(*given)
+        made.append(weakref.ref(traits))
+        return traits
+
+    monkeypatch.setattr(solver, "Traits", watched)
     gc.disable()
     yield made
     gc.enable()
@@ -108,8 +114,8 @@ def test_a_hook_that_copies_the_saved_tensors_costs_a_second_set_up_and_nothing_
 
 def test_backward_reuses_the_set_up_and_saves_no_steps(monkeypatch):
     built = []
-    select = solver.select
-    monkeypatch.setattr(solver, "select", lambda traits: built.append(1) or select(traits))
+    Traits = solver.Traits
+    monkeypatch.setattr(solver, "Traits", lambda *given: built.append(1) or Traits(*given))
     A = as_layout(torch.from_numpy(SHELF["positive definite"].toarray()), "sparse").requires_grad_()
 
     def saved_by(tol):

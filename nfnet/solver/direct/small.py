@@ -12,7 +12,7 @@ import numpy as np
 
 from nfnet.operators.probes import probe_array
 from nfnet.solver.algebra.arithmetic import array_norm, as_1d
-from nfnet.solver.algebra.balance import EVEN, array_balance
+from nfnet.solver.algebra.balance import EVEN, Balance, array_balance
 from nfnet.solver.algebra.products import ArrayForm
 from nfnet.solver.algebra.scaling import sinkhorn
 from nfnet.solver.direct.extra_precision import ILL_CONDITIONED
@@ -26,10 +26,13 @@ from nfnet.solver.reporting.route import Stage
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.stopping.pose import problem_class
 from nfnet.solver.tolerances.criterion import Criterion
-from nfnet.solver.tolerances.thresholds import cholesky_condition, plain_rank
+from nfnet.solver.tolerances.thresholds import cholesky_condition, cut, null_with_even_rows, plain_rank
 
 # Up to this many entries, eight matrices fit into a core's cache, and torch's overhead outweighs its speed.
 _MOST_ENTRIES = 2**15
+# Rows or columns of a singular matrix may differ by up to this ratio. Its square times eps, by which the null
+# space can then be off, is still far below what the general methods would report as too uneven.
+_MOST_SPREAD = 1e3
 # The probe is only read, so one for each size can be kept.
 _probe = lru_cache(maxsize=16)(probe_array)
 
@@ -186,37 +189,45 @@ def _by_cholesky(A: np.ndarray, damping: float | None, criterion: Criterion) -> 
         shape=(m, n), forward=B.dot, backward=adjoint.dot, scale=scale, row_scale=1 / scale, damping=damping
     )
     found = _Inverse(form, (inverse / scales).dot)
-    if not flipped:
-        sizes = abs(A).max(1)
-        lightest = sizes.min()
-        if lightest == 0:
-            return None
-        if sizes.max() > EVEN * lightest:
-            form.balance = array_balance(A, sizes)
-            found.stiffness = max(1.0, min(float(form.balance.spread), condition))
+    if not flipped and not _measure_rows(found, A, condition):
+        return None
     return SmallSystem("small Cholesky", found, found, criterion)
 
 
-def _are_even(sizes: np.ndarray) -> bool:
-    values = sizes.tolist()
-    return max(values) <= EVEN * min(values)
+def _measure_rows(inverse: _Inverse, A: np.ndarray, condition: float) -> bool:
+    """Tell the test of convergence if the rows of a tall A are uneven. Return False if one is empty."""
+    sizes = abs(A).max(1)
+    lightest = sizes.min()
+    if lightest == 0:
+        return False
+    if sizes.max() > EVEN * lightest:
+        inverse.form.balance = array_balance(A, sizes)
+        inverse.stiffness = max(1.0, min(float(inverse.form.balance.spread), condition))
+    return True
 
 
 def _by_svd(A: np.ndarray, criterion: Criterion) -> SmallSystem | None:
-    """Find N⁺, if A is singular, has even rows and columns, and is well conditioned on its range."""
+    """Find N⁺, if A is singular, is well conditioned on its range, and has no extreme rows or columns."""
     flipped = len(A) < A.shape[1]
     B = _adjoint(A) if flipped else A
     sizes = abs(B)
     scale = np.sqrt((sizes * sizes).sum(0))
-    if not (_are_even(scale) and (flipped or _are_even(sizes.max(1)))):
+    lengths = scale.tolist()
+    if max(lengths) > _MOST_SPREAD * min(lengths):
         return None
     _, values, right = np.linalg.svd(B / scale, full_matrices=False)
     rank = plain_rank(values.tolist(), criterion)
-    if rank is None or rank == len(values) or values[0] > ILL_CONDITIONED * values[rank - 1]:
+    if rank is None or rank == len(values):
+        return None
+    condition = float(values[0] / values[rank - 1])
+    if condition > ILL_CONDITIONED:
         return None
 
     vectors = _adjoint(right)
     scaled_basis = vectors[:, rank:]
+    if max(lengths) > EVEN * min(lengths):
+        # Dividing by a small scale would otherwise turn an unknown's rounding noise into a large share.
+        scaled_basis = scaled_basis * (np.linalg.norm(scaled_basis, axis=1, keepdims=True) > cut(criterion))
     basis = np.linalg.qr(scaled_basis / scale[:, None]).Q
     # N⁺ is root rootᴴ, once the null space has been projected out of the root.
     root = vectors[:, :rank] / (scale[:, None] * values[:rank])
@@ -225,7 +236,22 @@ def _by_svd(A: np.ndarray, criterion: Criterion) -> SmallSystem | None:
     form = ArrayForm(shape=B.shape, forward=B.dot, backward=_adjoint(B).dot, scale=scale, row_scale=1 / scale)
     null_space = _NullSpace(basis, scaled_basis, scale)
     found = _Inverse(form, lambda g: root.dot(root_adjoint.dot(g)), null_space=null_space)
+    if not flipped and not _measure_rows(found, A, condition):
+        return None
+    if form.balance is not None and not _is_null_with_even_rows(A, basis, form.balance, criterion):
+        return None
     return SmallSystem("small SVD", found, found, criterion)
+
+
+def _is_null_with_even_rows(
+    A: np.ndarray, basis: np.ndarray, balance: Balance[np.ndarray], criterion: Criterion
+) -> bool:
+    """Whether no light row fixes one of these directions, as `rank.uneven_rows` would ask of blocks."""
+    if balance.spread > _MOST_SPREAD:
+        return False
+    images = np.linalg.norm(A.dot(basis) * balance.rows[:, None], axis=0)
+    lengths = np.linalg.norm(basis * balance.columns[:, None], axis=0)
+    return bool((images <= null_with_even_rows(criterion) * lengths).all())
 
 
 def _by_lu(A: np.ndarray, criterion: Criterion) -> SmallSystem | None:

@@ -28,7 +28,7 @@ def fixed_by_light_rows(form: BlockForm, basis: Tensor, criterion: Criterion) ->
     """Mark the members for which one of these directions is not null once the rows are even."""
     if form.balance is None:
         return False
-    limit = thresholds.EVEN_SLACK * max(thresholds.cut(criterion), criterion.null_level)
+    limit = thresholds.null_with_even_rows(criterion)
     return _gain_with_even_rows(form, basis).amax(-1, keepdim=True) > limit
 
 

@@ -94,6 +94,12 @@ def clearly_null(criterion: Criterion) -> float:
     return RESOLVABLE * criterion.null_level if criterion.single else 1e3 * cut(criterion)
 
 
+@lru_cache(maxsize=256)
+def null_with_even_rows(criterion: Criterion) -> float:
+    """Return the ‖B v‖ / ‖v‖, with even rows, up to which a direction that looked null really is."""
+    return EVEN_SLACK * max(cut(criterion), criterion.null_level)
+
+
 def balanced_row(criterion: Criterion) -> float:
     """Return the share of a row's summed sizes below which its sum counts as zero.
 

@@ -99,3 +99,24 @@ def test_one_small_singular_system_and_its_gradients_match_pinv(shape, dtype):
     found, wanted = ([x, *torch.autograd.grad(x.real.square().sum(), inputs)] for x in (solution.x, expected))
     for pair in zip(found, wanted, strict=True):
         assert error(*pair) < 1e3 * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("shape", [(9, 5), (5, 9)])
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_small_singular_system_may_have_somewhat_uneven_rows_or_columns(shape, side, dtype):
+    factors = torch.ones(shape[side], dtype=torch.float64)
+    factors[1] = 2.0**-7
+    A = (with_rank(*shape, 3, condition=2.0) * factors.unsqueeze(1 - side)).to(dtype)
+    b = normal(shape[0], dtype=dtype)
+    solution = nfnet.solve(A, b)
+    assert methods(solution) == ["small SVD"]
+    assert error(solution.x, by_svd(A, b, 3)) < 1e3 * torch.finfo(dtype).eps
+
+
+def test_a_direction_that_only_a_light_row_fixes_is_not_dropped_as_null():
+    A = with_rank(40, 3, 2, condition=1.0).float()
+    null = torch.linalg.svd(A).Vh[-1]
+    A[0] = 1e-2 * (A[0] + 2e-5 * null)
+    solution = nfnet.solve(A, A @ torch.ones(3), on_failure="ignore")
+    assert "small SVD" not in methods(solution)

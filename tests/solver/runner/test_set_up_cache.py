@@ -15,9 +15,9 @@ MODES = pytest.mark.parametrize("options", [{}, {"steps": 2}], ids=str)
 @MODES
 def test_a_fixed_matrix_is_set_up_once_and_a_changed_one_again(options, monkeypatch):
     built = []
-    select = solver.select
+    Traits = solver.Traits
     form_of = steps.form_of
-    monkeypatch.setattr(solver, "select", lambda *given: built.append(1) or select(*given))
+    monkeypatch.setattr(solver, "Traits", lambda *given: built.append(1) or Traits(*given))
     monkeypatch.setattr(steps, "form_of", lambda *given: built.append(1) or form_of(*given))
     layer = nfnet.NeuroFuzzySolver(**options).requires_grad_(False)
     A = normal(6, 2)

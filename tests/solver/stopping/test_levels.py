@@ -47,13 +47,13 @@ def test_a_prepared_system_stops_at_its_tolerance_and_is_set_up_once(monkeypatch
 
 @pytest.mark.parametrize("mask", [[True, True], [True, False], [False, False]], ids=str)
 def test_each_vector_keeps_its_own_best_iterate(mask):
-    def gauge(value):
+    def measurement(value):
         block = torch.full((1, 1, 2), value)
         return Measurement(Iterate(block, block), block, block, block, block, block, block)
 
     mask = torch.tensor([[mask]])
-    picked = gauge(1.0).where(mask, gauge(0.0))
-    assert torch.equal(picked.state.z, mask.float()) and torch.equal(picked.error, mask.float())
+    picked = measurement(1.0).where(mask, measurement(0.0))
+    assert torch.equal(picked.iterate.z, mask.float()) and torch.equal(picked.error, mask.float())
 
 
 def test_single_precision_data_keep_their_digits_beside_a_few_very_heavy_weights():
