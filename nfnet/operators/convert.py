@@ -34,7 +34,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """Return the named argument as a dense tensor. Python's floats keep their double precision."""
     if isinstance(value, Tensor):
         return value if value.layout == torch.strided else value.to_dense()
-    if type(value) is float:
+    if type(value) is float:  # torch.compile cannot trace the way through NumPy.
         return torch.full((), value, dtype=torch.float64, device="cpu")
     try:
         if np.ma.is_masked(value):

@@ -14,9 +14,9 @@ from nfnet.operators.finite import require_finite
 from nfnet.torch_support.lazy import cached_property
 from nfnet.torch_support.modes import capturing, exporting_to_onnx, needs_gradient, transformed
 
-#: From this many multiplications on, AᴴA and Aᴴ Y go to NumPy's BLAS, which has a symmetric product for the one
-#: and is faster at the other. That saves 40% of a solve such as 8000×500. Smaller products stay with torch,
-#: since NumPy's threads spin on afterwards and hold up torch's.
+#: From this many multiplications on, AᴴA and Aᴴ Y go to NumPy's BLAS, which has a symmetric product for the
+#: one and is faster at the other. That saves 40% of a solve such as 8000×500. Smaller products stay with
+#: torch, since NumPy's threads spin on afterwards and hold up torch's.
 _HEAVY_PRODUCT = 2**29
 #: A pass over a large matrix takes this many entries at a time, so that no temporary is as large as A.
 _ENTRIES_AT_A_TIME = 2**20

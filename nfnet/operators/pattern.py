@@ -91,8 +91,8 @@ class Pattern:
         return self.pointers.numpy().view(unsigned), self.indices.numpy().view(unsigned)
 
     def along_rows(self, values: Tensor) -> Tensor:
-        """Repeat ``(members, m)`` values for each entry of their row, without keeping `rows` in memory."""
-        if values.is_cpu and not needs_gradient(values):
+        """Repeat ``(members, m)`` values for each entry of their row."""
+        if values.is_cpu and not needs_gradient(values):  # `rows` would add a sixth to the peak memory.
             return torch.from_numpy(np.repeat(as_array(values), np.diff(self.pointers.numpy()), axis=1))
         return values.index_select(1, self.rows)
 

@@ -286,7 +286,7 @@ class Sparse(Stored):
         else:
             kept_rows = self.pattern.short_rows(max(_LEAST_GRAM_PRODUCTS, reach * self.pattern.size))
         complete = bool(kept_rows.all())
-        if self._arrays_will_do() and weights is None:
+        if self._arrays_will_do() and weights is None:  # SciPy needs half the memory, as it lists no pairs.
             A = self.csr if complete else self.csr[kept_rows.numpy()]
             gram = A.T.tocsr().conj(copy=False) @ A
             gram.sort_indices()

@@ -24,6 +24,14 @@ def scaled_toeplitz(column, factor):
     return operators.ToeplitzLinearOperator(column) * factor.exp()
 
 
+def entrywise_product(first, second):
+    """Its product caches the dense form of the first root, which is derived from the tensors."""
+    root = operators.MatmulLinearOperator(*map(operators.DenseLinearOperator, (first, second)))
+    return operators.MulLinearOperator(
+        operators.RootLinearOperator(root), operators.RootLinearOperator(first)
+    )
+
+
 LAZY = {
     "dense": (operators.DenseLinearOperator, lambda A: A, [normal(6, 6)]),
     "complex": (operators.DenseLinearOperator, lambda A: A, [normal(6, 4, dtype=torch.complex128)]),
@@ -56,3 +64,17 @@ def test_a_linear_operator_has_the_first_and_second_derivatives_of_its_dense_for
     found = with_two_derivatives(lambda *given: nfnet.solve(lazy(*given), b).x, tensors)
     expected = with_two_derivatives(lambda *given: torch.linalg.pinv(dense(*given)) @ b, tensors)
     torch.testing.assert_close(found, expected)
+
+
+def test_an_operator_that_was_first_solved_without_gradients_still_gets_them():
+    first = normal(6, 6).requires_grad_()
+    second = normal(6, 6, seed=1).requires_grad_()
+    b = normal(6, seed=5)
+    A = entrywise_product(first, second)
+    with torch.no_grad():
+        nfnet.solve(A, b)
+    found = torch.autograd.grad(nfnet.solve(A, b).x.sum(), (first, second))
+    dense = (first @ second @ second.T @ first.T) * (first @ first.T)
+    torch.testing.assert_close(
+        found, torch.autograd.grad(torch.linalg.solve(dense, b).sum(), (first, second))
+    )

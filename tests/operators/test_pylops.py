@@ -28,7 +28,9 @@ def test_pylops_gives_an_image_for_an_image_and_a_vector_for_a_vector(A):
 
 
 def test_the_other_arguments_of_a_pylops_image_are_images_too():
-    A, b, weights = blur(), normal(*IMAGE), normal(*IMAGE, seed=1).exp()
+    A = blur()
+    b = normal(*IMAGE)
+    weights = normal(*IMAGE, seed=1).exp()
     system = nfnet.prepare(A, weights=weights, regularizer=torch.full(IMAGE, 0.5))
     expected = by_svd(A.todense(), b.flatten(), damp=0.5, weights=weights.flatten())
     assert error(system.solve(b, x0=b).x, expected.reshape(IMAGE)) < 1e-9
