@@ -113,7 +113,9 @@ def test_prior_rules_are_trained_unless_frozen_and_a_rule_file_is_trained_on_fro
         )
         == 0
     )
-    written, trained, continued = rules(0), rules(1), rules(2)
+    written = rules(0)
+    trained = rules(1)
+    continued = rules(2)
     assert written.c.exp().tolist() == pytest.approx([0.7, 1.1, 1.0])
     assert (trained.c == written.c).tolist() == [False, True, False]
     assert (continued.c == written.c).tolist() == [True, True, False]
@@ -168,7 +170,8 @@ def test_two_processes_share_the_training_and_write_one_run(start, name):
     assert process.returncode == 0, err
     assert out.count("Kept") == 1 and list(RUN.parent.iterdir()) == [RUN]
     assert train("--training.epochs", 0, "--solver.preconditioner", name) == 0
-    shared, alone = state(0), state(1)
+    shared = state(0)
+    alone = state(1)
     assert shared["optimizer"]["state"][0]["step"] == 8  # each update takes a matrix from each process
     assert min(shared["progress"]["costs"]) < shared["progress"]["costs"][0]
     assert shared["progress"]["steps"][0] == alone["progress"]["steps"][0]

@@ -28,7 +28,8 @@ def steps(A, network, preconditioner="sweep"):
 @pytest.fixture
 def judged(monkeypatch):
     """The rules at each validation."""
-    rules, judge = [], FamilyWeights._judge
+    rules = []
+    judge = FamilyWeights._judge
 
     def record(self):
         rules.append(self.network.to_dict())
@@ -62,7 +63,8 @@ def test_a_seed_repeats_the_rules_and_nothing_outside_is_touched(tmp_path, monke
     first, other = (fit(SMALL, epochs=1, seed=seed).to_dict() for seed in (3, 4))
     with torch.inference_mode():
         again = fit(SMALL, epochs=1, seed=3).to_dict()
-    assert first == again != other
+    assert first == again
+    assert again != other
     assert outside() == before and not list(tmp_path.iterdir())
 
 
@@ -185,11 +187,13 @@ def test_the_shipped_rules_gain_on_new_matrices_of_kinds_that_they_were_not_trai
 
 
 def test_multilevel_rules_learn_to_save_steps_on_a_larger_grid_and_stay_readable(tmp_path):
-    matrices, options = generate("surface", 4, 24, 0), {"preconditioner": "multilevel", "epochs": 4}
+    matrices = generate("surface", 4, 24, 0)
+    options = {"preconditioner": "multilevel", "epochs": 4}
     fit(matrices, "positive_definite", checkpoint=tmp_path / "run.pt", **options).save(
         tmp_path / "rules.json"
     )
-    network, (A,) = nfnet.NeuroFuzzyNetwork.load(tmp_path / "rules.json"), generate("surface", 1, 100, 1)
+    network = nfnet.NeuroFuzzyNetwork.load(tmp_path / "rules.json")
+    (A,) = generate("surface", 1, 100, 1)
     trained, neutral = (
         nfnet.solve(A, np.ones(100**2), tol=1e-8, network=rules, preconditioner="multilevel").iterations
         for rules in (network, "neutral")

@@ -38,7 +38,8 @@ def rules(report):
 
 
 def error_after(report, steps, network):
-    A, b = report.system.A, report.system.b
+    A = report.system.A
+    b = report.system.b
     x = nfnet.solve(A, b, network=network, preconditioner="diagonal", max_iter=steps, on_failure="ignore").x
     return np.abs(x.numpy() - np.linalg.pinv(A) @ b).max()
 
@@ -98,7 +99,8 @@ def test_the_resolved_config_repeats_the_run_and_another_seed_does_not(tmp_path)
     assert [report.folder for report in (first, again)] == [
         tmp_path / f"example4/version_{k}" for k in (0, 1)
     ]
-    assert rules(first).to_dict() == rules(again).to_dict() != rules(other).to_dict()
+    assert rules(first).to_dict() == rules(again).to_dict()
+    assert rules(again).to_dict() != rules(other).to_dict()
     assert np.array_equal(written(first), written(again))
     assert torch.equal(state, torch.get_rng_state())
 
@@ -129,8 +131,10 @@ def test_the_resolved_config_repeats_the_run_and_another_seed_does_not(tmp_path)
     ],
 )
 def test_an_awkward_system_gets_the_pseudo_inverses_answer(tmp_path, A, b):
-    A, b = np.array(A) * 1.0, np.array(b) * 1.0
-    report, expected = train_on(tmp_path, A, b), np.linalg.pinv(A) @ b
+    A = np.array(A) * 1.0
+    b = np.array(b) * 1.0
+    report = train_on(tmp_path, A, b)
+    expected = np.linalg.pinv(A) @ b
     assert report.converged
     np.testing.assert_allclose(written(report), expected, rtol=0, atol=1e-10 * np.abs(expected).max())
 
@@ -149,16 +153,35 @@ def test_wild_learning_rates_leave_the_rules_no_worse_than_untrained(tmp_path, r
     A = grid(6).toarray() + np.diag(np.arange(36.0))
     rates = {f"training.eta_{name}": rate for name in ("c", "m", "sigma")}
     report = train_on(tmp_path, A, np.ones(36), rates | {"training.epochs": 10, "training.steps": 1})
-    trained, untrained = rules(report), rules(report)
+    trained = rules(report)
+    untrained = rules(report)
     untrained.c.data.zero_()
     steps = [nfnet.solve(A, np.ones(36), network=network).iterations for network in (trained, untrained)]
     assert report.converged and steps[0] <= steps[1]
 
 
+def test_multilevel_rules_on_a_system_too_small_for_levels_have_nothing_to_learn(tmp_path):
+    A = grid(3).toarray()
+    report = train_on(tmp_path, A, np.ones(9), {"training.epochs": 1, "solver.preconditioner": "multilevel"})
+    np.testing.assert_allclose(written(report), np.linalg.solve(A, np.ones(9)))
+
+
+def test_rules_that_slow_the_whole_solve_are_not_kept(tmp_path, monkeypatch):
+    def spoil(network, *_):
+        network.c.data.fill_(3.0)
+        return "spoilt"
+
+    monkeypatch.setattr("nfnet.training.runs.system._train", spoil)
+    report = train_on(tmp_path, grid(6), np.arange(36.0))
+    assert "the untrained rules are kept" in report.training
+    assert not rules(report).c.any()
+
+
 def test_where_weighted_steps_fail_the_answer_still_comes_out_right(tmp_path):
     generator = np.random.default_rng(0)
     U, V = (np.linalg.qr(generator.normal(size=(30, 30)))[0] for _ in range(2))
-    A, x = U * np.logspace(0, -10, 30) @ V, generator.normal(size=30)
+    A = U * np.logspace(0, -10, 30) @ V
+    x = generator.normal(size=30)
     report = train_on(tmp_path, A, A @ x, {"training.epochs": 0, "solver.preconditioner": "diagonal"})
     assert report.converged and '"auto"' in report.answer.method
     np.testing.assert_allclose(written(report), x, atol=1e-4)
@@ -166,7 +189,8 @@ def test_where_weighted_steps_fail_the_answer_still_comes_out_right(tmp_path):
 
 @pytest.mark.parametrize("name", ["illc1033", "well1850", "lp_e226"])
 def test_a_published_matrix_is_solved_to_seven_digits(tmp_path, data, name):
-    matrix, rhs = data / "matrices" / f"{name}.mtx.gz", data / "matrices" / f"{name}.rhs.mtx"
+    matrix = data / "matrices" / f"{name}.mtx.gz"
+    rhs = data / "matrices" / f"{name}.rhs.mtx"
     A = scipy.io.mmread(matrix).toarray()
     if not rhs.exists():
         scipy.io.mmwrite(rhs := tmp_path / "b.mtx", np.cos(np.arange(len(A)))[:, None])
@@ -202,7 +226,8 @@ def test_every_method_shares_one_chart_and_the_splittings_follow_their_formulas(
     names = {"trained network", "untrained network", "plain CG", "algorithm as printed"}
     assert set(curves) == names | {"Jacobi", "Gauss-Seidel"}
     assert set(examples["example3"].comparison.curves) == names
-    A, b = report.system.A, report.system.b
+    A = report.system.A
+    b = report.system.b
     for name, M in (("Jacobi", np.diag(np.diag(A))), ("Gauss-Seidel", np.tril(A))):
         r = np.linalg.matrix_power(np.eye(3) - A @ np.linalg.inv(M), 3) @ b
         assert curves[name][3] == pytest.approx(np.log10(np.linalg.norm(r) / np.linalg.norm(b)), abs=1e-5)

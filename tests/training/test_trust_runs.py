@@ -39,7 +39,8 @@ def test_derivatives_in_an_operators_parameters_match_finite_differences():
 
 
 def test_derivatives_in_the_rules_match_finite_differences():
-    layer, (A, b) = NeuroFuzzySolver(robust=True).double(), problem(2, 25, 2)
+    layer = NeuroFuzzySolver(robust=True).double()
+    (A, b) = problem(2, 25, 2)
     layer.trust_network.frozen[:] = False
     names, values = zip(*((k, p) for k, p in layer.named_parameters() if p.requires_grad), strict=True)
 
@@ -64,7 +65,8 @@ def test_gradients_stay_finite_on_degenerate_systems(case, dtype):
         weights[::3] = 0
     else:
         b[0] = 1e12
-    layer, inputs = NeuroFuzzySolver(robust=True), [t.requires_grad_() for t in (A, b, weights)]
+    layer = NeuroFuzzySolver(robust=True)
+    inputs = [t.requires_grad_() for t in (A, b, weights)]
     layer(*inputs).sum().backward()
     assert all(t.grad.isfinite().all() for t in (*inputs, *layer.trust_network.parameters()))
 
@@ -83,9 +85,11 @@ def test_a_task_loss_teaches_blank_rules_to_distrust_outliers():
 
 
 def test_training_is_reproducible_moves_the_free_rules_and_keeps_the_frozen():
-    config, prior = TrustConfig(batches=3, batch_size=4, epochs=1), prior_rules()
+    config = TrustConfig(batches=3, batch_size=4, epochs=1)
+    prior = prior_rules()
     state = torch.get_rng_state()
-    first, second = train_trust(config), train_trust(config)
+    first = train_trust(config)
+    second = train_trust(config)
     assert first.to_dict() == second.to_dict() and torch.equal(torch.get_rng_state(), state)
     assert (first.c == prior.c)[prior.frozen].all() and (first.c != prior.c)[:3].all()
 

@@ -71,7 +71,7 @@ class StepWeights(LightningModule):
         z = unroll(form, preconditioner, g, self.steps).iterates[-1]
         product, _ = form.product(z)
         loss = self.loss((g - product) / form.scale, g / form.scale)
-        # Steps that all find g = 0 leave no path to the rules, and backward needs one.
+        # A matrix too small for levels leaves no path to multilevel rules, and backward needs one.
         return loss + 0 * self.network.c.sum()
 
     def on_train_epoch_start(self) -> None:
