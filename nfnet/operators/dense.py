@@ -86,7 +86,7 @@ class Dense(Stored):
         return sum(sums[1:], sums[0]).unsqueeze(-1)
 
     def _row_sizes(self) -> Tensor:
-        if transformed():
+        if transformed() or self.values.numel() <= _ENTRIES_AT_A_TIME:
             return self.values.abs().amax(2, keepdim=True)
         return torch.cat([run.abs().amax(-1, keepdim=True) for run in self._runs_of_rows()], -2)
 
