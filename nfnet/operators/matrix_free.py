@@ -15,7 +15,7 @@ from nfnet.errors import InputError
 from nfnet.operators import probing
 from nfnet.operators.adjoint import derived_adjoint
 from nfnet.operators.base import Matrix, column_squares
-from nfnet.operators.operator import Operator, UserFunction, array_call, checked_call, shape_of_b, shape_of_x
+from nfnet.operators.operator import Operator, UserFunction, array_call, checked_call, shape_of_x
 from nfnet.operators.probes import seeded_normal
 from nfnet.operators.sensitivity import Linear, Sensitivity
 from nfnet.torch_support.lazy import cached_property
@@ -138,8 +138,7 @@ class MatrixFree(Matrix):
 
     def _function(self, adjoint: bool) -> UserFunction:
         operator = self.operator
-        b_shape = shape_of_b(operator)
-        x_shape = shape_of_x(operator)
+        b_shape, x_shape = operator.shapes or (operator.shape[:1], operator.shape[1:])
         if adjoint:
             return UserFunction(
                 "rmatvec", operator.rmatvec or self._derived_rmatvec, takes=b_shape, gives=x_shape
