@@ -41,7 +41,7 @@ def _as_plain_array(value: Any) -> np.ndarray | None:
         return None
     if not (value.is_cpu and value.layout is torch.strided and value.dtype in _TORCH_DTYPES):
         return None
-    return value.numpy(force=True)
+    return None if value.is_conj() or value.is_neg() else value.numpy()
 
 
 def as_array_arguments(A: Any, b: Any, damp: Any) -> ArrayArguments | None:

@@ -15,6 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
+    """Whether autograd would record an operation on any of these."""
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
@@ -41,6 +42,7 @@ def transformed() -> bool:
 
 
 def nested_forward_mode() -> bool:
+    """Whether one forward-mode transform encloses another."""
     return internals.count_transforms("Jvp") > 1
 
 
@@ -49,7 +51,7 @@ def vmapping() -> bool:
 
 
 def concrete(tensor: Tensor) -> Tensor:
-    """The values beneath any torch.func wrappers, for checks that branch on data."""
+    """Return the values beneath any torch.func wrappers, for checks that branch on data."""
     return internals.unwrapped(tensor)
 
 
@@ -72,6 +74,7 @@ def may_be_differentiated(*tensors: Tensor | None) -> bool:
 
 @cache
 def has_double(device: torch.device) -> bool:
+    """Whether the device has float64, which Apple's GPUs lack."""
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except TypeError:
@@ -86,7 +89,7 @@ def autocasting(device: torch.device) -> bool:
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Without autocast, and with A's device as the default one where the user has set another."""
+    """Return a context without autocast, in which A's device is the default one if the user set another."""
     if not capturing() and internals.may_have_default_device() and torch.get_default_device() != device:
         return _on(device)
     return _without_autocast(device)
@@ -110,6 +113,9 @@ def uncompiled(function: Function) -> Function:
     def call(*arguments: Any, **keywords: Any) -> Any:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(function)(*arguments, **keywords)
-        return (disabled() if internals.compiler_is_loaded() else function)(*arguments, **keywords)
+        if internals.compiler_is_loaded():
+            # The compiler may be running a frame above this one, and would then enter the function.
+            return disabled()(*arguments, **keywords)
+        return function(*arguments, **keywords)
 
     return call  # type: ignore[return-value]

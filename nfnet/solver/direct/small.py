@@ -155,6 +155,15 @@ def _adjoint(matrix: np.ndarray) -> np.ndarray:
     return matrix.conj().T
 
 
+def _least(values: np.ndarray) -> float:
+    """On a short array this is four times as fast as `values.min()`."""
+    return values.item(values.argmin())
+
+
+def _largest(values: np.ndarray) -> float:
+    return values.item(values.argmax())
+
+
 def _inverse(matrix: np.ndarray) -> np.ndarray | None:
     try:
         return np.linalg.inv(matrix)
@@ -172,7 +181,7 @@ def _by_cholesky(A: np.ndarray, damping: float | None, criterion: Criterion) -> 
     if damping:
         gram.flat[:: n + 1] += damping
     scale = np.sqrt(gram.diagonal().real)
-    if min(scale.tolist()) < 1 / criterion.moderate:
+    if _least(scale) < 1 / criterion.moderate:
         return None
     scales = scale[:, None] * scale
     inverse = _inverse(gram / scales)
@@ -197,10 +206,10 @@ def _by_cholesky(A: np.ndarray, damping: float | None, criterion: Criterion) -> 
 def _measure_rows(inverse: _Inverse, A: np.ndarray, condition: float) -> bool:
     """Tell the test of convergence if the rows of a tall A are uneven. Return False if one is empty."""
     sizes = abs(A).max(1)
-    lightest = sizes.min()
+    lightest = _least(sizes)
     if lightest == 0:
         return False
-    if sizes.max() > EVEN * lightest:
+    if _largest(sizes) > EVEN * lightest:
         inverse.form.balance = array_balance(A, sizes)
         inverse.stiffness = max(1.0, min(float(inverse.form.balance.spread), condition))
     return True
@@ -212,8 +221,7 @@ def _by_svd(A: np.ndarray, criterion: Criterion) -> SmallSystem | None:
     B = _adjoint(A) if flipped else A
     sizes = abs(B)
     scale = np.sqrt((sizes * sizes).sum(0))
-    lengths = scale.tolist()
-    if max(lengths) > _MOST_SPREAD * min(lengths):
+    if _largest(scale) > _MOST_SPREAD * _least(scale):
         return None
     _, values, right = np.linalg.svd(B / scale, full_matrices=False)
     rank = plain_rank(values.tolist(), criterion)
@@ -225,7 +233,7 @@ def _by_svd(A: np.ndarray, criterion: Criterion) -> SmallSystem | None:
 
     vectors = _adjoint(right)
     scaled_basis = vectors[:, rank:]
-    if max(lengths) > EVEN * min(lengths):
+    if _largest(scale) > EVEN * _least(scale):
         # Dividing by a small scale would otherwise turn an unknown's rounding noise into a large share.
         scaled_basis = scaled_basis * (np.linalg.norm(scaled_basis, axis=1, keepdims=True) > cut(criterion))
     basis = np.linalg.qr(scaled_basis / scale[:, None]).Q
@@ -263,7 +271,7 @@ def _by_lu(A: np.ndarray, criterion: Criterion) -> SmallSystem | None:
     if factors is None:
         return None
     rows, columns = factors
-    if rows.max() * columns.max() > criterion.moderate:
+    if _largest(rows) * _largest(columns) > criterion.moderate:
         return None
     equilibrated = _inverse(rows[:, None] * A * columns)
     if equilibrated is None:

@@ -14,10 +14,8 @@ from nfnet.solver.algebra.arithmetic import (
     Mask,
     Scalar,
     Vector,
-    anywhere,
     everywhere,
     larger,
-    on_host,
     smaller,
     where,
 )
@@ -55,11 +53,10 @@ class Measurement(Generic[Vector, Scalar]):
 
     def where(self, mask: Mask, other: Self) -> Self:
         """Take this iterate and its errors where `mask` holds, and else the other's. g is not selected."""
-        if on_host(mask):
-            if everywhere(mask):
-                return self
-            if not anywhere(mask):
-                return other
+        if isinstance(mask, bool):
+            return self if mask else other
+        if mask.is_cpu and (mask.all() or not mask.any()):
+            return self if mask.any() else other
         z = where(mask, self.iterate.z, other.iterate.z)
         r = where(mask, self.iterate.r, other.iterate.r)
         mixed = replace(self, iterate=Iterate(z, r), restart=None)
