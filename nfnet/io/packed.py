@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from nfnet.io.harwell_boeing import refuse_harwell_boeing
+from nfnet.io.arrays.harwell_boeing import refuse_harwell_boeing
 from nfnet.io.source import CHUNK, Source
 
 # Listing a member takes more memory than its header in the file, so only the first few are looked at.

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import torch
 
-from nfnet.io.columns import Keys, as_matrix, find_columns
-from nfnet.io.formats import load
+from nfnet.io.loading import load
 from nfnet.io.source import MAX_BYTES, FilePath, Source
-from nfnet.io.table import Table
+from nfnet.io.tables.columns import Keys, as_matrix, find_columns
+from nfnet.io.tables.table import Table
 from nfnet.io.tensors import to_tensor
 
 

@@ -10,7 +10,7 @@ import torch
 from systems import random_sparse
 
 from nfnet import InputError
-from nfnet.io import formats, read
+from nfnet.io import loading, read
 from nfnet.io.system import read_system
 
 NUMBERS = np.random.default_rng(0).standard_normal((2000, 3))
@@ -31,11 +31,11 @@ def both_ways(monkeypatch):
         return found, [str(note.message) for note in notes]
 
     def compare(path):
-        taken, quickly = [], formats._quickly
+        taken, quickly = [], loading._quickly
         with monkeypatch.context() as patch:
-            patch.setattr(formats, "_quickly", lambda source: taken.append(quickly(source)) or taken[0])
+            patch.setattr(loading, "_quickly", lambda source: taken.append(quickly(source)) or taken[0])
             first = outcome(path)
-            patch.setattr(formats, "_quickly", lambda source: None)
+            patch.setattr(loading, "_quickly", lambda source: None)
             assert first == outcome(path)
         return taken[0] is not None
 

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from nfnet.io.cells import LETTERED_GAP, Row, is_missing, is_number, is_value
-from nfnet.io.quoting import Quoted
+from nfnet.io.cells.kinds import LETTERED_GAP, Row, is_missing, is_number, is_value
+from nfnet.io.cells.quoting import Quoted
 from nfnet.io.source import Source, quote
 
 _SAMPLE = 100

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nfnet.io.decorated import bare, common_mark
+from nfnet.io.cells.decorated import bare, common_mark
 from nfnet.io.source import Source, option, quote
 from nfnet.io.text import parse_number, respell
 

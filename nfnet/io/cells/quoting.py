@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from nfnet.io.cells import GAP
+from nfnet.io.cells.kinds import GAP
 
 _QUOTED_GAP = re.compile(rf'"[^\S\t]*(?:{GAP.pattern})[^\S\t]*"')
 _QUOTES = re.compile('"+')

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nfnet.io.cells import Column, Row, convert, is_missing, is_number, is_value
-from nfnet.io.layout import LABEL_NAMES, are_labels, columns_of, find_layout
-from nfnet.io.names import normalized
-from nfnet.io.quoting import Quoted
+from nfnet.io.cells.kinds import Column, Row, convert, is_missing, is_number, is_value
+from nfnet.io.cells.names import normalized
+from nfnet.io.cells.quoting import Quoted
 from nfnet.io.source import Source, quote
+from nfnet.io.tables.layout import LABEL_NAMES, are_labels, columns_of, find_layout
 
 CELL_BYTES = 64  # About what Python takes to hold one cell as text.
 _TOTAL = re.compile(r"(grand |sub ?)?totals?:?", re.IGNORECASE)

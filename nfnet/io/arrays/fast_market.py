@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 
 from nfnet.errors import InputError
-from nfnet.io.matrix_market import Header, declared
+from nfnet.io.arrays.matrix_market import Header, declared
 from nfnet.io.source import CHUNK, Source
 
 _BLANK, _POINT, _EXPONENT, _END, _OTHER = range(5)

@@ -5,7 +5,7 @@ from numbers import Integral
 from typing import Any
 
 from nfnet.errors import InputError
-from nfnet.io.names import normalized
+from nfnet.io.cells.names import normalized
 from nfnet.io.source import Source, listing, option, quote
 
 Key = str | int

@@ -4,21 +4,21 @@ import math
 import os
 from typing import Any, NamedTuple
 
-from nfnet.io.archive import open_archive
-from nfnet.io.arrays import read_npy, read_npz, read_torch
-from nfnet.io.delimited import delimited_rows
-from nfnet.io.harwell_boeing import HARWELL_BOEING, refuse_harwell_boeing
-from nfnet.io.matlab import read_matlab
-from nfnet.io.matrix_market import BANNER, read_matrix_market
-from nfnet.io.octave import OCTAVE, read_octave
+from nfnet.io.archives import open_archive
+from nfnet.io.arrays.binary import read_npy, read_npz, read_torch
+from nfnet.io.arrays.fast_market import quick_market
+from nfnet.io.arrays.harwell_boeing import HARWELL_BOEING, refuse_harwell_boeing
+from nfnet.io.arrays.matlab import read_matlab
+from nfnet.io.arrays.matrix_market import BANNER, read_matrix_market
+from nfnet.io.arrays.octave import OCTAVE, read_octave
 from nfnet.io.packed import packing, refuse_packed_harwell_boeing
-from nfnet.io.quick_market import quick_market
-from nfnet.io.quick_table import quick_table
 from nfnet.io.source import Source, listing, option, quote
-from nfnet.io.table import Table, table_of
+from nfnet.io.tables.delimited import delimited_rows
+from nfnet.io.tables.fast_table import quick_table
+from nfnet.io.tables.table import Table, table_of
+from nfnet.io.tables.workbook import read_workbook
 from nfnet.io.tensors import checked
 from nfnet.io.text import decode
-from nfnet.io.workbook import read_workbook
 
 _LONG = 2**16  # bytes
 _REFUSED = {

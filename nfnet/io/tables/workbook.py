@@ -4,10 +4,10 @@ import io
 from contextlib import closing
 from typing import Any
 
-from nfnet.io.cells import Row, is_number
-from nfnet.io.names import normalized
+from nfnet.io.cells.kinds import Row, is_number
+from nfnet.io.cells.names import normalized
 from nfnet.io.source import Source, listing, quote
-from nfnet.io.table import CELL_BYTES, Table, table_of
+from nfnet.io.tables.table import CELL_BYTES, Table, table_of
 
 _LAST_ROW = 2**20
 

@@ -10,12 +10,12 @@ import torch
 from scipy import sparse
 
 from nfnet.errors import InputError
-from nfnet.io.columns import Key, Keys, as_matrix
-from nfnet.io.design import Choice, split
-from nfnet.io.formats import Stored, load
-from nfnet.io.names import normalized
+from nfnet.io.cells.names import normalized
+from nfnet.io.loading import Stored, load
 from nfnet.io.source import FilePath, Source, option
-from nfnet.io.table import Table
+from nfnet.io.system.design import Choice, split
+from nfnet.io.tables.columns import Key, Keys, as_matrix
+from nfnet.io.tables.table import Table
 from nfnet.io.tensors import checked, to_tensor
 
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nfnet.io.categories import note_similar_values, read_categories, sorted_values
-from nfnet.io.columns import Key, Keys, as_matrix, find_column, find_columns
-from nfnet.io.formats import Stored
+from nfnet.io.loading import Stored
 from nfnet.io.source import Source, option, quote
-from nfnet.io.table import CELL_BYTES, Table
+from nfnet.io.system.categories import note_similar_values, read_categories, sorted_values
+from nfnet.io.tables.columns import Key, Keys, as_matrix, find_column, find_columns
+from nfnet.io.tables.table import CELL_BYTES, Table
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import csv
 import re
 
-from nfnet.io.cells import Row, is_number
-from nfnet.io.quoting import quotes_a_gap, with_tags, without_tags
+from nfnet.io.cells.kinds import Row, is_number
+from nfnet.io.cells.quoting import quotes_a_gap, with_tags, without_tags
 from nfnet.io.source import Source, option, quote
-from nfnet.io.table import CELL_BYTES
+from nfnet.io.tables.table import CELL_BYTES
 
 _EXCEL_HINT = re.compile(r'"?sep=([^"])"?\s*')
 # A comment or a Markdown fence. A spreadsheet's #N/A or #REF! is a cell.

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from nfnet.errors import InputError
-from nfnet.io.cells import Column, Row, convert, is_missing, is_number, is_plain
-from nfnet.io.columns import find_columns
-from nfnet.io.delimited import delimited_rows
-from nfnet.io.layout import columns_of, find_layout, may_name_labels
-from nfnet.io.quoting import quotes_a_gap
+from nfnet.io.cells.kinds import Column, Row, convert, is_missing, is_number, is_plain
+from nfnet.io.cells.quoting import quotes_a_gap
 from nfnet.io.source import CHUNK, Source
-from nfnet.io.table import CELL_BYTES, Table, names_of
+from nfnet.io.tables.columns import find_columns
+from nfnet.io.tables.delimited import delimited_rows
+from nfnet.io.tables.layout import columns_of, find_layout, may_name_labels
+from nfnet.io.tables.table import CELL_BYTES, Table, names_of
 from nfnet.io.text import decode
 
 _FIRST_LINES, _MOST_FIRST_BYTES = 110, 2**23

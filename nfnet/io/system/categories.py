@@ -6,11 +6,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 
-from nfnet.io.cells import LETTERED_GAP, is_missing, is_plain
-from nfnet.io.names import normalized
-from nfnet.io.quoting import Quoted
+from nfnet.io.cells.kinds import LETTERED_GAP, is_missing, is_plain
+from nfnet.io.cells.names import normalized
+from nfnet.io.cells.quoting import Quoted
 from nfnet.io.source import Source, listing, quote
-from nfnet.io.table import Table
+from nfnet.io.tables.table import Table
 
 _SUFFIX = re.compile(r"\.[A-Za-z]\w*")
 

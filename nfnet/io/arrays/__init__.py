@@ -1,0 +1,1 @@
+"""The file formats that hold arrays, one module for each family of formats."""
