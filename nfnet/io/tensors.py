@@ -1,7 +1,7 @@
 """Arrays from files, checked and turned into tensors."""
 
 import warnings
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -10,45 +10,69 @@ from scipy import sparse
 from nfnet.io.source import Source
 from nfnet.torch_support import internals
 
+Array: TypeAlias = np.ndarray | sparse.sparray
+
+#: These are NumPy's codes for the kinds of dtype that are numbers: bool, int, unsigned, float and complex.
+NUMERIC_KINDS = "biufc"
+# A float64 holds every integer up to this one. Larger ones are rounded, which the user is told.
 _LARGEST_EXACT_INTEGER = 2**53
 
 
-def checked(source: Source, array: Any) -> Any:
-    """A floating-point NumPy array or SciPy CSR array of finite numbers, within the size limit.
+def stored_values(array: Array) -> np.ndarray:
+    """Return a dense array as it is, and of a sparse array the values that it stores."""
+    return array if isinstance(array, np.ndarray) else array.data
 
-    bfloat16, which NumPy lacks, comes out as float32.
+
+def as_matrix(source: Source, array: Array) -> Array:
+    """Return a matrix as it is, and a vector or a scalar as one column."""
+    if array.ndim > 2:
+        raise source.error(f"holds an array of shape {array.shape}; save a matrix, with two dimensions")
+    return array if array.ndim == 2 else array.reshape(-1, 1)
+
+
+def checked(source: Source, array: Array | torch.Tensor) -> Array:
+    """Return a file's array as a floating-point NumPy array or SciPy CSR array.
+
+    The array is refused unless it holds finite numbers and is within the size limit. bfloat16, which NumPy
+    lacks, comes out as float32.
     """
     with source.parsing("array"):
         if isinstance(array, torch.Tensor):
             _require_tensor(source, array)
             array = from_tensor(array)
-        if array.dtype.kind not in "biufc":
+        if array.dtype.kind not in NUMERIC_KINDS:
             raise source.error(f"holds {array.dtype.name} values; save a plain array of numbers")
         if sparse.issparse(array):
             array = _safe_csr(source, array)
         array = _floating(source, array)
-    bad = ~np.isfinite(array.data if sparse.issparse(array) else array)
-    if bad.any():
-        position = np.unravel_index(bad.argmax(), bad.shape)
-        if sparse.issparse(array):
-            position = tuple(axis[position[0]] for axis in array.tocoo().coords)
-        place = ", ".join(f"{axis} {i + 1}" for axis, i in zip(_axes(len(position)), position, strict=True))
-        raise source.error(f"holds NaN or infinity at {place or 'its only entry'}; replace it")
+    not_finite = ~np.isfinite(stored_values(array))
+    if not_finite.any():
+        raise source.error(f"holds NaN or infinity at {_first_place(array, not_finite)}; replace it")
     return array
 
 
-def _axes(count: int) -> list[str]:
-    return ["batch"] * (count - 2) + ["row", "column"][:count]
+def _first_place(array: Array, flagged: np.ndarray) -> str:
+    """Say in words where the first flagged one of the array's stored values stands."""
+    first = flagged.argmax()
+    if isinstance(array, np.ndarray):
+        position = list(np.unravel_index(first, flagged.shape))
+    else:
+        position = [indices[first] for indices in array.tocoo().coords]
+    if not position:
+        return "its only entry"
+    axes = ["batch"] * (len(position) - 2) + ["row", "column"][: len(position)]
+    return ", ".join(f"{axis} {index + 1}" for axis, index in zip(axes, position, strict=True))
 
 
 def _require_tensor(source: Source, tensor: torch.Tensor) -> None:
-    """A view with stride 0 can be far larger than its file."""
-    for part in [tensor] if tensor.layout == torch.strided else _sparse_parts(tensor):
+    """Refuse a tensor beyond the size limit. A view with a stride of 0 can be far larger than its file."""
+    parts = [tensor] if tensor.layout == torch.strided else _sparse_parts(tensor)
+    for part in parts:
         source.require_dense(part.shape, part.element_size())
 
 
 def _sparse_parts(tensor: torch.Tensor) -> list[torch.Tensor]:
-    """The values and indices as stored. torch's conversions would use a file's indices unchecked."""
+    """Return the values and indices as stored. torch's conversions would use a file's indices unchecked."""
     if tensor.layout == torch.sparse_coo:
         return [internals.coo_values(tensor), internals.coo_indices(tensor)]
     if tensor.layout == torch.sparse_csr:
@@ -58,10 +82,21 @@ def _sparse_parts(tensor: torch.Tensor) -> list[torch.Tensor]:
     raise ValueError("only the COO, CSR and CSC layouts are supported")
 
 
-def _safe_csr(source: Source, matrix: Any) -> sparse.csr_array:
-    """SciPy's compiled conversions trust their indices, and write out of bounds on bad ones."""
+def _safe_csr(source: Source, matrix: sparse.sparray) -> sparse.csr_array:
+    """Convert a sparse matrix to CSR without duplicates. A sparse vector becomes one column."""
     m, n = matrix.shape if matrix.ndim > 1 else (matrix.shape[0], 1)
-    source.require_sparse(m, n, 0)
+    source.require_sparse(m, n, entries=0)
+    _check_indices(matrix)
+    matrix = _floating(source, matrix)  # This comes first, since adding duplicates overflows narrow integers.
+    if matrix.ndim == 1:
+        matrix = matrix.tocoo().reshape(-1, 1)
+    result = sparse.csr_array(matrix)
+    result.sum_duplicates()
+    return result
+
+
+def _check_indices(matrix: sparse.sparray) -> None:
+    """Raise on bad indices, on which SciPy's compiled conversions would write out of bounds."""
     if matrix.format in ("csr", "csc", "bsr"):
         matrix.check_format(full_check=True)
         if (matrix.indptr[1:] < matrix.indptr[:-1]).any():  # The full check skips this if the last is 0.
@@ -70,54 +105,60 @@ def _safe_csr(source: Source, matrix: Any) -> sparse.csr_array:
         raise ValueError("blocks do not fit the shape")
     if matrix.format == "dia" and (abs(matrix.offsets.astype(float)) > max(matrix.shape)).any():
         raise ValueError("a diagonal lies outside the matrix")
-    matrix = _floating(source, matrix)  # Before duplicates add up, which would overflow narrow integers.
-    result = sparse.csr_array(matrix.tocoo().reshape(-1, 1) if matrix.ndim == 1 else matrix)
-    result.sum_duplicates()
-    return result
 
 
-def _floating(source: Source, array: Any) -> Any:
-    dtype, values = array.dtype, array.data if sparse.issparse(array) else array
-    if dtype.kind in "fc" and dtype.char not in "gG":
+def _floating(source: Source, array: Array) -> Array:
+    """Convert to a dtype that torch has, and note if that rounds. A sparse array may be changed in place."""
+    dtype = array.dtype
+    is_long_double = dtype.type in (np.longdouble, np.clongdouble)
+    if dtype.kind in "fc" and not is_long_double:
         return array if dtype.isnative else array.astype(dtype.newbyteorder("="))
-    wide = (
-        dtype.kind in "iu"
-        and values.size
-        and max(int(values.max()), -int(values.min())) > _LARGEST_EXACT_INTEGER
-    )
-    if wide or dtype.char in "gG":
+    if is_long_double or _has_huge_integers(stored_values(array)):
         source.note(f"rounded its {dtype.name} values to double precision")
     target = np.complex128 if dtype.kind == "c" else np.float64
-    if sparse.issparse(array):
-        array.data = values.astype(target)
-        return array
-    return array.astype(target)
+    if isinstance(array, np.ndarray):
+        return array.astype(target)
+    array.data = array.data.astype(target)
+    return array
 
 
-def from_tensor(tensor: torch.Tensor) -> Any:
-    """A NumPy array, or a SciPy array for a sparse tensor."""
+def _has_huge_integers(values: np.ndarray) -> bool:
+    if values.dtype.kind not in "iu" or values.size == 0:
+        return False
+    return max(int(values.max()), -int(values.min())) > _LARGEST_EXACT_INTEGER
+
+
+def from_tensor(tensor: torch.Tensor) -> Array:
+    """Convert a dense tensor to a NumPy array, or a sparse one to a SciPy array."""
     tensor = tensor.detach().cpu()
     if tensor.layout == torch.strided:
-        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
-    values, *indices = (from_tensor(part).copy() for part in _sparse_parts(tensor))
-    values = values.astype(np.float32) if values.dtype == np.float16 else values  # SciPy has no sparse half.
+        if tensor.dtype == torch.bfloat16:
+            tensor = tensor.float()
+        return tensor.numpy(force=True)
+    parts = [from_tensor(part).copy() for part in _sparse_parts(tensor)]
+    values = parts[0]
+    if values.dtype == np.float16:  # SciPy has no sparse arrays in half precision.
+        values = values.astype(np.float32)
+    indices = parts[1]
+    shape = tuple(tensor.shape)
     if tensor.layout == torch.sparse_coo:
-        return sparse.coo_array((values, tuple(indices[0])), shape=tuple(tensor.shape))
+        return sparse.coo_array((values, tuple(indices)), shape=shape)
+    pointers = parts[2]
     compressed = sparse.csr_array if tensor.layout == torch.sparse_csr else sparse.csc_array
-    return compressed((values, *indices), shape=tuple(tensor.shape))
+    return compressed((values, indices, pointers), shape=shape)
 
 
-def to_tensor(array: Any) -> torch.Tensor:
-    """A dense or sparse CSR tensor, from what `checked` gave or a part of it."""
-    if not sparse.issparse(array):
-        return torch.from_numpy(np.require(array, requirements=["C", "W", "A"]))
+def to_tensor(array: Array) -> torch.Tensor:
+    """Convert an array that `checked` returned, or a part of one, to a dense or sparse CSR tensor."""
+    if isinstance(array, np.ndarray):
+        return torch.from_numpy(np.require(array, requirements=["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"]))
     array.sum_duplicates()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse")
         return torch.sparse_csr_tensor(
             torch.from_numpy(array.indptr.astype(np.int64)),
             torch.from_numpy(array.indices.astype(np.int64)),
-            torch.from_numpy(np.require(array.data, requirements=["C", "W", "A"])),
+            to_tensor(array.data),
             array.shape,
             check_invariants=False,
         )
