@@ -8,7 +8,7 @@ import scipy.io
 
 from nfnet.io.source import Source
 
-# A title; the counts of lines; the type and the sizes; and the Fortran format of the column pointers.
+# The four lines hold a title, the counts of lines, the type with the sizes, and a Fortran format.
 HARWELL_BOEING = re.compile(
     r"[^\n]*\n"
     r"(?:[ \t]*\d++){3,5}[ \t]*\n"
@@ -33,7 +33,7 @@ def refuse_harwell_boeing(source: Source, text: str, packed: bool) -> None:
 
 
 def _conversion(kind: str, text: str, name: str) -> str:
-    """The most readily available program that reads this type of matrix correctly."""
+    """Say how to use the most readily available program that reads this type of matrix correctly."""
     if _scipy_reads(text):
         return f"in Python: import scipy.io; scipy.io.mmwrite('A.mtx', scipy.io.hb_read({name!r}))"
     # R takes a skew-symmetric matrix for its triangle alone, and needs the type in capitals.
@@ -45,7 +45,7 @@ def _conversion(kind: str, text: str, name: str) -> str:
 
 
 def _scipy_reads(text: str) -> bool:
-    """SciPy reads only unsymmetric matrices, and only in some Fortran formats, so it is tried."""
+    """Try SciPy's reader, which knows only unsymmetric matrices and only some Fortran formats."""
     try:
         with warnings.catch_warnings(action="ignore"):
             scipy.io.hb_read(io.StringIO(text))
