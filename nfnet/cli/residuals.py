@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from nfnet.cli.result import Result
-from nfnet.io.writing import as_text, replacing, spelling
+from nfnet.io.writing import as_text, number_format, replacing
 
 
 def write_residuals(path: Path, result: Result) -> None:
@@ -22,7 +22,7 @@ def write_residuals(path: Path, result: Result) -> None:
         "trust": trust,
     }.items():
         for j, column in enumerate(values.reshape(len(b), -1).T, 1):
-            columns[f"{name}{j}" if b.ndim > 1 else name] = map(spelling(column), column.tolist())
+            columns[f"{name}{j}" if b.ndim > 1 else name] = map(number_format(column), column.tolist())
     # Without a byte-order mark, Excel reads the labels in a legacy code page.
     mark = "" if all(label.isascii() for label in loaded.labels or ()) else "\ufeff"
     with replacing(path) as file:

@@ -1,7 +1,7 @@
 """Numbers as spreadsheets show them: amounts of money, percentages, and TRUE or FALSE."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 _DIGITS = r"[\d.,][\d.,'\u2019 \xa0\u202f]*(?:[eE][-+]?\d+)?"
@@ -13,25 +13,41 @@ _DECORATED = re.compile(
 _TRUTHS = {"true": "1", "false": "0"}
 
 
-class Bare(NamedTuple):
-    #: The cell without its mark.
-    text: str
-    #: A currency's sign, "%" or "TRUE".
+class Decorated(NamedTuple):
+    """A cell taken apart into its number and its mark."""
+
+    number: str
+    #: This is a currency's sign, "%" or "TRUE".
     mark: str
 
 
-def bare(cell: str) -> Bare | None:
-    """None if the cell has no such mark. An accountant's brackets make it negative."""
+def split_mark(cell: str) -> Decorated | None:
+    """Take a cell apart, or return None if it has no mark. An accountant's brackets make it negative."""
     if cell.lower() in _TRUTHS:
-        return Bare(_TRUTHS[cell.lower()], "TRUE")
+        return Decorated(number=_TRUTHS[cell.lower()], mark="TRUE")
     match = _DECORATED.fullmatch(cell)
-    if match is None or bool(match["before"]) == bool(match["after"]):
+    if match is None:
         return None
-    sign = "-" * bool(match["open"]) + match["sign"] + (match["inner"] or "")
-    return Bare(sign + match["digits"].strip(), match["before"] or match["after"])
+    has_one_mark = bool(match["before"]) != bool(match["after"])
+    if not has_one_mark:
+        return None
+    bracket_sign = "-" if match["open"] else ""
+    sign = bracket_sign + match["sign"] + (match["inner"] or "")
+    return Decorated(number=sign + match["digits"].strip(), mark=match["before"] or match["after"])
 
 
-def common_mark(cells: Sequence[str]) -> str | None:
-    """The mark that all of these have."""
-    marks = {found and found.mark for found in map(bare, cells)} if cells and bare(cells[0]) else ()
-    return next(iter(marks)) if len(marks) == 1 else None
+def without_mark(cell: str) -> str:
+    """Return the number in a decorated cell, and any other cell as it is."""
+    decorated = split_mark(cell)
+    return cell if decorated is None else decorated.number
+
+
+def common_mark(cells: Iterable[str]) -> str | None:
+    """Return the mark that all the cells have, if there is one."""
+    marks = set()
+    for cell in cells:
+        decorated = split_mark(cell)
+        if decorated is None:
+            return None
+        marks.add(decorated.mark)
+    return marks.pop() if len(marks) == 1 else None
