@@ -2,17 +2,25 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from nfnet.io.cells.kinds import Column, Row, convert, is_missing, is_number, is_value
+from nfnet.io.cells.conversion import convert
+from nfnet.io.cells.kinds import is_missing, is_number, is_value
 from nfnet.io.cells.names import normalized
+from nfnet.io.cells.notation import Column
 from nfnet.io.cells.quoting import Quoted
 from nfnet.io.source import Source, quote
-from nfnet.io.tables.layout import LABEL_NAMES, are_labels, columns_of, find_layout
+from nfnet.io.tables.labels import EXPORTED_LABEL_NAMES, are_labels
+from nfnet.io.tables.layout import Row, columns_of, find_layout
 
-CELL_BYTES = 64  # About what Python takes to hold one cell as text.
+#: A column is cells of text, or an array if NumPy has parsed it already. If NumPy has parsed all columns,
+#: they are the rows of one array.
+Columns: TypeAlias = Sequence[Sequence[str] | np.ndarray] | np.ndarray
+
+#: Python takes about this many bytes to hold one cell as text, which counts against the size limit.
+CELL_BYTES = 64
 _TOTAL = re.compile(r"(grand |sub ?)?totals?:?", re.IGNORECASE)
 _SUMMARY = re.compile(rf"{_TOTAL.pattern}|(sum|mean|average):?", re.IGNORECASE)
 
@@ -20,110 +28,141 @@ _SUMMARY = re.compile(rf"{_TOTAL.pattern}|(sum|mean|average):?", re.IGNORECASE)
 class Table:
     """Rows of cells, sorted into names, labels and data. Columns keep their positions in the file."""
 
-    def __init__(self, source: Source, header: Row | None, lines: Sequence[int], columns: Any) -> None:
-        """Each of the `columns` is cells of text, or an array that has been parsed already."""
-        self.source, self.lines, self._cells = source, lines, columns
-        names = header.cells if header else [""] * len(columns)
+    def __init__(self, source: Source, header: Row | None, lines: Sequence[int], columns: Columns) -> None:
+        self.source = source
+        self.lines = lines
         self.names = names_of(header, len(columns))
-        self.data_columns = [j for j, name in enumerate(names) if name or self._parsed(j) or any(columns[j])]
-        self.label_column: int | None = None
-        j = next((j for j in self.data_columns if names[j].lower() in LABEL_NAMES[:3]), self.data_columns[0])
-        if (
-            self.data_columns[1:]
-            and not self._parsed(j)
-            and are_labels(columns[j], names[j] if header else None)
-        ):
-            self.label_column = j
-            self.data_columns.remove(j)
+        self._columns = columns
+        self._unparsed = {j: cells for j, cells in enumerate(columns) if not isinstance(cells, np.ndarray)}
+        self.data_columns = [j for j in range(len(columns)) if not self._is_blank(j, header)]
+        self.label_column = self._find_label_column(header)
+        if self.label_column is not None:
+            self.data_columns.remove(self.label_column)
         self._refuse_totals()
-        self._note_gaps(header)
-
-    def _parsed(self, j: int) -> bool:
-        return isinstance(self._cells[j], np.ndarray)
-
-    def _refuse_totals(self) -> None:
-        last = len(self.lines) - 1  # above any footer
-        while last and not any(self._parsed(j) or is_number(c[last]) for j, c in enumerate(self._cells)):
-            last -= 1
-        for j, cells in enumerate(self._cells):
-            if self._parsed(j) or not (j == self.label_column or self.is_text(j) or j == 0):
-                continue
-            totals = [i for i, cell in enumerate(cells) if cell[:1].isalpha() and _TOTAL.fullmatch(cell)]
-            if (
-                _SUMMARY.fullmatch(cells[last])
-                and cells.count(cells[last]) == 1
-                and (j in (0, self.label_column) or totals)
-            ):
-                message = f"{quote(cells[last])} sums up other rows; delete or rename it"
-                raise self.source.error(message, self.lines[last], j + 1)
-            if totals:
-                message = (
-                    f"read {quote(cells[totals[0]])} as a row like any other; delete it if it sums up others"
-                )
-                self.source.note(message, self.lines[totals[0]])
+        self._note_blank_columns()
+        self._note_blank_lines(header)
 
     @property
     def labels(self) -> list[str] | None:
+        """The label of each row, if the table has a column of them."""
         return None if self.label_column is None else self.texts(self.label_column)
 
     def texts(self, j: int) -> list[str]:
-        return list(self._cells[j])
+        """Return the cells of a column of labels or categories as they are spelled."""
+        return list(self._unparsed[j])
 
     def title(self, j: int) -> str:
+        """Name a column for a message, as in ``2 ('load')``."""
         return f"{j + 1} ({quote(self.names[j])})" if self.names[j] else str(j + 1)
 
-    def take(self, columns: Sequence[int]) -> np.ndarray:
-        if isinstance(self._cells, np.ndarray):
-            whole = list(columns) == list(range(len(self._cells)))
-            return self._cells.T if whole else self._cells.T.take(columns, 1)
-        texts = [j for j in columns if not self._parsed(j)]
-        found = convert(self.source, [Column(self.title(j), self._cells[j]) for j in texts], self.lines)
-        converted = dict(zip(texts, found, strict=True))
-        return np.column_stack([converted.get(j, self._cells[j]) for j in columns])
+    def numbers(self, positions: Sequence[int]) -> np.ndarray:
+        """Return these columns as a matrix, or raise at the first cell that is no number."""
+        if isinstance(self._columns, np.ndarray):
+            matrix = self._columns.T
+            is_whole = list(positions) == list(range(matrix.shape[1]))
+            return matrix if is_whole else matrix.take(positions, axis=1)
+        unparsed = {j: Column(self.title(j), self._unparsed[j]) for j in positions if j in self._unparsed}
+        arrays = convert(self.source, list(unparsed.values()), self.lines)
+        converted = dict(zip(unparsed, arrays, strict=True))
+        return np.column_stack([converted.get(j, self._columns[j]) for j in positions])
 
     def is_text(self, j: int) -> bool:
-        return not self._parsed(j) and any(self._cells[j]) and not any(map(is_value, self._cells[j]))
+        """Tell whether a column holds some text and nothing that is meant as a number."""
+        cells = self._unparsed.get(j, ())
+        return any(cells) and not any(map(is_value, cells))
 
     def quotes_mark_text(self, categories: Sequence[int]) -> bool:
-        """Whether the table's quotes tell text from gaps, so that "NA" in them is a category.
+        """Tell whether the table's quotes tell text from missing values, so that "NA" in them is a category.
 
-        They do not if every cell has them, nor if a gap has them in a column of numbers.
+        They do not if every cell has them, nor if a missing value has them in a column of numbers.
         """
-        columns = {j: cells for j, cells in enumerate(self._cells) if not self._parsed(j)}
-        for j, cells in columns.items():
-            has_quoted_gap = any(isinstance(cell, Quoted) and cell and is_missing(cell) for cell in cells)
+        for j, cells in self._unparsed.items():
+            quotes_missing = any(isinstance(cell, Quoted) and cell and is_missing(cell) for cell in cells)
             has_bare_number = any(not isinstance(cell, Quoted) and is_number(cell) for cell in cells)
-            if j not in categories and has_quoted_gap and has_bare_number:
+            if j not in categories and quotes_missing and has_bare_number:
                 return False
-        return any(cell and not isinstance(cell, Quoted) for cells in columns.values() for cell in cells)
+        filled = (cell for cells in self._unparsed.values() for cell in cells if cell)
+        return not all(isinstance(cell, Quoted) for cell in filled)
 
     def note_labels(self) -> None:
+        """Tell the user which column, if any, is left out of the data because it holds labels."""
         if self.label_column is not None:
             self.source.note(
                 f"took column {self.title(self.label_column)} as row labels; "
                 f"to choose the columns yourself, {self.source.remedy('columns')}"
             )
 
-    def _note_gaps(self, header: Row | None) -> None:
-        """Blank columns, and blank lines in a single column, may be values that went missing."""
+    def _is_blank(self, j: int, header: Row | None) -> bool:
+        has_name = header is not None and header.cells[j] != ""
+        return not has_name and j in self._unparsed and not any(self._unparsed[j])
+
+    def _find_label_column(self, header: Row | None) -> int | None:
+        """Look for labels in the column that R or pandas has named for them, or else in the first."""
+        if len(self.data_columns) < 2:
+            return None
+        j = self.data_columns[0]
+        name = None
+        if header is not None:
+            exported = [k for k in self.data_columns if header.cells[k].lower() in EXPORTED_LABEL_NAMES]
+            if exported:
+                j = exported[0]
+            name = header.cells[j]
+        return j if j in self._unparsed and are_labels(self._unparsed[j], name) else None
+
+    def _last_row_of_numbers(self) -> int:
+        """Return the position of the last row above any footer of text."""
+        last = len(self.lines) - 1
+        if len(self._unparsed) < len(self._columns):  # A parsed column has a number in every row.
+            return last
+        while last > 0 and not any(is_number(cells[last]) for cells in self._unparsed.values()):
+            last -= 1
+        return last
+
+    def _refuse_totals(self) -> None:
+        """Refuse a last row that sums up the others, and note a row of totals anywhere else."""
+        last = self._last_row_of_numbers()
+        for j, cells in self._unparsed.items():
+            names_rows = j in (0, self.label_column)
+            if not names_rows and not self.is_text(j):
+                continue
+            totals = [i for i, cell in enumerate(cells) if cell[:1].isalpha() and _TOTAL.fullmatch(cell)]
+            ends_in_summary = _SUMMARY.fullmatch(cells[last]) and cells.count(cells[last]) == 1
+            # In another column of text, a word such as "average" may well be a category.
+            if ends_in_summary and (names_rows or totals):
+                message = f"{quote(cells[last])} sums up other rows; delete or rename it"
+                raise self.source.error(message, self.lines[last], j + 1)
+            if totals:
+                label = quote(cells[totals[0]])
+                message = f"read {label} as a row like any other; delete it if it sums up others"
+                self.source.note(message, self.lines[totals[0]])
+
+    def _note_blank_columns(self) -> None:
+        """Note blank columns between others, which may be values that went missing."""
         used = self.data_columns
-        if blank := sorted(set(range(used[0], used[-1])) - set(used)):
-            self.source.note(
-                f"skipped the blank column {blank[0] + 1}" + (" and others" if blank[1:] else "")
-            )
-        if len(self._cells) > 1 or self._parsed(0):
+        blank = sorted(set(range(used[0], used[-1])) - set(used))
+        if blank:
+            others = " and others" if len(blank) > 1 else ""
+            self.source.note(f"skipped the blank column {blank[0] + 1}{others}")
+
+    def _note_blank_lines(self, header: Row | None) -> None:
+        """Note a blank line in a table of one column, where it may be a value that went missing."""
+        if len(self._columns) > 1 or not self._unparsed:
             return
         lines = [header.line, *self.lines] if header else self.lines
-        if (gaps := np.flatnonzero(np.diff(lines) > 1)).size:
-            self.source.note("skipped a line with no value", lines[gaps[0]] + 1)
+        before_blank = np.flatnonzero(np.diff(lines) > 1)
+        if before_blank.size:
+            self.source.note("skipped a line with no value", lines[before_blank[0]] + 1)
 
 
 def names_of(header: Row | None, width: int) -> list[str]:
-    """A leading apostrophe is how spreadsheets mark text."""
-    return [normalized(name.removeprefix("'")) for name in header.cells] if header else [""] * width
+    """Return the columns' names, without the leading apostrophe by which spreadsheets mark text."""
+    if header is None:
+        return [""] * width
+    return [normalized(name.removeprefix("'")) for name in header.cells]
 
 
 def table_of(source: Source, rows: list[Row]) -> Table:
-    header, body, width = find_layout(source, rows)
-    source.require(8 * width * len(body), "a table of this many cells")
-    return Table(source, header, [row.line for row in body], columns_of(source, body, width, header))
+    """Make a table from the rows of a text file or of a workbook's sheet."""
+    layout = find_layout(source, rows)
+    source.require(8 * layout.width * len(layout.body), "a table of this many cells")
+    return Table(source, layout.header, layout.lines, columns_of(source, layout))
