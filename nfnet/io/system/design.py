@@ -1,7 +1,8 @@
-"""The columns of a fit: which are A's and which is b, and a category's as one for each of its values."""
+"""The design matrix of a fit: which columns make up A, which is b, and how categories become numbers."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,13 +10,14 @@ from scipy import sparse
 from nfnet.io.loading import Stored
 from nfnet.io.source import Source, option, quote
 from nfnet.io.system.categories import note_similar_values, read_categories, sorted_values
-from nfnet.io.tables.columns import Key, Keys, as_matrix, find_column, find_columns
+from nfnet.io.tables.columns import Key, Keys, find_column, find_columns, with_default_names
 from nfnet.io.tables.table import CELL_BYTES, Table
+from nfnet.io.tensors import Array, as_matrix
 
 
 @dataclass(frozen=True)
 class Choice:
-    """As `read_system` takes them."""
+    """The options of `read_system` that choose columns."""
 
     target: Key | None = None
     columns: Keys | None = None
@@ -25,81 +27,117 @@ class Choice:
 
 
 class Design(NamedTuple):
-    """With `Source.drop_missing`, a missing number is NaN."""
+    """The chosen columns as numbers. Under `drop_missing`, a missing number is NaN."""
 
-    A: Any
-    #: The column that is b, if there is one, and its name.
-    b: Any
-    target: str | None
+    A: Array
     names: list[str]
-    #: Which rows lack nothing, if there are categories. A category may have no column to hold a NaN.
+    #: If one of the file's columns is the right-hand side, these are that column and its name.
+    b: Array | None
+    target: str | None
+    #: If there are categories, this says which rows lack nothing. A baseline has no column to hold a NaN.
     complete: np.ndarray | None = None
 
 
-def split(source: Source, content: Table | Stored, choice: Choice, from_column: bool) -> Design:
-    if isinstance(content, Table):
-        names, available = content.names, content.data_columns
-    else:
-        if choice.categorical is not None or source.drop_missing:
-            name = "drop_missing" if source.drop_missing else "categorical"
-            raise source.error(f"is not a table; leave out {option(name)}")
-        matrix = as_matrix(source, content.array)
-        source.require(CELL_BYTES * matrix.shape[1], f"naming {matrix.shape[1]} columns")
-        names, available = [""] * matrix.shape[1], list(range(matrix.shape[1]))
-    names = [name or f"x{j + 1}" for j, name in enumerate(names)]
-    chosen, excluded, categories = (
-        [] if keys is None else find_columns(source, keys, names, len(names), name)
-        for name, keys in (
-            ("columns", choice.columns),
-            ("exclude", choice.exclude),
-            ("categorical", choice.categorical),
-        )
-    )
-    available, last = [j for j in available if j not in excluded], []
-    if choice.target is not None:
-        last = [find_column(source, choice.target, names, len(names), "target")]
-        if last[0] in chosen:
-            source.note(f"left the right-hand side {quote(names[last[0]])} out of the matrix")
-    elif from_column:
-        last = [_last_column(source, content, available, chosen + categories, names)]
-    if both := [j for j in categories if j in excluded + last]:
-        raise source.error(
-            f"{quote(names[both[0]])} cannot be a category as well as b or left out; choose one"
-        )
-    chosen = [j for j in chosen or available if j not in excluded + last]
-    chosen += [j for j in categories if j not in chosen]
-    target = names[last[0]] if last else None
+class _Roles(NamedTuple):
+    """What each of the file's columns is for, by its position."""
 
+    names: list[str]
+    #: These make up A, and include the categorical ones.
+    predictors: list[int]
+    categorical: list[int]
+    excluded: list[int]
+    target: int | None
+
+    @property
+    def used(self) -> list[int]:
+        return self.predictors if self.target is None else [*self.predictors, self.target]
+
+    @property
+    def target_name(self) -> str | None:
+        return None if self.target is None else self.names[self.target]
+
+
+def make_design(source: Source, content: Table | Stored, choice: Choice, needs_rhs: bool) -> Design:
+    """Split a file's columns into A and b. If b is needed and no target is named, it is the last column."""
     if isinstance(content, Table):
-        if choice.columns is None and content.label_column not in excluded + last + categories:
+        roles = _assign_roles(source, content, content.names, choice, needs_rhs)
+        has_other_role = content.label_column in (*roles.excluded, *roles.categorical, roles.target)
+        if choice.columns is None and not has_other_role:
             content.note_labels()
-        if categories:
-            return _with_categories(source, content, chosen, last, categories, names, choice.intercept)
-        matrix = content.take(chosen + last)
-    elif last or chosen != list(range(len(names))):
-        matrix = matrix[:, chosen + last]
-    A, b = (matrix[:, :-1], matrix[:, -1:]) if last else (matrix, None)
-    return Design(A, b, target, [names[j] for j in chosen])
+        if roles.categorical:
+            return _with_categories(content, roles, choice.intercept)
+        return _split(content.numbers(roles.used), roles)
+
+    if source.drop_missing:
+        raise source.error(f"is not a table; leave out {option('drop_missing')}")
+    if choice.categorical is not None:
+        raise source.error(f"is not a table; leave out {option('categorical')}")
+    matrix = as_matrix(source, content.array)
+    width = matrix.shape[1]
+    source.require(CELL_BYTES * width, f"naming {width} columns")
+    roles = _assign_roles(source, content, [""] * width, choice, needs_rhs)
+    if roles.target is not None or roles.predictors != list(range(width)):
+        matrix = matrix[:, roles.used]
+    return _split(matrix, roles)
 
 
-def _last_column(
-    source: Source, content: Table | Stored, available: list[int], listed: list[int], names: list[str]
-) -> int:
+def _split(matrix: Array, roles: _Roles) -> Design:
+    """Split a matrix of the used columns, of which the target is the last."""
+    names = [roles.names[j] for j in roles.predictors]
+    if roles.target is None:
+        return Design(A=matrix, names=names, b=None, target=None)
+    return Design(A=matrix[:, :-1], names=names, b=matrix[:, -1:], target=roles.target_name)
+
+
+def _assign_roles(
+    source: Source, content: Table | Stored, names: list[str], choice: Choice, needs_rhs: bool
+) -> _Roles:
+    names = with_default_names(names)
+
+    def positions(keys: Keys | None, option_name: str) -> list[int]:
+        return [] if keys is None else find_columns(source, keys, names, len(names), option_name)
+
+    chosen = positions(choice.columns, "columns")
+    excluded = positions(choice.exclude, "exclude")
+    categorical = positions(choice.categorical, "categorical")
+    data_columns = content.data_columns if isinstance(content, Table) else range(len(names))
+    available = [j for j in data_columns if j not in excluded]
+
+    target = None
+    if choice.target is not None:
+        target = find_column(source, choice.target, names, len(names), "target")
+        if target in chosen:
+            source.note(f"left the right-hand side {quote(names[target])} out of the matrix")
+    elif needs_rhs:
+        target = _last_column(source, content, available, chosen + categorical)
+
+    left_out = {*excluded, target}
+    for j in categorical:
+        if j in left_out:
+            raise source.error(f"{quote(names[j])} cannot be a category as well as b or left out; choose one")
+    predictors = [j for j in chosen or available if j not in left_out]
+    predictors += [j for j in categorical if j not in predictors]
+    return _Roles(
+        names=names, predictors=predictors, categorical=categorical, excluded=excluded, target=target
+    )
+
+
+def _last_column(source: Source, content: Table | Stored, available: list[int], listed: list[int]) -> int:
+    """Take the last available column as b, unless there is a sign that the user meant something else."""
     target = option("target")
-    if isinstance(content, Stored) and content.others:
+    if isinstance(content, Stored) and content.possible_rhs:
         raise source.error(
-            f"holds {quote(content.others[0])} but no 'b'; name the right-hand side b, give it in a "
+            f"holds {quote(content.possible_rhs[0])} but no 'b'; name the right-hand side b, give it in a "
             f"second file, or set {target}"
         )
     if not available or (isinstance(content, Stored) and sparse.issparse(content.array)):
         raise source.error(f"holds no right-hand side; give one in a second file, or set {target}")
     last = available[-1]
-    title = quote(names[last]) if isinstance(content, Table) and content.names[last] else last + 1
-    if isinstance(content, Table) and content.is_text(last):
-        message = f"the last column holds text, so it cannot be the right-hand side; name that with {target}"
-        if not source.given.keys() & {"columns", "exclude"}:
-            message += f", and leave the text out with {option('exclude')} or {option('columns')}"
-        raise source.error(message, content.lines[0], content.title(last))
+    title = str(last + 1)
+    if isinstance(content, Table):
+        _refuse_text_as_rhs(content, last)
+        if content.names[last]:
+            title = quote(content.names[last])
     if last in listed and not set(available) <= set(listed):
         raise source.error(
             f"the last column ({title}) is one of the matrix's; name the right-hand side with {target}"
@@ -108,37 +146,56 @@ def _last_column(
     return last
 
 
-def _with_categories(
-    source: Source,
-    table: Table,
-    chosen: list[int],
-    last: list[int],
-    categories: list[int],
-    names: list[str],
-    constant: bool,
-) -> Design:
-    """Once the model has a constant, a category's first value is its baseline and gets no column."""
-    numeric = [j for j in chosen + last if j not in categories]
-    numbers = table.take(numeric) if numeric else np.empty((len(table.lines), 0))
-    cells = read_categories(table, categories)
-    kept: Any = ~np.isnan(numbers).any(1)
-    for column in cells.values():
-        kept &= np.array([cell is not None for cell in column])
-    parts, titles = [], []
-    for j in chosen:
+def _refuse_text_as_rhs(table: Table, j: int) -> None:
+    if not table.is_text(j):
+        return
+    source = table.source
+    message = (
+        f"the last column holds text, so it cannot be the right-hand side; name that with {option('target')}"
+    )
+    if "columns" not in source.given and "exclude" not in source.given:
+        message += f", and leave the text out with {option('exclude')} or {option('columns')}"
+    raise source.error(message, table.lines[0], table.title(j))
+
+
+def _with_categories(table: Table, roles: _Roles, intercept: bool) -> Design:
+    """Give each value of a categorical column an indicator column, which is 1 in the rows with that value.
+
+    The indicators of one column add up to a constant. So once the model has a constant, from the intercept or
+    from an earlier column, a column's first value is its baseline and gets no indicator.
+    """
+    source = table.source
+    numeric = [j for j in roles.used if j not in roles.categorical]
+    numbers = table.numbers(numeric) if numeric else np.empty((len(table.lines), 0))
+    categories = read_categories(table, roles.categorical)
+    complete = np.logical_not(np.isnan(numbers).any(axis=1))
+    for cells in categories.values():
+        complete &= np.array([cell is not None for cell in cells])
+
+    has_constant = intercept
+    blocks = []
+    names = []
+    for j in roles.predictors:
+        name = roles.names[j]
         if j not in categories:
-            parts.append(numbers[:, [numeric.index(j)]])
-            titles.append(names[j])
+            blocks.append(numbers[:, [numeric.index(j)]])
+            names.append(name)
             continue
-        values = sorted_values(cell for cell, keep in zip(cells[j], kept, strict=True) if cell and keep)
+        values = sorted_values(cell for cell in compress(categories[j], complete) if cell)
         note_similar_values(table, j, values)
-        source.require(8 * len(kept) * len(values), f"a column for each value of {quote(names[j])}")
-        if constant and values:
-            source.note(f"took {quote(values.pop(0))} as the baseline of {quote(names[j])}")
-        places, constant = {value: place for place, value in enumerate(values)}, True
-        codes = np.array([places.get(cell, -1) if cell else -1 for cell in cells[j]])
-        parts.append((codes[:, None] == np.arange(len(values))).astype(float))
-        titles += [f"{names[j]}={value}" for value in values]
-    b = numbers[:, -1:] if last else None
-    target = names[last[0]] if last else None
-    return Design(np.hstack(parts), b, target, titles, kept)
+        source.require(8 * len(complete) * len(values), f"a column for each value of {quote(name)}")
+        if has_constant and values:
+            baseline = values.pop(0)
+            source.note(f"took {quote(baseline)} as the baseline of {quote(name)}")
+        has_constant = True
+        blocks.append(_indicators(categories[j], values))
+        names += [f"{name}={value}" for value in values]
+    b = None if roles.target is None else numbers[:, -1:]
+    return Design(A=np.hstack(blocks), names=names, b=b, target=roles.target_name, complete=complete)
+
+
+def _indicators(cells: list[str | None], values: list[str]) -> np.ndarray:
+    """Return the matrix whose entry (i, k) is 1 if cell i has value k, and 0 otherwise."""
+    positions: dict[str | None, int] = {value: k for k, value in enumerate(values)}
+    codes = np.array([positions.get(cell, -1) for cell in cells])
+    return (codes[:, None] == np.arange(len(values))).astype(float)
