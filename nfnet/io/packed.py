@@ -15,16 +15,6 @@ _MOST_MEMBERS = 20
 _XZ_MEMORY = 2**27  # Enough for xz's highest preset. A file may ask for gigabytes.
 
 
-def packing(data: bytes) -> str | None:
-    """The program that packed the data, unless that is gzip or zip."""
-    if data.startswith(b"BZh") and data[4:10] == b"1AY&SY":
-        return "bzip2"
-    if data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:257]:
-        return "tar"
-    starts = {b"\xfd7zXZ\0": "xz", b"\x1f\x9d": "compress", b"\x28\xb5\x2f\xfd": "zstd"}
-    return next((program for start, program in starts.items() if data.startswith(start)), None)
-
-
 def refuse_packed_harwell_boeing(source: Source, data: bytes, program: str) -> None:
     """Raise if one of the files that `program` packed is a Harwell-Boeing file."""
     starts: list[bytes] = []

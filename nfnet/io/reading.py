@@ -3,13 +3,14 @@
 import warnings
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from nfnet.io.loading import load
 from nfnet.io.source import MAX_BYTES, FilePath, Source
-from nfnet.io.tables.columns import Keys, as_matrix, find_columns
+from nfnet.io.tables.columns import Keys, find_columns
 from nfnet.io.tables.table import Table
-from nfnet.io.tensors import to_tensor
+from nfnet.io.tensors import Array, as_matrix, to_tensor
 
 
 def read(
@@ -46,21 +47,41 @@ def read(
     Raises:
         InputError: The file is missing, damaged, ambiguous or too large, or holds NaN or infinity.
     """
-    source = Source(Path(path), variable, sheet, delimiter, decimal, encoding, header, skip_rows, max_bytes)
-    source.given |= {} if columns is None else {"columns": columns}
+    source = Source(
+        path=Path(path),
+        variable=variable,
+        sheet=sheet,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        header=header,
+        skip_rows=skip_rows,
+        max_bytes=max_bytes,
+    )
+    if columns is not None:
+        source.given["columns"] = columns
     content = load(source)
     if isinstance(content, Table):
-        if columns is None:
-            content.note_labels()
-            array = content.take(content.data_columns)
-        else:
-            array = content.take(find_columns(source, columns, content.names, len(content.names)))
-        array = array[:, 0] if array.shape[1] == 1 else array
-    elif columns is None:
-        array = content.array
+        array = _from_table(content, columns)
     else:
-        array = as_matrix(source, content.array)
-        array = array[:, find_columns(source, columns, (), array.shape[1])]
+        array = _from_array(source, content.array, columns)
     for note in source.notes:
         warnings.warn(note, stacklevel=2)
     return to_tensor(array)
+
+
+def _from_table(table: Table, columns: Keys | None) -> np.ndarray:
+    if columns is None:
+        table.note_labels()
+        positions = table.data_columns
+    else:
+        positions = find_columns(table.source, columns, table.names, len(table.names))
+    matrix = table.numbers(positions)
+    return matrix[:, 0] if matrix.shape[1] == 1 else matrix
+
+
+def _from_array(source: Source, array: Array, columns: Keys | None) -> Array:
+    if columns is None:
+        return array
+    matrix = as_matrix(source, array)
+    return matrix[:, find_columns(source, columns, names=(), width=matrix.shape[1])]

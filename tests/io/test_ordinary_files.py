@@ -31,11 +31,11 @@ def both_ways(monkeypatch):
         return found, [str(note.message) for note in notes]
 
     def compare(path):
-        taken, quickly = [], loading._quickly
+        taken, quickly = [], loading._parse_fast
         with monkeypatch.context() as patch:
-            patch.setattr(loading, "_quickly", lambda source: taken.append(quickly(source)) or taken[0])
+            patch.setattr(loading, "_parse_fast", lambda source: taken.append(quickly(source)) or taken[0])
             first = outcome(path)
-            patch.setattr(loading, "_quickly", lambda source: None)
+            patch.setattr(loading, "_parse_fast", lambda source: None)
             assert first == outcome(path)
         return taken[0] is not None
 
