@@ -11,8 +11,12 @@ from nfnet.errors import InputError
 
 Link = Literal["identity", "exp", "sigmoid"]
 
+# A sigmoid never reaches 0 or 1, so a rule that asks for either comes this close to it.
+_SIGMOID_MARGIN = 1e-6
+
 
 def _finite_exp(score: Tensor) -> Tensor:
+    """Return exp(score), kept a factor of e² away from overflow."""
     limit = math.log(torch.finfo(score.dtype).max) - 2
     return score.clamp(-limit, limit).exp()
 
@@ -25,7 +29,7 @@ LINKS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def score_for(value: float, link: str) -> float:
-    """The score that gives `value`. A sigmoid never reaches 0 or 1, so those come within 1e-6."""
+    """Invert a link: return the score that it maps to `value`."""
     if link == "exp":
         if value <= 0:
             raise InputError(f"the exp link cannot give {value:g}; use a positive value")
@@ -33,6 +37,9 @@ def score_for(value: float, link: str) -> float:
     if link == "sigmoid":
         if not 0 <= value <= 1:
             raise InputError(f"the sigmoid link cannot give {value:g}; use a value from 0 to 1")
-        value = {0.0: 1e-6, 1.0: 1 - 1e-6}.get(value, value)
+        if value == 0:
+            value = _SIGMOID_MARGIN
+        elif value == 1:
+            value = 1 - _SIGMOID_MARGIN
         return math.log(value) - math.log1p(-value)
     return value

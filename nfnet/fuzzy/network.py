@@ -9,10 +9,13 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.fuzzy import rule_data, rule_file, words
-from nfnet.fuzzy.conventions import conventions
+from nfnet.fuzzy.conventions import convention_for
 from nfnet.fuzzy.links import Link
 from nfnet.fuzzy.rule_base import RuleBase, widen
 from nfnet.fuzzy.vocabulary import Terms
+
+# `explain` prints whole percentages, so it passes over a share that would round to 0%.
+_LEAST_SHOWN = 0.005
 
 
 class NeuroFuzzyNetwork(RuleBase):
@@ -32,7 +35,7 @@ class NeuroFuzzyNetwork(RuleBase):
     """
 
     def describe(self) -> str:
-        """The rules in words, one a line."""
+        """Return the rules in words, one a line."""
         return "\n".join(words.sentences(self))
 
     def __str__(self) -> str:
@@ -40,17 +43,21 @@ class NeuroFuzzyNetwork(RuleBase):
 
     @torch.no_grad()
     def explain(self, x: Tensor | Sequence[float]) -> str:
-        """The output for one input, and the rules with a strength of 0.5% or more, strongest first."""
+        """Describe the output for one input, and the rules of strength 0.5% or more, strongest first."""
         point = self._checked(x if isinstance(x, Tensor) else self.c.new_tensor(x))
         if point.ndim != 1 or not point.isfinite().all():
             raise InputError("explain takes one row of finite values; use strengths for a batch")
-        lines = [f"{self.output} is {float(self(point)):.3g}"]
-        if (familiarity := float(self._familiarity(widen(point)))) < 0.995:
-            lines[0] += f" (the input is outside the seen range, so the rules count {familiarity:.0%})"
-        strengths, sentences = self.strengths(point).tolist(), words.sentences(self)
+        heading = f"{self.output} is {float(self(point)):.3g}"
+        familiarity = float(self._familiarity(widen(point)))
+        if familiarity < 1 - _LEAST_SHOWN:
+            heading += f" (the input is outside the seen range, so the rules count {familiarity:.0%})"
+        strengths = self.strengths(point).tolist()
+        sentences = words.sentences(self)
         order = sorted(range(len(strengths)), key=lambda i: -strengths[i])
-        fired = [i for i in order if strengths[i] >= 0.005] or order[:1]
-        return "\n".join(lines + [f"{strengths[i]:5.0%}  {sentences[i]}" for i in fired])
+        fired = [i for i in order if strengths[i] >= _LEAST_SHOWN]
+        if not fired:
+            fired = order[:1]
+        return "\n".join([heading, *(f"{strengths[i]:5.0%}  {sentences[i]}" for i in fired)])
 
     @classmethod
     def from_rules(
@@ -62,7 +69,7 @@ class NeuroFuzzyNetwork(RuleBase):
         link: Link | None = None,
         terms: Mapping[str, Terms] | None = None,
     ) -> Self:
-        """A network of rules such as "IF residual is large THEN trust is 0.02 [frozen]".
+        """Build a network from rules such as "IF residual is large THEN trust is 0.02 [frozen]".
 
         Without `inputs` and `output`, the names are those in the rules, in order of first use. Rules
         for `weight` or `trust` get the link and terms that the solver means by those.
@@ -70,25 +77,26 @@ class NeuroFuzzyNetwork(RuleBase):
         rules = words.parse(lines)
         names = words.input_names(rules) if inputs is None else inputs
         output = rules[0].output if output is None else output
-        usual_link, usual_terms = conventions(output)
+        usual = convention_for(output)
         with torch.random.fork_rng(devices=[]):
-            blank = cls(names, 1, output=output, link=link or usual_link)
-        blank.set_terms({name: usual_terms[name] for name in blank.inputs if name in usual_terms})
+            blank = cls(names, 1, output=output, link=link or usual.link)
+        blank.set_terms({name: usual.terms[name] for name in blank.inputs if name in usual.terms})
         blank.set_terms({} if terms is None else terms)
-        return cls.from_dict(words.extended(blank.to_dict() | {"rules": []}, blank.terms, rules))
+        without_rules: dict[str, Any] = blank.to_dict() | {"rules": []}
+        return cls.from_dict(words.append_rules(without_rules, blank.terms, rules))
 
     def with_rules(self, lines: str | Sequence[str]) -> Self:
-        """A new network with these rules, written in this one's terms, after the existing ones."""
-        data = words.extended(self.to_dict(), self.terms, words.parse(lines))
+        """Return a new network with these rules, written in this one's terms, after the existing ones."""
+        data = words.append_rules(self.to_dict(), self.terms, words.parse(lines))
         return self.from_dict(data).to(self.c.device)
 
     def to_dict(self) -> dict[str, Any]:
-        """The whole network as plain data: the content of a rule file."""
+        """Return the whole network as plain data, which is the content of a rule file."""
         return rule_data.encode(self)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """The network that `to_dict` described, bit for bit, on the CPU."""
+        """Rebuild the network that `to_dict` described, bit for bit, on the CPU."""
         return rule_data.decode(data, cls)
 
     def save(self, path: str | os.PathLike[str]) -> None:

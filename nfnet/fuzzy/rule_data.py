@@ -10,56 +10,78 @@ from torch import Tensor
 
 from nfnet.errors import InputError
 from nfnet.fuzzy.rule_base import RuleBase, seen_range
-from nfnet.fuzzy.vocabulary import finite
+from nfnet.fuzzy.vocabulary import Vocabulary, finite
 from nfnet.fuzzy.words import sentences
 
 Network = TypeVar("Network", bound=RuleBase)
 
-FORMAT, VERSION = "nfnet rules", 1
-MAX_INPUTS, MAX_RULES, MAX_MEMBERSHIPS = 1024, 4096, 2**17
+FORMAT = "nfnet rules"
+#: This is the version of the format. A file with a higher one is refused.
+VERSION = 1
+# These limits, which docs/rules.md promises, bound the time and the memory that a stranger's file can take.
+MAX_INPUTS = 1024
+MAX_RULES = 4096
+MAX_MEMBERSHIPS = 2**17
 DTYPES = ("float16", "bfloat16", "float32", "float64")
 
 
 def encode(network: RuleBase) -> dict[str, Any]:
-    """Dicts, lists, strings and numbers that `decode` turns back into the same bits."""
-    seen = torch.stack(seen_range(network), -1)
-    inputs = [
-        {
-            "name": name,
-            "seen": [None if math.isinf(bound) else bound for bound in _plain(seen[j])],
-            "span": _plain(network.span[j]),
-            "terms": {k: list(v) for k, v in terms.items()} if isinstance(terms, dict) else list(terms),
-        }
-        for j, (name, terms) in enumerate(network._vocabularies.items())
-    ]
-    c, frozen, mask = _plain(network.c), network.frozen.tolist(), network.mask.tolist()
-    rules = [
-        {
-            "rule": sentence,
-            "frozen": frozen[i],
-            "c": c[i],
-            "m": _plain(network.m[i]),
-            "sigma": _plain(network.sigma[i]),
-            "mask": mask[i],
-        }
-        | ({} if network.slopes is None else {"slopes": _plain(network.slopes[i])})
-        for i, sentence in enumerate(sentences(network))
-    ]
+    """Describe a network in dicts, lists, strings and numbers that `decode` turns back into the same bits."""
     return {
         "format": FORMAT,
         "version": VERSION,
         "dtype": str(network.c.dtype).removeprefix("torch."),
         "output": network.output,
         "link": network.link,
-        "inputs": inputs,
-        "rules": rules,
+        "inputs": _encode_inputs(network),
+        "rules": _encode_rules(network),
     }
 
 
+def _encode_inputs(network: RuleBase) -> list[dict[str, Any]]:
+    seen = torch.stack(seen_range(network), -1)
+    return [
+        {
+            "name": name,
+            "seen": [None if math.isinf(bound) else bound for bound in _short_floats(seen[j])],
+            "span": _short_floats(network.span[j]),
+            "terms": _encode_terms(vocabulary),
+        }
+        for j, (name, vocabulary) in enumerate(network._vocabularies.items())
+    ]
+
+
+def _encode_terms(vocabulary: Vocabulary) -> list[str] | dict[str, list[float]]:
+    if isinstance(vocabulary, dict):
+        return {label: list(shape) for label, shape in vocabulary.items()}
+    return list(vocabulary)
+
+
+def _encode_rules(network: RuleBase) -> list[dict[str, Any]]:
+    c = _short_floats(network.c)
+    frozen = network.frozen.tolist()
+    mask = network.mask.tolist()
+    entries = []
+    for i, sentence in enumerate(sentences(network)):
+        entry = {
+            "rule": sentence,
+            "frozen": frozen[i],
+            "c": c[i],
+            "m": _short_floats(network.m[i]),
+            "sigma": _short_floats(network.sigma[i]),
+            "mask": mask[i],
+        }
+        if network.slopes is not None:
+            entry["slopes"] = _short_floats(network.slopes[i])
+        entries.append(entry)
+    return entries
+
+
 def decode(data: Any, kind: type[Network]) -> Network:
-    """The network that the data describe."""
+    """Build a network of the class `kind` from data that may come from anyone's file."""
     _check_header(data)
-    inputs, rules = _entries(data, "inputs", MAX_INPUTS), _entries(data, "rules", MAX_RULES)
+    inputs = _entries(data, "inputs", MAX_INPUTS)
+    rules = _entries(data, "rules", MAX_RULES)
     if len(inputs) * len(rules) > MAX_MEMBERSHIPS:
         raise InputError(f"inputs times rules exceeds {MAX_MEMBERSHIPS}; use fewer of either")
     for j, entry in enumerate(inputs, 1):
@@ -80,7 +102,12 @@ def decode(data: Any, kind: type[Network]) -> Network:
         _fill_input(network, j, entry)
     for i, entry in enumerate(rules):
         _fill_rule(network, i, entry)
+    _check_words(network, rules)
+    return network
 
+
+def _check_words(network: RuleBase, rules: list[Mapping[str, Any]]) -> None:
+    """Refuse a rule whose words were edited. Only its numbers count, so the edit would have no effect."""
     for i, (entry, sentence) in enumerate(zip(rules, sentences(network), strict=True), 1):
         written = entry.get("rule", sentence)
         if not isinstance(written, str) or written.casefold().split() != sentence.casefold().split():
@@ -88,18 +115,17 @@ def decode(data: Any, kind: type[Network]) -> Network:
                 f"the words of rule {i} disagree with its numbers, which say {sentence!r}; "
                 'edit the numbers and delete its "rule" line'
             )
-    return network
 
 
-def _plain(values: Tensor) -> list[float]:
-    """Each value in few digits where those give the same bits back: 0.1, not 0.10000000149011612."""
+def _short_floats(values: Tensor) -> list[float]:
+    """Round each value to few digits where those give the same bits back: 0.1, not 0.10000000149011612."""
     exact = values.tolist()
     if values.dtype == torch.float64:
         return exact
-    # Nine digits always identify a float32.
-    short = [float(f"{value:.7g}") for value in exact]
-    same = (values.new_tensor(short) == values).tolist()
-    return [s if fits else float(f"{v:.9g}") for v, s, fits in zip(exact, short, same, strict=True)]
+    # Seven digits identify most float32 numbers, and nine identify all.
+    seven_digits = [float(f"{value:.7g}") for value in exact]
+    suffices = (values.new_tensor(seven_digits) == values).tolist()
+    return [seven_digits[k] if suffices[k] else float(f"{value:.9g}") for k, value in enumerate(exact)]
 
 
 def _check_header(data: Any) -> None:
@@ -137,6 +163,7 @@ def _entries(data: Mapping[str, Any], key: str, limit: int) -> list[Any]:
 
 @torch.no_grad()
 def _fill(target: Tensor, values: Any, where: str) -> None:
+    """Copy a list from the file into a tensor, unless its length or one of its values does not fit."""
     if not isinstance(values, list) or len(values) != target.numel():
         raise InputError(f"{where} is {reprlib.repr(values)}; give a list of {target.numel()} values")
     if target.dtype != torch.bool:
@@ -149,7 +176,8 @@ def _fill(target: Tensor, values: Any, where: str) -> None:
 
 
 def _fill_input(network: RuleBase, j: int, entry: Mapping[str, Any]) -> None:
-    name, seen = network.inputs[j], entry["seen"]
+    name = network.inputs[j]
+    seen = entry["seen"]
     if not isinstance(seen, list) or len(seen) != 2:
         raise InputError(
             f'"seen" of {name!r} is {reprlib.repr(seen)}; give [low, high], with null for no bound'
@@ -166,4 +194,5 @@ def _fill_rule(network: RuleBase, i: int, entry: Mapping[str, Any]) -> None:
     for key in ("frozen", "c", "m", "sigma", "mask", "slopes"):
         if key in entry:
             target = getattr(network, key).detach()[i]
-            _fill(target, entry[key] if target.ndim else [entry[key]], f'"{key}" of rule {i + 1}')
+            values = entry[key] if target.ndim else [entry[key]]
+            _fill(target, values, f'"{key}" of rule {i + 1}')

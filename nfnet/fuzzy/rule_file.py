@@ -10,6 +10,7 @@ from typing import Any
 
 from nfnet.errors import InputError
 
+#: A larger file is refused before it is parsed, as docs/rules.md promises.
 MAX_BYTES = 32 * 2**20
 
 
@@ -19,7 +20,7 @@ def write(data: dict[str, Any], path: str | os.PathLike[str]) -> None:
     draft = target.parent / f".{uuid.uuid4().hex}.tmp"
     try:
         with draft.open("x", encoding="utf-8", newline="\n") as file:
-            file.write(_layout(data, 0) + "\n")
+            file.write(_as_json(data, 0) + "\n")
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -33,7 +34,7 @@ def write(data: dict[str, Any], path: str | os.PathLike[str]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> Any:
-    """The parsed content. Given bytes, `json` tells UTF-8, UTF-16 and UTF-32 apart, with or without a BOM."""
+    """Parse a file. Given bytes, `json` tells UTF-8, UTF-16 and UTF-32 apart, with or without a BOM."""
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -42,7 +43,7 @@ def read(path: str | os.PathLike[str]) -> Any:
     if len(content) > MAX_BYTES:
         raise InputError(f"it is over {MAX_BYTES // 2**20} MiB, too large for rules; check the path")
     try:
-        return json.loads(content, object_pairs_hook=_unique)
+        return json.loads(content, object_pairs_hook=_dict_without_repeats)
     except InputError:
         raise
     except UnicodeDecodeError:
@@ -55,7 +56,7 @@ def read(path: str | os.PathLike[str]) -> Any:
         raise InputError("it holds an endless number or nesting; give a rule file that nfnet saved") from None
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _dict_without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     entry: dict[str, Any] = {}
     for key, value in pairs:
         if key in entry:
@@ -64,14 +65,14 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return entry
 
 
-def _layout(value: Any, depth: int) -> str:
-    """Indented JSON that keeps each list of numbers or labels on one line."""
+def _as_json(value: Any, depth: int) -> str:
+    """Return indented JSON that keeps each list of numbers or labels on one line."""
     if isinstance(value, dict):
         opening, closing = "{}"
-        items = [f"{_layout(key, 0)}: {_layout(item, depth + 1)}" for key, item in value.items()]
+        items = [f"{_as_json(key, 0)}: {_as_json(item, depth + 1)}" for key, item in value.items()]
     elif isinstance(value, list) and isinstance(value[0], dict):
         opening, closing = "[]"
-        items = [_layout(item, depth + 1) for item in value]
+        items = [_as_json(item, depth + 1) for item in value]
     else:
         return json.dumps(value, ensure_ascii=False)
     indent = "  " * depth

@@ -8,31 +8,35 @@ from numbers import Real
 
 from nfnet.errors import InputError
 
-# Labels alone, to be spread over the input's span; or for each label a centre, or a centre and a width.
+#: A user gives an input's terms as labels alone, to be spread over its span, or gives each label a centre, or
+#: a centre and a width.
 Terms = Sequence[str] | Mapping[str, float | Sequence[float]]
+#: Each label has a centre and a width. The pairs are plain tuples, as users and pickles hold them.
 Shapes = dict[str, tuple[float, float]]
+#: A network keeps an input's terms as labels alone, which follow its span, or as fixed shapes.
 Vocabulary = tuple[str, ...] | Shapes
 
 LEVELS = ("very low", "low", "medium", "high", "very high")
 SIZES = ("very small", "small", "medium", "large", "very large")
 KEYWORDS = {"and", "is", "then"}
-MAX_NAME, MAX_TERMS = 100, 100
+# These limits on a name's characters and an input's terms bound the work that a stranger's file can cause.
+MAX_NAME = 100
+MAX_TERMS = 100
 # Neighbouring terms of this width, in units of their spacing, cross at a membership of 1/2.
 WIDTH = 0.5 / math.sqrt(math.log(2))
 
 
+def _can_stand_in_a_rule(name: str) -> bool:
+    has_single_spaces = name == " ".join(name.split())
+    has_separator = "," in name or not KEYWORDS.isdisjoint(name.casefold().split())
+    return 0 < len(name) <= MAX_NAME and name.isprintable() and has_single_spaces and not has_separator
+
+
 def checked_names(names: Iterable[object], kind: str) -> tuple[str, ...]:
-    """Names that can stand in a rule and be told apart whatever their case."""
+    """Return the names, if each can stand in a rule and they can be told apart whatever their case."""
     checked: dict[str, str] = {}
     for name in names:
-        if not (
-            isinstance(name, str)
-            and 0 < len(name) <= MAX_NAME
-            and name.isprintable()
-            and name == " ".join(name.split())
-            and "," not in name
-            and KEYWORDS.isdisjoint(name.casefold().split())
-        ):
+        if not isinstance(name, str) or not _can_stand_in_a_rule(name):
             raise InputError(
                 f"{reprlib.repr(name)} cannot name {kind}; use a few words without commas, "
                 "'and', 'is' or 'then'"
@@ -44,15 +48,15 @@ def checked_names(names: Iterable[object], kind: str) -> tuple[str, ...]:
 
 
 def finite(value: object, where: str) -> float:
-    """The value as a float."""
-    with suppress(OverflowError):  # an integer beyond the range of floats
+    """Return the value as a float, or raise unless it is a finite real number."""
+    with suppress(OverflowError):  # An integer may lie beyond the range of floats.
         if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
             return float(value)
     raise InputError(f"{where} is {reprlib.repr(value)}; give a finite number")
 
 
 def checked_terms(terms: object, name: str) -> Vocabulary:
-    """One input's terms, with any missing width taken from the distance to the nearest other term."""
+    """Check one input's terms, and take any missing width from the distance to the nearest other term."""
     if not isinstance(terms, list | tuple | Mapping) or not 1 <= len(terms) <= MAX_TERMS:
         raise InputError(
             f"the terms of {name!r} are {reprlib.repr(terms)}; give 1 to {MAX_TERMS} labels, "
@@ -61,17 +65,20 @@ def checked_terms(terms: object, name: str) -> Vocabulary:
     labels = checked_names(terms, f"a term of {name!r}")
     if not isinstance(terms, Mapping):
         return labels
-    pairs = {
-        label: shape if isinstance(shape, list | tuple) and len(shape) == 2 else (shape, None)
-        for label, shape in terms.items()
-    }
-    centres = [finite(pair[0], f"the centre of '{name} is {label}'") for label, pair in pairs.items()]
-    if len(set(centres)) < len(centres):
+    centres = {}
+    widths = {}
+    for label, shape in terms.items():
+        has_width = isinstance(shape, list | tuple) and len(shape) == 2
+        centres[label] = finite(shape[0] if has_width else shape, f"the centre of '{name} is {label}'")
+        widths[label] = shape[1] if has_width else None
+    if len(set(centres.values())) < len(centres):
         raise InputError(f"two terms of {name!r} share a centre; move one")
     shapes = {}
-    for centre, (label, (_, width)) in zip(centres, pairs.items(), strict=True):
+    for label, centre in centres.items():
+        width = widths[label]
         if width is None:
-            width = WIDTH * min((abs(other - centre) for other in centres if other != centre), default=1.0)
+            distances = [abs(other - centre) for other in centres.values() if other != centre]
+            width = WIDTH * min(distances, default=1.0)
         if finite(width, f"the width of '{name} is {label}'") <= 0:
             raise InputError(f"the width of '{name} is {label}' is {width}; give a positive number")
         shapes[label] = (centre, float(width))
@@ -79,7 +86,7 @@ def checked_terms(terms: object, name: str) -> Vocabulary:
 
 
 def shapes_of(vocabulary: Vocabulary, low: float, high: float) -> Shapes:
-    """The centre and width of each term, for an input that spans `low` to `high`."""
+    """Return the centre and width of each term, for an input that spans `low` to `high`."""
     if isinstance(vocabulary, dict):
         return dict(vocabulary)
     spacing = (high - low) / max(len(vocabulary) - 1, 1)
@@ -87,5 +94,10 @@ def shapes_of(vocabulary: Vocabulary, low: float, high: float) -> Shapes:
 
 
 def nearest_term(shapes: Shapes, centre: float) -> str:
-    """The label whose centre is closest; the lower one in a tie, whatever their order."""
-    return min(shapes, key=lambda label: (abs(shapes[label][0] - centre), shapes[label][0]))
+    """Return the label whose centre is closest. A tie goes to the lower one, whatever their order."""
+
+    def distance_then_centre(label: str) -> tuple[float, float]:
+        term_centre, _ = shapes[label]
+        return abs(term_centre - centre), term_centre
+
+    return min(shapes, key=distance_then_centre)

@@ -5,8 +5,6 @@ import reprlib
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import torch
-
 from nfnet.errors import InputError
 from nfnet.fuzzy.links import LINKS, score_for
 from nfnet.fuzzy.rule_base import RuleBase
@@ -20,19 +18,33 @@ SENTENCE = re.compile(
 FORM = "write IF <input> is <term> AND ... THEN <output> is <number>"
 
 
+class Condition(NamedTuple):
+    """The clause "<name> is <label>"."""
+
+    name: str
+    label: str
+
+
+class Slope(NamedTuple):
+    """The slope of a rule's conclusion in the input of this name."""
+
+    name: str
+    value: float
+
+
 class Rule(NamedTuple):
     """A sentence taken apart, with its names still as written."""
 
     text: str
-    conditions: list[tuple[str, str]]
+    conditions: list[Condition]
     output: str
     value: float
-    slopes: list[tuple[str, float]]
+    slopes: list[Slope]
     frozen: bool
 
 
 def conclusions(network: RuleBase) -> list[float]:
-    """What each rule concludes at its own centre, after the link."""
+    """Return what each rule concludes at its own centre, after the link."""
     scores = network.c.detach().cpu().double()
     if network.slopes is not None:
         centres = (network.m * network.mask).detach().cpu().double()
@@ -41,27 +53,32 @@ def conclusions(network: RuleBase) -> list[float]:
 
 
 def sentences(network: RuleBase) -> list[str]:
-    """Each rule in the terms nearest to its centres."""
-    terms, centres, mask = network.terms, network.m.tolist(), network.mask.tolist()
-    slopes = (torch.zeros_like(network.m) if network.slopes is None else network.slopes).tolist()
+    """Put each rule in words, with the terms nearest to its centres."""
+    terms = network.terms
+    centres = network.m.tolist()
+    reads = network.mask.tolist()
+    frozen = network.frozen.tolist()
+    slopes = None if network.slopes is None else network.slopes.tolist()
     lines = []
-    for i, (value, frozen) in enumerate(zip(conclusions(network), network.frozen.tolist(), strict=True)):
-        conditions, tilts = [], []
-        for name, centre, reads, slope in zip(network.inputs, centres[i], mask[i], slopes[i], strict=True):
-            if reads:
-                conditions.append(f"{name} is {nearest_term(terms[name], centre)}")
-            if slope:
-                tilts.append(f"{name} {slope:.3g}")
-        lines.append(
-            f"IF {' AND '.join(conditions) or 'anything'} THEN {network.output} is {value:.3g}"
-            + (f" WITH slopes {', '.join(tilts)}" if tilts else "")
-            + (" [frozen]" if frozen else "")
-        )
+    for i, value in enumerate(conclusions(network)):
+        conditions = [
+            f"{name} is {nearest_term(terms[name], centres[i][j])}"
+            for j, name in enumerate(network.inputs)
+            if reads[i][j]
+        ]
+        premise = " AND ".join(conditions) if conditions else "anything"
+        line = f"IF {premise} THEN {network.output} is {value:.3g}"
+        if slopes is not None and any(slopes[i]):
+            named = zip(network.inputs, slopes[i], strict=True)
+            line += " WITH slopes " + ", ".join(f"{name} {slope:.3g}" for name, slope in named if slope)
+        if frozen[i]:
+            line += " [frozen]"
+        lines.append(line)
     return lines
 
 
 def parse(lines: str | Sequence[str]) -> list[Rule]:
-    """The rules in a text or a list of lines. Blank lines and those that start with # are skipped."""
+    """Parse the rules in a text or a list of lines. Blank lines and those that start with # are skipped."""
     if not isinstance(lines, Sequence) or not all(isinstance(line, str) for line in lines):
         raise InputError(f"the rules are {reprlib.repr(lines)}; give a text or a list of sentences")
     text = lines if isinstance(lines, str) else "\n".join(lines)
@@ -73,7 +90,7 @@ def parse(lines: str | Sequence[str]) -> list[Rule]:
 
 
 def input_names(rules: list[Rule]) -> list[str]:
-    """The inputs that the rules mention, in order of first use."""
+    """Return the inputs that the rules mention, in order of first use."""
     names: dict[str, str] = {}
     for rule in rules:
         for name, _ in [*rule.conditions, *rule.slopes]:
@@ -81,42 +98,67 @@ def input_names(rules: list[Rule]) -> list[str]:
     return list(names.values())
 
 
-def extended(data: dict[str, Any], terms: dict[str, Shapes], rules: list[Rule]) -> dict[str, Any]:
-    """A network's plain data with the rules appended."""
+def append_rules(data: dict[str, Any], terms: dict[str, Shapes], rules: list[Rule]) -> dict[str, Any]:
+    """Append the rules to a network's plain data, in place, and return the data."""
     terms = dict(terms)
-    used = {(name.casefold(), label.casefold()) for rule in rules for name, label in rule.conditions}
     for entry in data["inputs"]:
+        name = entry["name"]
         # An input with the default terms may be spoken of as small or large instead of low or high.
-        name, sizes = entry["name"], set(SIZES) - set(LEVELS)
-        if entry["terms"] == list(LEVELS) and any((name.casefold(), label) in used for label in sizes):
+        if entry["terms"] == list(LEVELS) and _is_given_a_size(name, rules):
             entry["terms"] = list(SIZES)
             terms[name] = dict(zip(SIZES, terms[name].values(), strict=True))
     for entry in data["rules"]:
-        del entry["rule"]
+        del entry["rule"]  # Its words may use the terms that were just replaced.
     for rule in rules:
         try:
-            data["rules"].append(_numbers(rule, terms, data["output"], data["link"]))
+            data["rules"].append(_as_entry(rule, terms, data["output"], data["link"]))
         except InputError as error:
             raise InputError(f"in {rule.text!r}: {error}") from None
     return data
+
+
+def _is_given_a_size(name: str, rules: list[Rule]) -> bool:
+    sizes = set(SIZES) - set(LEVELS)
+    conditions = (condition for rule in rules for condition in rule.conditions)
+    return any(
+        each.name.casefold() == name.casefold() and each.label.casefold() in sizes for each in conditions
+    )
 
 
 def _parse_line(text: str) -> Rule:
     match = SENTENCE.fullmatch(text)
     if match is None:
         raise InputError(f"cannot read the rule {text!r}; {FORM}")
-    conditions = []
-    if match["conditions"].casefold() != "anything":
-        for clause in re.split(r",? and ", match["conditions"], flags=re.IGNORECASE):
-            parts = re.split(" is ", clause, flags=re.IGNORECASE)
-            if len(parts) != 2:
-                raise InputError(f"cannot read {clause!r} in {text!r}; {FORM}, with a rule for each OR")
-            conditions.append((parts[0], parts[1]))
-    tilts = [part.strip().rpartition(" ") for part in match["slopes"].split(",")] if match["slopes"] else []
-    slopes = [(name, _number(value, text)) for name, _, value in tilts]
+    conditions = _parse_conditions(match["conditions"], text)
+    slopes = _parse_slopes(match["slopes"], text) if match["slopes"] else []
     return Rule(
-        text, conditions, match["output"], _number(match["value"], text), slopes, bool(match["frozen"])
+        text=text,
+        conditions=conditions,
+        output=match["output"],
+        value=_number(match["value"], text),
+        slopes=slopes,
+        frozen=bool(match["frozen"]),
     )
+
+
+def _parse_conditions(premise: str, text: str) -> list[Condition]:
+    if premise.casefold() == "anything":
+        return []
+    conditions = []
+    for clause in re.split(r",? and ", premise, flags=re.IGNORECASE):
+        parts = re.split(" is ", clause, flags=re.IGNORECASE)
+        if len(parts) != 2:
+            raise InputError(f"cannot read {clause!r} in {text!r}; {FORM}, with a rule for each OR")
+        conditions.append(Condition(name=parts[0], label=parts[1]))
+    return conditions
+
+
+def _parse_slopes(listed: str, text: str) -> list[Slope]:
+    slopes = []
+    for part in listed.split(","):
+        name, _, word = part.strip().rpartition(" ")
+        slopes.append(Slope(name=name, value=_number(word, text)))
+    return slopes
 
 
 def _number(word: str, text: str) -> float:
@@ -126,9 +168,11 @@ def _number(word: str, text: str) -> float:
         raise InputError(f"{word!r} in {text!r} is not a finite number; write one such as 0.02") from None
 
 
-def _numbers(rule: Rule, terms: dict[str, Shapes], output: str, link: str) -> dict[str, Any]:
+def _as_entry(rule: Rule, terms: dict[str, Shapes], output: str, link: str) -> dict[str, Any]:
+    """Turn a rule into the numbers that a rule file holds for it."""
     _find(rule.output, [output], "output")
-    shapes, slopes = {}, {}
+    shapes = {}
+    slopes = {}
     for written, label in rule.conditions:
         name = _find(written, terms, "input")
         if name in shapes:
@@ -139,19 +183,25 @@ def _numbers(rule: Rule, terms: dict[str, Shapes], output: str, link: str) -> di
         if name in slopes:
             raise InputError(f"{name!r} has two slopes; keep one")
         slopes[name] = slope
+    # An input that the rule does not read is masked, so any centre and width will do for it.
     m, sigma = zip(*(shapes.get(name, (0.0, 1.0)) for name in terms), strict=True)
-    tilts = [slopes.get(name, 0.0) for name in terms]
+    all_slopes = [slopes.get(name, 0.0) for name in terms]
+    # The words give the conclusion at the rule's centre, where the score is c + Σ_j slopes_j m_j.
+    rise = sum(slope * centre for slope, centre in zip(all_slopes, m, strict=True))
     entry = {
         "frozen": rule.frozen,
-        "c": score_for(rule.value, link) - sum(tilt * centre for tilt, centre in zip(tilts, m, strict=True)),
+        "c": score_for(rule.value, link) - rise,
         "m": list(m),
         "sigma": list(sigma),
         "mask": [name in shapes for name in terms],
     }
-    return entry | {"slopes": tilts} if slopes else entry
+    if slopes:
+        entry["slopes"] = all_slopes
+    return entry
 
 
 def _find(written: str, known: Iterable[str], kind: str) -> str:
+    """Return the known name that is spelled as `written`, whatever its case."""
     for name in known:
         if name.casefold() == written.casefold():
             return name
