@@ -13,7 +13,7 @@ from nfnet.fuzzy.network import NeuroFuzzyNetwork
 def fuzzy_backpropagation(
     network: NeuroFuzzyNetwork, eta_c: float, eta_m: float, eta_sigma: float
 ) -> torch.optim.Optimizer:
-    """Gradient descent on c, m and σ with a learning rate for each. Slopes share the rate of c.
+    """Return gradient descent on c, m and σ with a learning rate for each. Slopes share the rate of c.
 
     For the loss J = e²/2 and d_ij = x_j - m_ij, one step is
 
@@ -34,17 +34,17 @@ def fuzzy_backpropagation(
     optimizer = torch.optim.SGD(groups)
     before = network.sigma.detach().clone()
 
-    def remember(*_: object) -> None:
+    def remember_widths(*_: object) -> None:
         nonlocal before
         before = network.sigma.detach().clone()
 
     @torch.no_grad()
-    def keep_open(*_: object) -> None:
+    def keep_widths_open(*_: object) -> None:
         collapsed = (network.sigma * before.sign() < MIN_SIGMA) & ~network.frozen[:, None]
-        # Twice the floor, where σ still has a gradient and can grow again.
+        # At twice the floor, σ still has a gradient and can grow again.
         halved = (before.abs() / 2).clamp(min=2 * MIN_SIGMA)
         network.sigma.copy_(torch.where(collapsed, halved, network.sigma))
 
-    optimizer.register_step_pre_hook(remember)
-    optimizer.register_step_post_hook(keep_open)
+    optimizer.register_step_pre_hook(remember_widths)
+    optimizer.register_step_post_hook(keep_widths_open)
     return optimizer

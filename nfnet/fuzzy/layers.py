@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from nfnet.fuzzy.buffers import Averageable, Flags
 
+#: No membership is narrower than this, so that a width of zero cannot divide by zero.
 MIN_SIGMA = 1e-6
 
 
@@ -18,12 +19,12 @@ def saturate(values: Tensor) -> Tensor:
 
 
 def width(sigma: Tensor) -> Tensor:
-    """The width in effect. The membership is even in σ, so a step across zero does no harm."""
+    """Return the width in effect. The membership is even in σ, so a step across zero does no harm."""
     return sigma.abs().clamp(min=MIN_SIGMA)
 
 
 def sum_last(values: Tensor) -> Tensor:
-    """`values.sum(-1)`, with the first dimension innermost in memory, as the network keeps its rows."""
+    """Return `values.sum(-1)`, with the first dimension innermost in memory, as the network's rows are."""
     return _reverse(_reverse(values).sum(0))
 
 
@@ -32,7 +33,7 @@ def _reverse(values: Tensor) -> Tensor:
 
 
 def _read(parameter: Tensor, frozen: Tensor | None, dtype: torch.dtype) -> Tensor:
-    """The parameter in `dtype`, with no gradient for the rows of frozen rules."""
+    """Return the parameter in `dtype`, with no gradient for the rows of frozen rules."""
     if frozen is not None:
         rows = frozen if parameter.ndim == 1 else frozen[:, None]
         parameter = torch.where(rows, parameter.detach(), parameter)
@@ -49,7 +50,8 @@ class Fuzzification(nn.Module):
         self.sigma = nn.Parameter(torch.full((rules, inputs), inputs**0.5))
 
     def forward(self, x: Tensor, frozen: Tensor | None = None) -> Tensor:
-        m, sigma = _read(self.m, frozen, x.dtype), _read(self.sigma, frozen, x.dtype)
+        m = _read(self.m, frozen, x.dtype)
+        sigma = _read(self.sigma, frozen, x.dtype)
         return -saturate((x.unsqueeze(-2) - m) * width(sigma).reciprocal()).square()
 
 
@@ -85,7 +87,7 @@ class Consequent(nn.Module):
     def forward(self, strengths: Tensor, x: Tensor, frozen: Tensor | None = None) -> Tensor:
         conclusions = _read(self.c, frozen, x.dtype)
         if self.slopes is not None:
-            # Not a matrix product, which autocast would run at half precision.
+            # This is not written as a matrix product, which autocast would run at half precision.
             slopes = _read(self.slopes, frozen, x.dtype)
             conclusions = conclusions + sum_last(saturate(x).unsqueeze(-2) * slopes)
         return strengths * conclusions

@@ -1,8 +1,8 @@
 """The five layers composed into one module."""
 
 import reprlib
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -22,8 +22,12 @@ from nfnet.fuzzy.links import LINKS, Link
 from nfnet.fuzzy.placement import place_rules
 from nfnet.fuzzy.vocabulary import LEVELS, Shapes, Terms, Vocabulary, checked_names, checked_terms, shapes_of
 
-# Memberships held at once: a block that stays in a CPU's cache, or one that keeps an accelerator busy.
-CPU_BLOCK, DEVICE_BLOCK = 2**18, 2**25
+# A CPU computes this many memberships at a time, which stay in its cache.
+_CPU_BLOCK = 2**18
+# An accelerator computes this many at a time, which keep it busy without filling its memory.
+_DEVICE_BLOCK = 2**25
+# The score fades over at least this distance beyond the seen range, even if that range is a single value.
+_LEAST_MARGIN = 1e-3
 
 
 class RuleBase(Averageable):
@@ -67,8 +71,8 @@ class RuleBase(Averageable):
         self.register_buffer("span", torch.tensor([-2.0, 2.0]).repeat(count, 1))
         self.frozen = torch.zeros(rules, dtype=torch.bool)
 
-    def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        """Rules in double precision are rounded for a device that has none."""
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Convert as torch does, but round double precision for a device that has none."""
         try:
             return super()._apply(fn, recurse)
         except TypeError:
@@ -119,19 +123,20 @@ class RuleBase(Averageable):
         return LINKS[self.link](self.score(x))
 
     def score(self, x: Tensor) -> Tensor:
-        """The output before the link, in x's dtype. It fades to 0 outside the range given to `observe`."""
+        """Return the output before the link, in x's dtype. It fades to 0 outside the seen range."""
         x = self._checked(x)
         rows = widen(x).reshape(-1, len(self.inputs))
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
             scores = self._score_rows(rows)
         else:
-            block = max(1, (CPU_BLOCK if x.is_cpu else DEVICE_BLOCK) // self.m.numel())
+            memberships = _CPU_BLOCK if x.is_cpu else _DEVICE_BLOCK
+            block = max(1, memberships // self.m.numel())
             scores = torch.cat([self._score_rows(part) for part in rows.split(block)])
         limit = torch.finfo(x.dtype).max
         return scores.clamp(-limit, limit).reshape(x.shape[:-1]).to(x.dtype)
 
     def strengths(self, x: Tensor) -> Tensor:
-        """How strongly each rule fires, (..., rules). The strengths sum to 1."""
+        """Return how strongly each rule fires, (..., rules). The strengths sum to 1."""
         x = self._checked(x)
         return self._strengths(widen(x)).to(x.dtype).contiguous()
 
@@ -140,27 +145,28 @@ class RuleBase(Averageable):
         """Place the rules that are not frozen on `data`, (..., inputs), and zero their conclusions."""
         free = ~self.frozen
         count = int(free.sum())
-        m, sigma, span = place_rules(self._sample(data), max(count, 1), seed)
-        self.m[free], self.sigma[free] = m[:count].to(self.m), sigma[:count].to(self.m)
-        self.c[free], self.mask[free] = 0.0, True
+        placement = place_rules(self._sample(data), max(count, 1), seed)
+        self.m[free] = placement.centres[:count].to(self.m)
+        self.sigma[free] = placement.widths[:count].to(self.m)
+        self.c[free] = 0.0
+        self.mask[free] = True
         if self.slopes is not None:
             self.slopes[free] = 0.0
         # The terms follow the data, except where that would reword a frozen rule.
         movable = ~self.mask[self.frozen].any(0)
-        self.span[movable] = span.to(self.span)[movable]
+        self.span[movable] = placement.span.to(self.span)[movable]
 
     @torch.no_grad()
     def observe(self, data: Tensor) -> None:
         """Set the seen range of each input to that of `data`, (..., inputs)."""
         low, high = self._sample(data).aminmax(dim=0)
-        for bound, seen, outward in ((self.low, low, -1), (self.high, high, 1)):
-            # Round outward, or the extreme rows of wider data would fall outside their own range.
-            near = seen.to(bound.dtype)
-            beyond = near.nextafter(torch.full_like(near, outward * torch.inf))
-            bound.copy_(torch.where(outward * (seen - near) > 0, beyond, near))
+        # Round outward, or the extreme rows of data in higher precision would fall outside their own range.
+        self.low.copy_(_round_down(low, self.low.dtype))
+        self.high.copy_(-_round_down(-high, self.high.dtype))
 
     def _strengths(self, x: Tensor) -> Tensor:
-        return self.normalization(self.firing(self.fuzzification(x, self._read_flags("frozen"))))
+        log_memberships = self.fuzzification(x, self._read_flags("frozen"))
+        return self.normalization(self.firing(log_memberships))
 
     def _score_rows(self, x: Tensor) -> Tensor:
         # With the rows innermost in memory, loops vectorize however few the inputs and rules are.
@@ -169,10 +175,13 @@ class RuleBase(Averageable):
         return self.aggregation(conclusions) * self._familiarity(x)
 
     def _familiarity(self, x: Tensor) -> Tensor:
-        """1 inside the seen range; outside, a Gaussian that is a quarter of the range wide."""
-        low, high = (bound.to(x.dtype) for bound in seen_range(self))
-        margin = ((high - low) / 4).clamp(min=1e-3)
-        excess = saturate(saturate(x - x.detach().clamp(low, high)) / margin)
+        """Return 1 inside the seen range, and outside it a Gaussian that is a quarter of the range wide."""
+        low, high = seen_range(self)
+        low = low.to(x.dtype)
+        high = high.to(x.dtype)
+        margin = ((high - low) / 4).clamp(min=_LEAST_MARGIN)
+        distance = saturate(x - x.detach().clamp(low, high))
+        excess = saturate(distance / margin)
         return (-sum_last(excess.square())).exp()
 
     def _checked(self, x: Tensor) -> Tensor:
@@ -194,11 +203,17 @@ class RuleBase(Averageable):
         return rows
 
 
+def _round_down(values: Tensor, dtype: torch.dtype) -> Tensor:
+    nearest = values.to(dtype)
+    below = nearest.nextafter(torch.full_like(nearest, -torch.inf))
+    return torch.where(values - nearest < 0, below, nearest)
+
+
 def seen_range(network: RuleBase) -> tuple[Tensor, Tensor]:
-    """The least and the greatest seen value of each input, which are infinite until `observe` is called."""
+    """Return the least and the greatest seen value of each input. Both are infinite before `observe`."""
     return network._read_bound("low"), network._read_bound("high")
 
 
 def widen(x: Tensor) -> Tensor:
-    """Half precision cannot hold the squared distances."""
+    """Convert to at least float32, since half precision cannot hold the squared distances."""
     return x.to(torch.promote_types(x.dtype, torch.float32))

@@ -2,6 +2,7 @@
 
 import copy
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -11,7 +12,9 @@ from nfnet.fuzzy.conventions import WEIGHT_TERMS
 from nfnet.torch_support import internals
 
 RULES = Path(__file__).parent.parent / "rules"
-# Sobol points in sixteenths. torch's engine cannot start under a half default dtype.
+_LEARNABLE_INPUTS = ("lower_size", "upper_size", "lower_sum", "upper_sum", "pivot", "row_sum", "magnitude")
+# The learnable rules start at these Sobol points, given in sixteenths of each input's range. They are written
+# out because torch's Sobol engine cannot start while the default dtype is half precision.
 _SOBOL = [
     [8, 8, 8, 8, 8, 8, 8],
     [12, 4, 4, 4, 12, 12, 4],
@@ -26,26 +29,27 @@ _SOBOL = [
 
 @cache
 def shipped(name: str, device: torch.device) -> NeuroFuzzyNetwork:
-    """A file in `rules`, shared by all callers and so not to be changed."""
+    """Load a file in `rules`. All callers share the result, so none may change it."""
     # Loaded within a torch.func transform, the rules would belong to it.
     with torch.inference_mode(False), torch.device("cpu"), internals.outside_transforms():
         network = NeuroFuzzyNetwork.load(RULES / f"{name}.json").to(device)
     for parameter in network.parameters():
-        parameter.requires_grad = False  # a transform would refuse requires_grad_()
+        parameter.requires_grad = False  # A transform would refuse requires_grad_().
     return network
 
 
 def shipped_copy(name: str) -> NeuroFuzzyNetwork:
-    """The same rules, to train on from."""
+    """Return a copy of shipped rules that may be changed and trained further."""
     return copy.deepcopy(shipped(name, torch.device("cpu"))).requires_grad_(True)
 
 
 def learnable_rules() -> NeuroFuzzyNetwork:
-    """Step rules for a task's loss to train, which fire everywhere and start within 2% of v = 1.
+    """Return step rules for a task's loss to train, which fire everywhere and start within 2% of v = 1.
 
     The shipped ones would not do, since on most matrices only their frozen rule fires.
     """
-    names, count = ("lower_size", "upper_size", "lower_sum", "upper_sum", "pivot", "row_sum", "magnitude"), 8
+    names = _LEARNABLE_INPUTS
+    count = len(_SOBOL)
     with torch.random.fork_rng(devices=[]), torch.no_grad(), torch.device("cpu"):
         network = NeuroFuzzyNetwork(names, count, output="weight", link="exp")
         network.set_terms({name: WEIGHT_TERMS[name] for name in names})
@@ -53,21 +57,15 @@ def learnable_rules() -> NeuroFuzzyNetwork:
         low, high = spans.aminmax(dim=1)
         network.m.copy_(low + (high - low) * torch.tensor(_SOBOL, dtype=torch.float32) / 16)
         network.sigma.copy_(high - low)
-        # If all were alike, m and σ would get no gradient.
+        # If all conclusions were alike, m and σ would get no gradient.
         network.c.copy_(torch.linspace(-0.02, 0.02, count))
     return network
 
 
 def learnable_iterate_rules() -> NeuroFuzzyNetwork:
-    """The same for method="cgls". They start at v = 1 exactly, and so with the plain iterates."""
-    conditions = [
-        *(f"estimate is {term}" for term in ("negative", "zero", "positive")),
-        *(
-            f"{name} is {size} AND progress is {time}"
-            for name in ("descent", "stride")
-            for size in ("small", "large")
-            for time in ("early", "late")
-        ),
-    ]
+    """Return rules to train under method="cgls". They start at v = 1 exactly, which is plain CGLS."""
+    conditions = [f"estimate is {term}" for term in ("negative", "zero", "positive")]
+    for name, size, time in product(("descent", "stride"), ("small", "large"), ("early", "late")):
+        conditions.append(f"{name} is {size} AND progress is {time}")
     with torch.device("cpu"):
         return NeuroFuzzyNetwork.from_rules([f"IF {each} THEN weight is 1" for each in conditions])
