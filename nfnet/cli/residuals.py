@@ -1,30 +1,32 @@
 """`--residuals`: a CSV file with a line for each row."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-from nfnet.cli.result import Result
-from nfnet.io.writing import as_text, number_format, replacing
+from nfnet.cli.result import Result, as_columns
+from nfnet.io.writing import as_text, byte_order_mark, number_format, replacing
 
 
 def write_residuals(path: Path, result: Result) -> None:
-    loaded, b = result.loaded, result.system.b
-    columns: dict[str, Any] = {"row": map(str, result.row_numbers)}
+    """Write each row's place in the table, and its observed and fitted value, residual and trust."""
+    loaded = result.loaded
+    b = result.system.b
+    columns: dict[str, Iterable[str]] = {"row": map(str, result.row_numbers)}
     if loaded.lines is not None:
         columns["line"] = map(str, loaded.lines)
     if loaded.labels is not None:
         columns["label"] = (label if label.isdecimal() else as_text(label) for label in loaded.labels)
-    trust = result.trust_or_ones
-    for name, values in {
+    quantities = {
         "observed": b,
         "fitted": result.system.A @ result.x,
         "residual": result.residual,
-        "trust": trust,
-    }.items():
-        for j, column in enumerate(values.reshape(len(b), -1).T, 1):
-            columns[f"{name}{j}" if b.ndim > 1 else name] = map(number_format(column), column.tolist())
-    # Without a byte-order mark, Excel reads the labels in a legacy code page.
-    mark = "" if all(label.isascii() for label in loaded.labels or ()) else "\ufeff"
+        "trust": result.trust_or_ones,
+    }
+    for name, values in quantities.items():
+        for j, column in enumerate(as_columns(values).T, 1):
+            title = f"{name}{j}" if b.ndim > 1 else name
+            columns[title] = map(number_format(column), column.tolist())
+    mark = byte_order_mark(loaded.labels or ())
     with replacing(path) as file:
         file.write(f"{mark}{','.join(columns)}\n".encode())
         file.writelines(f"{','.join(cells)}\n".encode() for cells in zip(*columns.values(), strict=True))

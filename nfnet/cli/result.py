@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,32 +14,59 @@ from nfnet.solver.reporting.status import Status
 from nfnet.training.data.given_system import GivenSystem, length
 
 #: A row with less trust than this counts as distrusted.
-DOUBTED = 0.5
-_ROUNDING = 1e-12  # of the size of the equations' terms
-# The library's own messages advise on dtypes and keywords, which the command has not.
-_FACTOR, _DAMP = ("try --preconditioner factor", "factor"), ("add some --damp", "damp")
-#: The cause, and each remedy with the option or the value that makes it pointless.
-_MESSAGES: dict[Status, tuple[str, list[tuple[str, str]]]] = {
-    Status.CONVERGED: ("the recomputed residual passes the test", []),
-    Status.TOLERANCE_UNREACHABLE: ("--tol is below what rounding allows here; raise it, or leave it out", []),
-    Status.STAGNATED: ("the residual stopped falling", [_FACTOR, _DAMP]),
-    Status.MAX_ITER: ("the step limit was reached", [("raise --max-iter or --tol", ""), _FACTOR]),
-    Status.RANK_UNCLEAR: (
-        "A has no clear rank, so x may not be the shortest solution",
-        [_DAMP, ("--assume full_rank if you know that it is", "assume")],
+DISTRUSTED = 0.5
+# A residual below this share of the size of the equations' terms is put down to rounding.
+_ROUNDING = 1e-12
+# A message lists at most this many right-hand sides that failed.
+_MOST_LISTED_SIDES = 8
+
+
+class _Remedy(NamedTuple):
+    """Advice on a failed solve, which is left out if the user has followed it already."""
+
+    text: str
+    unless_option: str | None = None
+    unless_preconditioner: str | None = None
+
+    def may_help(self, options: Namespace) -> bool:
+        if self.unless_option is not None and getattr(options, self.unless_option):
+            return False
+        return options.preconditioner != self.unless_preconditioner
+
+
+class _Message(NamedTuple):
+    cause: str
+    remedies: tuple[_Remedy, ...] = ()
+
+
+_FACTOR = _Remedy("try --preconditioner factor", unless_preconditioner="factor")
+_AUTO = _Remedy("leave out --preconditioner", unless_preconditioner="auto")
+_DAMP = _Remedy("add some --damp", unless_option="damp")
+_FULL_RANK = _Remedy("--assume full_rank if you know that it is", unless_option="assume")
+# The library's own messages advise on dtypes and keywords, which the command does not have.
+_MESSAGES = {
+    Status.CONVERGED: _Message("the recomputed residual passes the test"),
+    Status.TOLERANCE_UNREACHABLE: _Message(
+        "--tol is below what rounding allows here; raise it, or leave it out"
     ),
-    Status.NOT_POSITIVE_DEFINITE: ("A is not positive definite; leave out --assume", []),
-    Status.OVERFLOW: ("x is too large for double precision; rescale A or b", []),
-    Status.ROWS_TOO_UNEVEN: (
-        "the light rows are lost beside the heavy ones",
-        [("rescale them", ""), ("leave out --preconditioner", "auto")],
+    Status.STAGNATED: _Message("the residual stopped falling", remedies=(_FACTOR, _DAMP)),
+    Status.MAX_ITER: _Message(
+        "the step limit was reached", remedies=(_Remedy("raise --max-iter or --tol"), _FACTOR)
+    ),
+    Status.RANK_UNCLEAR: _Message(
+        "A has no clear rank, so x may not be the shortest solution", remedies=(_DAMP, _FULL_RANK)
+    ),
+    Status.NOT_POSITIVE_DEFINITE: _Message("A is not positive definite; leave out --assume"),
+    Status.OVERFLOW: _Message("x is too large for double precision; rescale A or b"),
+    Status.ROWS_TOO_UNEVEN: _Message(
+        "the light rows are lost beside the heavy ones", remedies=(_Remedy("rescale them"), _AUTO)
     ),
 }
 
 
 @dataclass(frozen=True)
 class Result:
-    """With several right-hand sides, the status and steps are the worst, and norms are over them all."""
+    """A solve with its input. Of several right-hand sides, the worst gives the status and the steps."""
 
     loaded: LoadedSystem
     system: GivenSystem
@@ -60,7 +87,7 @@ class Result:
 
     @cached_property
     def residual(self) -> np.ndarray:
-        """b - A x, without any trust."""
+        """The residual b - A x, which is not weighted by trust."""
         with np.errstate(all="ignore"):
             return self.system.residual(self.x)
 
@@ -78,36 +105,42 @@ class Result:
 
     @property
     def message(self) -> str:
-        (cause, remedies), options = _MESSAGES[self.status], vars(self.options)
-        useful = [
-            text for text, name in remedies if not (options.get(name) or name == options["preconditioner"])
-        ]
-        message = "; ".join([cause, ", or ".join(useful)] if useful else [cause])
-        failed = [str(j) for j, status in enumerate(np.ravel(self.solution.status), 1) if status.value]
-        if failed and self.x.ndim > 1:
-            which = ", ".join(failed[:8]) + ", ..." * (len(failed) > 8)
-            return f"{message} (right-hand side{'s' * (len(failed) > 1)} {which})"
-        return message
+        """The cause of the status, its remedies, and which right-hand sides failed if there are several."""
+        message, remedies = _MESSAGES[self.status]
+        useful = [remedy.text for remedy in remedies if remedy.may_help(self.options)]
+        if useful:
+            message += "; " + ", or ".join(useful)
+        if self.converged or self.x.ndim == 1:
+            return message
+        statuses = enumerate(np.ravel(self.solution.status), 1)
+        failed = [str(j) for j, status in statuses if status is not Status.CONVERGED]
+        noun = "right-hand side" if len(failed) == 1 else "right-hand sides"
+        return f"{message} ({noun} {first_few(failed, _MOST_LISTED_SIDES)})"
 
     @property
     def exact(self) -> bool:
-        """Whether x meets every equation, to the tolerance or to rounding."""
+        """Whether x meets every equation: ‖r‖ ≤ tol ‖b‖ + rounding ‖|A| |x| + |b|‖ for each column of b."""
+        tol = self.options.tol
         # With statistics the solve goes on past --tol, and what remains is the table's noise.
-        tol = self.options.tol if self.solution.statistics is None else None
+        if tol is None or self.solution.statistics is not None:
+            tol = 0.0
         with np.errstate(all="ignore"):
-            terms = abs(self.system.A) @ abs(self.x) + abs(self.system.b)
-        columns = (array.reshape(len(terms), -1).T for array in (self.residual, terms, self.system.b))
+            terms = as_columns(abs(self.system.A) @ abs(self.x) + abs(self.system.b))
+        residual = as_columns(self.residual)
+        b = as_columns(self.system.b)
         return all(
-            length(r) <= _ROUNDING * length(size) + (tol or 0.0) * length(b)
-            for r, size, b in zip(*columns, strict=True)
+            length(residual[:, j]) <= _ROUNDING * length(terms[:, j]) + tol * length(b[:, j])
+            for j in range(b.shape[1])
         )
 
     @property
-    def row_numbers(self) -> Any:
-        """In the table, from 1."""
-        return 1 + (np.arange(len(self.system.b)) if self.loaded.rows is None else self.loaded.rows)
+    def row_numbers(self) -> np.ndarray:
+        """The number of each row in the table, counted from 1 before any row was dropped."""
+        positions = np.arange(len(self.system.b)) if self.loaded.rows is None else self.loaded.rows
+        return positions + 1
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the result as `--json` prints it."""
         return {
             "converged": self.converged,
             "status": self.status.name.lower(),
@@ -125,8 +158,19 @@ class Result:
         }
 
 
-def as_json(values: Any) -> Any:
-    """JSON has no complex numbers, NaN or infinity."""
+def as_columns(values: np.ndarray) -> np.ndarray:
+    """View a vector as a matrix of one column, so that one right-hand side is handled as several are."""
+    return values.reshape(len(values), -1)
+
+
+def first_few(words: list[str], most: int) -> str:
+    """Join the first words with commas, and end in dots if there are more."""
+    shown = ", ".join(words[:most])
+    return f"{shown}, ..." if len(words) > most else shown
+
+
+def as_json(values: np.ndarray | float) -> Any:
+    """Convert numbers to plain data. JSON has no complex numbers, and NaN and infinity become null."""
     if np.iscomplexobj(values):
         return {"real": as_json(values.real), "imag": as_json(values.imag)}
     return np.where(np.isfinite(values), np.asarray(values, dtype=object), np.array(None)).tolist()
