@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def load_rules(name: str) -> NeuroFuzzyNetwork:
-    """A rule file; or, if there is no file of that name, the shipped rules of that name."""
+    """Load a rule file or, if there is no file of that name, the shipped rules of that name."""
     if name in ("step", "multilevel", "optimizer", "trust") and not os.path.isfile(name):
         return shipped_copy(name)
     if not os.path.exists(name):
@@ -39,11 +39,13 @@ def check_output(path: Path, inputs: Iterable[str | None]) -> None:
 
 
 def check_picture(path: Path, inputs: Iterable[str | None]) -> None:
+    """Raise as `check_output` does, and also if the suffix names no format of pictures."""
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"{path}: cannot tell the picture's format; end the name in .png, .svg or .pdf")
     check_output(path, inputs)
 
 
 def save_picture(figure: "Figure", path: Path) -> None:
+    """Write a figure in the format that the suffix names, whole or not at all."""
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)

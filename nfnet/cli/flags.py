@@ -2,17 +2,24 @@
 
 import re
 
-
-def with_flags(message: object) -> str:
-    """A message of the library, with its options spelled as on the command line."""
-    text = re.sub(r"\b\w+=\S* \((--[\w-]+(?: [^)]+)?)\)", r"\1", str(message))
-    text = text.replace("--drop-missing true", "--drop-missing")
-    text = re.sub(
+# Each pattern is replaced by the text beside it, in this order.
+_REWORDINGS = (
+    # The readers spell an option as `decimal=',' (--decimal ,)`, of which only the flag is kept.
+    (r"\b\w+=\S* \((--[\w-]+(?: [^)]+)?)\)", r"\1"),
+    ("--drop-missing true", "--drop-missing"),
+    (
         r"(say what you know with|mark those that you can rely on, with|give) (robust=nfnet\.)?Trust\(.*\)",
         "use nfnet.Trust in Python",
-        text,
-    )
-    text = re.sub(r'\b(assume|preconditioner)="(\w+)"', r"--\1 \2", text)
-    for words, flags in (("leave out robust", "leave out --robust"), ("in network=", "in --rules")):
-        text = text.replace(words, flags)
+    ),
+    (r'\b(assume|preconditioner)="(\w+)"', r"--\1 \2"),
+    ("leave out robust", "leave out --robust"),
+    ("in network=", "in --rules"),
+)
+
+
+def with_flags(message: object) -> str:
+    """Return a message of the library with its options spelled as on the command line."""
+    text = str(message)
+    for pattern, replacement in _REWORDINGS:
+        text = re.sub(pattern, replacement, text)
     return text

@@ -12,87 +12,124 @@ import torch
 from nfnet.api import solve
 from nfnet.cli import say
 from nfnet.cli.files import check_output, check_picture, load_rules, save_picture
-from nfnet.cli.fit import fit_of, remarks
+from nfnet.cli.fit import Fit, fit_of, remarks
 from nfnet.cli.flags import with_flags
 from nfnet.cli.residuals import write_residuals
 from nfnet.cli.result import Result
 from nfnet.cli.summary import summary
 from nfnet.cli.waiting import wait_for
 from nfnet.errors import InputError
-from nfnet.io.system import read_system
+from nfnet.io.system import LoadedSystem, read_system
 from nfnet.io.tensors import from_tensor
 from nfnet.io.writing import check_destination, write
 from nfnet.solution import Solution
 from nfnet.solver.krylov.driver import progress
 from nfnet.training.data.given_system import GivenSystem
 
-_READING = """
-    target columns exclude categorical drop_missing intercept
-    variable sheet header skip_rows delimiter decimal encoding max_bytes
-"""
-
 
 def solve_files(options: Namespace) -> bool:
     """Do all that the options ask, and tell whether the solve converged."""
     _check_outputs(options)
+    loaded = wait_for(lambda: _read(options), lambda: "reading")
     notes: list[str] = []
-
-    def note(message: object, kind: str = "note") -> None:
-        notes.append(with_flags(message))
-        say(kind, notes[-1])
-
-    reading = {name: getattr(options, name) for name in _READING.split()}
-    loaded = wait_for(lambda: read_system(options.matrix, options.rhs, **reading), lambda: "reading")
     for message in loaded.notes:
-        note(message)
+        _tell(notes, message)
     dtype = torch.promote_types(loaded.A.dtype, torch.float64)
-    system = GivenSystem(from_tensor(loaded.A.to(dtype)), from_tensor(loaded.b.to(dtype)), notes)
+    system = GivenSystem(A=from_tensor(loaded.A.to(dtype)), b=from_tensor(loaded.b.to(dtype)), notes=notes)
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        result = Result(loaded, system, _solve(system, options, loaded.lines is not None), options)
+        solution = _solve(system, options, is_table=loaded.lines is not None)
+        result = Result(loaded=loaded, system=system, solution=solution, options=options)
         fit = wait_for(lambda: fit_of(result), lambda: "working out the errors")
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        note(message)
-    for kind, message in remarks(result, fit):
-        note(message, kind)
+    distinct_warnings = dict.fromkeys(str(warning.message) for warning in caught)
+    for message in distinct_warnings:
+        _tell(notes, message)
+    for remark in remarks(result, fit):
+        _tell(notes, remark.message, remark.kind)
 
-    written = {}
-    if options.out is not None:
-        path = options.out if result.converged else _unconverged(options.out)
-        if np.isfinite(result.x).all():
-            write(path, result.x, names=loaded.names if loaded.named else None)
-            written["out"] = str(path)
-        else:
-            note("x is not finite, so it was not written")
-        if not result.converged and os.path.exists(options.out):
-            note(f"{options.out} is left as it was, and is not from this solve")
-    if options.residuals is not None:
-        write_residuals(
-            path := options.residuals if result.converged else _unconverged(options.residuals), result
-        )
-        written["residuals"] = str(path)
-    if options.plot is not None:
-        from nfnet.cli.curve import residual_figure  # loads Matplotlib
-
-        save_picture(residual_figure(result, fit, Path(options.matrix).name), options.plot)
-        written["plot"] = str(options.plot)
+    written = {
+        "out": _write_solution(result, notes),
+        "residuals": _write_residuals(result),
+        "plot": _write_plot(result, fit),
+    }
     if not result.converged:
         say("error", f"not converged: {result.message}")
     if options.json:
-        print(
-            json.dumps(
-                result.to_dict()
-                | {"fit": fit and fit.to_dict(), "out": None, "residuals": None, "plot": None}
-                | written,
-                allow_nan=False,
-            )
-        )
+        report = result.to_dict()
+        report["fit"] = None if fit is None else fit.to_dict()
+        print(json.dumps(report | written, allow_nan=False))
     else:
-        print(summary(result, fit, list(written.values())))
+        print(summary(result, fit, [path for path in written.values() if path is not None]))
     return result.converged
 
 
+def _tell(notes: list[str], message: str, kind: str = "note") -> None:
+    """Print a message now, and keep it among the notes for `--json`."""
+    text = with_flags(message)
+    notes.append(text)
+    say(kind, text)
+
+
+def _read(options: Namespace) -> LoadedSystem:
+    return read_system(
+        options.matrix,
+        options.rhs,
+        target=options.target,
+        columns=options.columns,
+        exclude=options.exclude,
+        categorical=options.categorical,
+        drop_missing=options.drop_missing,
+        intercept=options.intercept,
+        variable=options.variable,
+        sheet=options.sheet,
+        header=options.header,
+        skip_rows=options.skip_rows,
+        delimiter=options.delimiter,
+        decimal=options.decimal,
+        encoding=options.encoding,
+        max_bytes=options.max_bytes,
+    )
+
+
+def _write_solution(result: Result, notes: list[str]) -> str | None:
+    """Write x if `--out` asks for it, and return the path that was written."""
+    wanted = result.options.out
+    if wanted is None:
+        return None
+    path = wanted if result.converged else _unconverged(wanted)
+    is_finite = np.isfinite(result.x).all()
+    if is_finite:
+        write(path, result.x, names=result.loaded.names if result.loaded.named else None)
+    else:
+        _tell(notes, "x is not finite, so it was not written")
+    if not result.converged and os.path.exists(wanted):
+        _tell(notes, f"{wanted} is left as it was, and is not from this solve")
+    return str(path) if is_finite else None
+
+
+def _write_residuals(result: Result) -> str | None:
+    wanted = result.options.residuals
+    if wanted is None:
+        return None
+    path = wanted if result.converged else _unconverged(wanted)
+    write_residuals(path, result)
+    return str(path)
+
+
+def _write_plot(result: Result, fit: Fit | None) -> str | None:
+    path = result.options.plot
+    if path is None:
+        return None
+
+    from nfnet.cli.curve import residual_figure  # This loads Matplotlib.
+
+    save_picture(residual_figure(result, fit, Path(result.options.matrix).name), path)
+    return str(path)
+
+
 def _unconverged(path: Path) -> Path:
+    """Name the file for the result of a failed solve, which must not pass for a good one."""
     return path.with_suffix(f".unconverged{path.suffix}")
 
 
@@ -113,16 +150,24 @@ def _check_outputs(options: Namespace) -> None:
         check_picture(options.plot, inputs)
 
 
-def _solve(system: GivenSystem, options: Namespace, table: bool) -> Solution:
+def _nonnegative_bounds(system: GivenSystem, intercept: bool) -> tuple[np.ndarray, None]:
+    if np.iscomplexobj(system.b):
+        raise InputError("--nonnegative needs real numbers, and this system is complex; leave it out")
+    lower = np.zeros(system.A.shape[1])
+    if intercept:
+        lower[0] = -np.inf
+    return lower, None
+
+
+def _solve(system: GivenSystem, options: Namespace, is_table: bool) -> Solution:
     if options.rules is not None and options.preconditioner in ("none", "factor"):
         raise InputError(f"--preconditioner {options.preconditioner} has no use for --rules; leave one out")
     network = None if options.rules is None else load_rules(options.rules)
     robust = options.robust if options.trust_rules is None else load_rules(options.trust_rules)
-    (m, n), bounds, steps, state = system.A.shape, None, 0, "setting up"
-    if options.nonnegative:
-        if np.iscomplexobj(system.b):
-            raise InputError("--nonnegative needs real numbers, and this system is complex; leave it out")
-        bounds = np.where(np.arange(n) < options.intercept, -np.inf, 0.0), None
+    bounds = _nonnegative_bounds(system, options.intercept) if options.nonnegative else None
+    m, n = system.A.shape
+    steps = 0
+    state = "setting up"
 
     def report(taken: int, error: float) -> None:
         nonlocal steps, state
@@ -144,7 +189,7 @@ def _solve(system: GivenSystem, options: Namespace, table: bool) -> Solution:
             assume=options.assume,
             on_failure="ignore",
             bounds=bounds,
-            statistics=table and m > n and bounds is None,
+            statistics=is_table and m > n and bounds is None,
         )
 
     return wait_for(work, lambda: f"solving: {state}")

@@ -11,67 +11,95 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 
 T = TypeVar("T")
-_TICK = 0.2
-_QUIET, _LOG_EVERY = 2.0, 10.0  # seconds before a terminal shows progress, and between the lines of a log
-_WORKER = "nfnet worker"
+# The main thread looks at the worker at least this often, in seconds.
+_LONGEST_SLEEP = 0.2
+# A terminal shows progress only after this many seconds, so that quick work prints nothing.
+_QUIET = 2.0
+# A log gets a line of progress at intervals of this many seconds.
+_LOG_EVERY = 10.0
+_WORKER_NAME = "nfnet worker"
+# torch, the loader of libraries and C++ report a lack of memory with these words, not with a MemoryError.
+_OUT_OF_MEMORY = ("can't allocate memory", "failed to map segment", "bad_alloc")
+
+
+class _Job(Generic[T]):
+    """Work for another thread, which keeps its result or its error for the thread that waits."""
+
+    result: T
+
+    def __init__(self, work: Callable[[], T]) -> None:
+        self.work = work
+        # This is made beforehand, since a worker that has run out of memory may be unable even to say so.
+        self.error: BaseException | None = MemoryError()
+
+    def run(self) -> None:
+        try:
+            self.result = self.work()
+            self.error = None
+        except MemoryError:
+            pass  # Dropping this error also frees what its traceback holds.
+        except BaseException as error:
+            if not any(words in str(error) for words in _OUT_OF_MEMORY):
+                self.error = error
+
+
+class _Progress:
+    """The sign of life: one line that is overwritten on a terminal, or a line now and then in a log."""
+
+    def __init__(self, describe: Callable[[], str] | None) -> None:
+        self.describe = describe
+        self.is_terminal = sys.stderr.isatty()
+        self.due = _QUIET if self.is_terminal else _LOG_EVERY
+        self.shown_characters = 0
+
+    def update(self, elapsed: float) -> None:
+        if self.describe is None or elapsed < self.due:
+            return
+        line = f"nfnet: {self.describe()} [{elapsed:.0f} s]"
+        if self.is_terminal:
+            room = shutil.get_terminal_size().columns - 1
+            line = line.ljust(self.shown_characters)[:room]
+            self.shown_characters = len(line)
+            print(line, end="\r", file=sys.stderr, flush=True)
+        else:
+            self.due += _LOG_EVERY
+            print(line, file=sys.stderr, flush=True)
+
+    def erase(self) -> None:
+        if self.shown_characters:
+            print("\r" + " " * self.shown_characters, end="\r", file=sys.stderr, flush=True)
 
 
 def wait_for(work: Callable[[], T], describe: Callable[[], str] | None = None) -> T:
-    """The result of `work`. While it takes long, show what `describe` says."""
-    # Made beforehand, since a worker that has run out of memory may be unable even to say so.
-    outcome: list[Any] = [None, MemoryError()]
-
-    def attempt() -> None:
-        try:
-            outcome[0], outcome[1] = work(), None
-        except MemoryError:
-            pass  # which also frees what its traceback holds
-        except BaseException as error:
-            if not _is_out_of_memory(error):
-                outcome[1] = error
-
-    worker = threading.Thread(
-        target=contextvars.copy_context().run, args=[attempt], name=_WORKER, daemon=True
-    )
-    terminal, start, shown = sys.stderr.isatty(), time.monotonic(), 0
-    due = _QUIET if terminal else _LOG_EVERY
+    """Return the result of `work`. While it takes long, show what `describe` says."""
+    job = _Job(work)
+    context = contextvars.copy_context()
+    worker = threading.Thread(target=context.run, args=[job.run], name=_WORKER_NAME, daemon=True)
+    progress = _Progress(describe)
+    start = time.monotonic()
     try:
         worker.start()
-    except RuntimeError:  # no room for its stack
+    except RuntimeError:  # There is no room for its stack.
         raise MemoryError from None
     try:
         while worker.is_alive():
-            time.sleep(min(_TICK, 1e-3 + (time.monotonic() - start) / 20))
-            if describe is None or (elapsed := time.monotonic() - start) < due:
-                continue
-            line = f"nfnet: {describe()} [{elapsed:.0f} s]"
-            if terminal:
-                line = line.ljust(shown)[: shutil.get_terminal_size().columns - 1]
-                shown = len(line)
-            else:
-                due += _LOG_EVERY
-            print(line, end="\r" if terminal else "\n", file=sys.stderr, flush=True)
+            # The sleeps grow with the time spent, so that they add a millisecond and 5% to it at most.
+            elapsed = time.monotonic() - start
+            time.sleep(min(_LONGEST_SLEEP, 1e-3 + elapsed / 20))
+            progress.update(time.monotonic() - start)
     finally:
-        if shown:
-            print("\r" + " " * shown, end="\r", file=sys.stderr, flush=True)
-    if outcome[1] is not None:
-        raise outcome[1]
-    return outcome[0]
-
-
-def _is_out_of_memory(error: BaseException) -> bool:
-    """As torch and the loader of libraries say it."""
-    return any(
-        words in str(error) for words in ("can't allocate memory", "failed to map segment", "bad_alloc")
-    )
+        progress.erase()
+    if job.error is not None:
+        raise job.error
+    return job.result
 
 
 def leave_if_busy(code: int) -> None:
     """End the process now if work is still running: an orderly exit would abort inside its native code."""
-    if any(thread.name == _WORKER for thread in threading.enumerate()):
+    if any(thread.name == _WORKER_NAME for thread in threading.enumerate()):
         try:
             sys.stdout.flush()
             sys.stderr.flush()
