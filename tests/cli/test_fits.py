@@ -13,7 +13,8 @@ import scipy.stats
 from nfnet.cli import main, solve_files
 
 RANDOM = np.random.default_rng(0)
-X, KINDS = RANDOM.normal(size=(40, 2)), RANDOM.choice(["ash", "oak", "pine"], 40)
+X = RANDOM.normal(size=(40, 2))
+KINDS = RANDOM.choice(["ash", "oak", "pine"], 40)
 Y = 5 + X @ [2, -1] + (KINDS == "oak") + 0.3 * RANDOM.normal(size=40)
 A = np.c_[np.ones(40), X]
 
@@ -84,7 +85,8 @@ def test_nonnegative_leaves_the_intercept_free(fit):
 def test_residuals_and_the_plot_follow_the_rows_that_were_kept(fit):
     Path("t.csv").write_text(Path("t.csv").read_text().replace(str(Y[1]), "NA").replace(str(Y[5]), "99"))
     options = "--columns u,v --intercept --robust --drop-missing --residuals r.csv --plot p.png"
-    answer, rows = fit(*options.split()), list(csv.DictReader(Path("r.csv").read_text().splitlines()))
+    answer = fit(*options.split())
+    rows = list(csv.DictReader(Path("r.csv").read_text().splitlines()))
     assert answer["fit"]["rows"] == len(rows) == 39 and "dropped 1 of 40" in " ".join(answer["notes"])
     assert [rows[4][key] for key in ("row", "line", "label", "observed")] == ["6", "7", "'=s5", "99.0"]
     assert float(rows[4]["trust"]) < 1e-3 and float(rows[4]["fitted"]) == pytest.approx(A[5] @ answer["x"])
@@ -97,7 +99,8 @@ def test_a_robust_fit_gives_r_squared_over_all_rows_and_warns_if_a_third_are_dis
     np.savetxt("r.csv", np.c_[X, y], delimiter=",", header="u,v,y", comments="")
     main(["solve", "r.csv", "--intercept", "--robust", "--json"])
     answer = json.loads(capsys.readouterr().out)
-    squares, trust = (y - A @ answer["x"]) ** 2, answer["trust"]
+    squares = (y - A @ answer["x"]) ** 2
+    trust = answer["trust"]
     overall = 1 - squares.mean() / y.var()
     weighted = 1 - np.average(squares, weights=trust) / np.cov(y, aweights=trust, ddof=0)
     assert answer["fit"]["r_squared_all_rows"] == pytest.approx(overall)

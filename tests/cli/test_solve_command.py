@@ -84,7 +84,8 @@ def test_a_last_column_of_text_asks_for_a_target(solve):
 
 
 def test_the_solvers_options_are_obeyed_wherever_they_stand(solve):
-    A, b = np.load("A.npy"), np.load("b.npy")
+    A = np.load("A.npy")
+    b = np.load("b.npy")
     answer = solve("A.npy", "--damp", 3, "b.npy", "--preconditioner", "none")
     assert answer["x"] == pytest.approx(np.linalg.solve(A.T @ A + 9 * np.eye(50), A.T @ b))
     assert answer["preconditioner"] == "none"
@@ -110,7 +111,8 @@ def test_the_written_solution_has_every_bit(solve, name):
 
 
 def test_a_sparse_complex_system_with_two_right_hand_sides_is_strict_json(solve, capsys):
-    A, b = np.array([[2j, 0, 1], [0, 1, 0], [1, 0, 3]]), np.array([[1, 0], [2, 0], [3j, 0]])
+    A = np.array([[2j, 0, 1], [0, 1, 0], [1, 0, 3]])
+    b = np.array([[1, 0], [2, 0], [3j, 0]])
     scipy.io.mmwrite("A.mtx", sparse.coo_array(A))
     np.save("b.npy", b)
     x = solve("A.mtx", "b.npy", "--plot", "curve.svg")["x"]
@@ -231,9 +233,11 @@ def test_public_tables_agree_with_numpy(data, solve):
     for path in paths:
         first = path.read_text().splitlines()[0].split(",")
         table = np.genfromtxt(path, delimiter=",", skip_header=first[0][0].isalpha())
-        table, flags = table[:, first[0] == "rownames" :], []
+        table = table[:, first[0] == "rownames" :]
+        flags = []
         if first[-1] == "name":  # a column of text
             assert "--columns" in solve(path, code=2)["message"]
-            table, flags = table[:, :-1], ["--columns", ",".join(first[1:-2]), "--target", first[-2]]
+            table = table[:, :-1]
+            flags = ["--columns", ",".join(first[1:-2]), "--target", first[-2]]
         expected = fit(np.c_[np.ones(len(table)), table[:, :-1]], table[:, -1])
         assert solve(path, "--intercept", *flags)["x"] == pytest.approx(expected, rel=1e-8), path.name

@@ -44,12 +44,15 @@ def test_the_score_is_the_papers_weighted_mean_for_any_batch_shape(shape, first_
 
 @pytest.mark.parametrize(("link", "function"), [("exp", torch.exp), ("sigmoid", torch.sigmoid)])
 def test_the_output_is_the_link_of_the_score(link, function):
-    network, x = random_network(link=link), torch.randn(6, 3)
+    network = random_network(link=link)
+    x = torch.randn(6, 3)
     torch.testing.assert_close(network(x), function(network.score(x)))
 
 
 def test_gradients_and_the_update_match_the_papers_closed_forms():
-    network, x, target = random_network(), np.array([0.3, -0.7, 1.1]), 2.0
+    network = random_network()
+    x = np.array([0.3, -0.7, 1.1])
+    target = 2.0
     c, m, sigma = arrays(network)
     v = paper_strengths(x, m, sigma)
     e = target - v @ c
@@ -79,7 +82,8 @@ def test_fuzzy_backpropagation_learns_a_sine():
 
 
 def test_sigma_cannot_collapse():
-    network, x = random_network(), torch.randn(20, 3)
+    network = random_network()
+    x = torch.randn(20, 3)
     optimizer = fuzzy_backpropagation(network, 0.0, 0.0, 1.0)
     for _ in range(40):
         network.sigma.grad = torch.full_like(network.sigma, 100.0)
@@ -100,7 +104,8 @@ def test_a_new_network_computes_in_the_inputs_dtype_and_every_parameter_gets_a_g
 
 
 def test_autocast_does_not_lower_the_precision():
-    network, x = random_network(first_order=True).float(), torch.randn(10, 3)
+    network = random_network(first_order=True).float()
+    x = torch.randn(10, 3)
     with torch.autocast("cpu"):
         inside = network(x)
     assert torch.equal(inside, network(x))
@@ -119,14 +124,16 @@ def test_any_finite_input_gives_a_finite_output(data, bits, link, observed):
 
 @pytest.mark.parametrize(("inputs", "distance"), [(3, 2e3), (500, 2e3), (3, 1e30)])
 def test_strengths_sum_to_one_and_gradients_are_finite_where_no_rule_fires(inputs, distance):
-    network, x = random_network(inputs).float(), torch.full((2, inputs), distance, requires_grad=True)
+    network = random_network(inputs).float()
+    x = torch.full((2, inputs), distance, requires_grad=True)
     network(x).sum().backward()
     torch.testing.assert_close(network.strengths(x).sum(-1), torch.ones(2))
     assert all(p.grad.isfinite().all() for p in (x, *network.parameters()))
 
 
 def test_the_network_runs_under_vmap_and_compiles_to_one_graph():
-    network, x = random_network(first_order=True), torch.randn(4, 5, 3, dtype=torch.float64)
+    network = random_network(first_order=True)
+    x = torch.randn(4, 5, 3, dtype=torch.float64)
     network.observe(x[0])
     torch.testing.assert_close(torch.vmap(network)(x), network(x))
     torch.testing.assert_close(torch.compile(network, backend="aot_eager", fullgraph=True)(x), network(x))
@@ -157,11 +164,13 @@ def test_the_score_is_unchanged_inside_the_seen_range_and_fades_outside():
     data = torch.randn(50, 3, dtype=torch.float64)
     far = data[0].repeat(4, 1)
     far[:, 0] = data[:, 0].max() + torch.tensor([1e-3, 0.5, 2.0, 100.0])
-    inside, outside = network.score(data), network.score(far)
+    inside = network.score(data)
+    outside = network.score(far)
     network.observe(data)
     assert torch.equal(network.score(data), inside)
     kept = (network.score(far) / outside).tolist()
-    assert 1 > kept[0] > 0.9999 > kept[1] > kept[2] > kept[3] == 0
+    assert kept[3] == 0
+    assert 0 < kept[2] < kept[1] < 0.9999 < kept[0] < 1
 
 
 @pytest.mark.parametrize(
@@ -173,7 +182,8 @@ def test_the_score_is_unchanged_inside_the_seen_range_and_fades_outside():
     ],
 )
 def test_frozen_rules_keep_their_bits_while_the_others_learn(make):
-    network, x = random_network(first_order=True), torch.randn(30, 3)
+    network = random_network(first_order=True)
+    x = torch.randn(30, 3)
     network.frozen[2] = True
     before = [p.detach().clone() for p in network.parameters()]
     network.initialize(x)
@@ -189,7 +199,9 @@ def test_frozen_rules_keep_their_bits_while_the_others_learn(make):
 
 
 def test_the_state_dict_carries_the_mask_and_the_seen_range():
-    network, copy, x = random_network(), NeuroFuzzyNetwork(3, 5).double(), 3 * torch.randn(20, 3)
+    network = random_network()
+    copy = NeuroFuzzyNetwork(3, 5).double()
+    x = 3 * torch.randn(20, 3)
     network.mask[0, 0] = False
     network.observe(x / 2)
     copy.load_state_dict(network.state_dict())

@@ -36,14 +36,16 @@ def trained(dtype=torch.float32):
     network.set_terms({"größe": {"tiny": -1, "huge": 2}})
     network.c.data.normal_()
     network.slopes.data.normal_()
-    network.mask[1, 0], network.frozen[2] = False, True
+    network.mask[1, 0] = False
+    network.frozen[2] = True
     return network
 
 
 def test_written_rules_print_as_written_and_compute_what_they_say(written):
     assert str(written).splitlines() == RULES
     assert (written.inputs, written.output) == (("residual", "leverage"), "trust")
-    first, second = math.exp(-((1 - 4) ** 2) / 4), math.exp(-1)
+    first = math.exp(-((1 - 4) ** 2) / 4)
+    second = math.exp(-1)
     score = (first * math.log(0.02 / 0.98) + second * math.log(0.95 / 0.05)) / (first + second)
     assert written(torch.tensor([1.0, 3.0])).item() == pytest.approx(1 / (1 + math.exp(-score)), rel=1e-5)
     assert written.frozen.tolist() == [True, False]
@@ -174,7 +176,8 @@ def test_a_failed_save_keeps_the_old_file_and_leaves_no_litter(written, path, mo
         raise OSError(28, "No space left on device")
 
     written.save(path)
-    before, broken = path.read_bytes(), trained()
+    before = path.read_bytes()
+    broken = trained()
     broken.c.data[0] = torch.nan
     with pytest.raises(InputError, match="finite"):
         broken.save(path)
@@ -193,7 +196,9 @@ def places(node):
 
 def test_a_mangled_file_either_works_or_raises_a_one_line_input_error(path):
     junk = [None, True, 0, -1, 10**400, 1e308, 3e38, math.nan, "", "a\nb", "\ud800", [], [[]], {}, {"a": []}]
-    chance, original, loaded = random.Random(0), trained().to_dict(), 0
+    chance = random.Random(0)
+    original = trained().to_dict()
+    loaded = 0
     for trial in range(900):
         data = copy.deepcopy(original)
         if trial % 2:

@@ -28,7 +28,8 @@ def test_every_public_matrix_market_file_matches_scipy(data):
     assert paths
     for path in paths:
         plain = path.suffix == ".mtx"
-        expected, tensor = scipy.io.mmread(io.StringIO(path.read_text()) if plain else path), read(path)
+        expected = scipy.io.mmread(io.StringIO(path.read_text()) if plain else path)
+        tensor = read(path)
         assert tensor.is_sparse_csr == sparse.issparse(expected)
         if tensor.is_sparse_csr:
             parts = (tensor.values().numpy(), tensor.col_indices().numpy(), tensor.crow_indices().numpy())

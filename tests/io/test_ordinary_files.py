@@ -31,7 +31,8 @@ def both_ways(monkeypatch):
         return found, [str(note.message) for note in notes]
 
     def compare(path):
-        taken, quickly = [], loading._parse_fast
+        taken = []
+        quickly = loading._parse_fast
         with monkeypatch.context() as patch:
             patch.setattr(loading, "_parse_fast", lambda source: taken.append(quickly(source)) or taken[0])
             first = outcome(path)
@@ -79,7 +80,7 @@ def test_a_long_matrix_market_file_goes_through_scipy(kind, tmp_path, both_ways)
     A = {"symmetric": A + A.T, "integer": (9 * A.real).astype(int), "array": A.toarray()[:, :200]}.get(
         kind, A
     )
-    options = {"field": kind} if kind == "pattern" else {"symmetry": kind} if kind == "symmetric" else {}
+    options = {"pattern": {"field": kind}, "symmetric": {"symmetry": kind}}.get(kind, {})
     scipy.io.mmwrite(tmp_path / "A.mtx", A, **options)
     assert both_ways(tmp_path / "A.mtx")
 

@@ -74,7 +74,8 @@ def npy_header(file):
 
 
 def repeated_entry():
-    indices, values = torch.zeros(2, 1, dtype=torch.long).expand(2, HUGE), torch.ones(1).expand(HUGE)
+    indices = torch.zeros(2, 1, dtype=torch.long).expand(2, HUGE)
+    values = torch.ones(1).expand(HUGE)
     return torch.sparse_coo_tensor(indices, values, (2, 2), check_invariants=False)
 
 
@@ -173,7 +174,8 @@ def damage(content, generator):
         return zipped(members | {name: damage(members[name], generator)})
     content = bytearray(content)
     for _ in range(generator.randint(1, 4)):
-        start, piece = generator.randint(0, len(content)), generator.choice([*PIECES, generator.randbytes(1)])
+        start = generator.randint(0, len(content))
+        piece = generator.choice([*PIECES, generator.randbytes(1)])
         content[start : start + generator.choice([len(piece)] * 6 + [0, 1, 5, len(content)])] = piece
     return bytes(content)
 
@@ -181,7 +183,9 @@ def damage(content, generator):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", SEEDS)
 def test_a_damaged_file_gives_finite_numbers_or_a_one_line_input_error(tmp_path, name):
-    generator, content, path = random.Random(name), SEEDS[name](), tmp_path / name
+    generator = random.Random(name)
+    content = SEEDS[name]()
+    path = tmp_path / name
     choices = [{}] * 6 + [
         {"header": True},
         {"header": False},
