@@ -128,3 +128,21 @@ def test_the_size_limit_takes_units(size, code):
 def test_running_out_of_memory_ends_the_command_with_the_cause(monkeypatch, capsys):
     monkeypatch.setattr(solve_files, "read_system", lambda *_, **__: bytearray(2**60))
     assert main(["solve", "t.csv"]) == 2 and "out of memory" in capsys.readouterr().err
+
+
+def test_r_squared_does_not_overflow(fit):
+    np.savetxt("t.csv", np.c_[X, 1e200 * Y], delimiter=",")
+    squares = np.linalg.lstsq(A, Y)[1][0]
+    assert fit("--intercept")["fit"]["r_squared"] == pytest.approx(1 - squares / (40 * Y.var()))
+
+
+def test_a_coefficient_held_at_zero_uses_up_no_degree_of_freedom(fit):
+    answer = fit("--columns", "u,v", "--intercept", "--nonnegative")
+    assert answer["x"][2] == 0
+    assert answer["fit"]["degrees_of_freedom"] == 38
+
+
+def test_a_fit_that_is_exact_but_for_rounding_says_so(capsys):
+    np.savetxt("t.csv", np.c_[X, X @ [0.1, 0.7]], delimiter=",")
+    assert main(["solve", "t.csv"]) == 0
+    assert "Solution  meets every equation" in capsys.readouterr().out
