@@ -73,7 +73,8 @@ def _numbers_with(mark: str, columns: list[Column], lines: Sequence[int]) -> Ite
 
 def _decimal_beside_groups(source: Source, columns: list[Column], lines: Sequence[int]) -> str | None:
     """Return the decimal mark, if a number such as 2,500.50 shows both it and the mark between thousands."""
-    for cell in _numbers_with(",", columns, lines):
+    with_points = [column for column in columns if "." in "".join(column.cells)]
+    for cell in _numbers_with(",", with_points, lines):
         if "." not in cell.text:
             continue
         for decimal, pattern in _GROUPED.items():
