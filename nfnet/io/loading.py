@@ -15,6 +15,7 @@ from nfnet.io.arrays.matrix_market import BANNER, read_matrix_market
 from nfnet.io.arrays.numpy_files import read_npy, read_npz
 from nfnet.io.arrays.octave import OCTAVE, read_octave
 from nfnet.io.arrays.torch_files import read_torch
+from nfnet.io.packed import refuse_packed_harwell_boeing
 from nfnet.io.source import Source, listing, option, quote
 from nfnet.io.tables.delimited import delimited_rows
 from nfnet.io.tables.fast_table import read_table_fast
@@ -97,6 +98,7 @@ def _parse(source: Source, data: bytes) -> Table | Array | Variables:
         return _parse_zip(source, data)
     program = packing_program(data)
     if program is not None:
+        refuse_packed_harwell_boeing(source, data, program)
         raise source.error(f"was packed by {program}; unpack it, and give the file that it holds")
     # MATLAB's `save -ascii` and Octave's plain `save` write text under the same extension.
     is_binary = b"\0" in data[:128]
@@ -109,7 +111,7 @@ def _parse(source: Source, data: bytes) -> Table | Array | Variables:
 
 
 def _parse_text(source: Source, text: str) -> Table | Array | Variables:
-    refuse_harwell_boeing(source, text)
+    refuse_harwell_boeing(source, text, packed=source.gzipped)
     if BANNER.match(text) or _extension(source) == "mtx":
         return read_matrix_market(source, text)
     if OCTAVE.match(text):
@@ -126,6 +128,7 @@ def _parse_zip(source: Source, data: bytes) -> Table | Variables:
         return read_torch(source, data, archive)
     if any(name.endswith(".npy") for name in names):
         return read_npz(source, data, archive)
+    refuse_packed_harwell_boeing(source, data, "zip")
     raise source.error("is a zip archive but not NPZ, xlsx or PyTorch; unpack it, or save it as CSV")
 
 

@@ -69,14 +69,9 @@ def test_the_converter_suits_the_type(save, kind, converter, ending):
         read(save(two_by_two(kind).replace("\n", ending)), skip_rows=4)
 
 
-def test_a_gzipped_file_is_named_too(save):
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, as_tar, as_zip])
+def test_a_packed_file_is_named_too(save, pack):
     with pytest.raises(InputError, match="Harwell-Boeing.*unpack it"):
-        read(save(gzip.compress(two_by_two("RSA").encode())))
-
-
-@pytest.mark.parametrize("pack", [bz2.compress, lzma.compress, as_tar, as_zip])
-def test_a_file_that_is_packed_otherwise_is_first_to_be_unpacked(save, pack):
-    with pytest.raises(InputError, match="; unpack it"):
         read(save(pack(two_by_two("RSA").encode())))
 
 

@@ -18,14 +18,14 @@ HARWELL_BOEING = re.compile(
 )
 
 
-def refuse_harwell_boeing(source: Source, text: str) -> None:
-    """Raise if the text starts like such a file. A gzipped one must be unpacked for the converter."""
+def refuse_harwell_boeing(source: Source, text: str, packed: bool) -> None:
+    """Raise if the text starts like such a file. A `packed` one must be unpacked for the converter."""
     header = HARWELL_BOEING.match(text)
     if header is None:
         return
     kind = header["type"].upper()
-    name = "FILE" if source.gzipped else str(source.path)
-    steps = "unpack it, and convert the unpacked FILE" if source.gzipped else "convert it"
+    name = "FILE" if packed else str(source.path)
+    steps = "unpack it, and convert the unpacked FILE" if packed else "convert it"
     raise source.error(
         f"is a Harwell-Boeing or Rutherford-Boeing file (type {kind}), which nfnet does not read; "
         f"{steps} {_conversion(kind, text, name)}"
