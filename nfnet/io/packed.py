@@ -12,7 +12,8 @@ from nfnet.io.source import CHUNK, Source
 
 # Listing a member takes more memory than its header in the file, so only the first few are looked at.
 _MOST_MEMBERS = 20
-_XZ_MEMORY = 2**27  # Enough for xz's highest preset. A file may ask for gigabytes.
+# This is enough for xz's highest preset, whereas a file may ask for gigabytes.
+_XZ_MEMORY = 2**27
 
 
 def refuse_packed_harwell_boeing(source: Source, data: bytes, program: str) -> None:
@@ -25,19 +26,20 @@ def refuse_packed_harwell_boeing(source: Source, data: bytes, program: str) -> N
 
 
 def _starts(data: bytes, program: str) -> Iterator[bytes]:
-    """The first bytes of each packed file."""
+    """Yield the first bytes of each packed file."""
     if program == "bzip2":
         import bz2  # Python may have been built without it.
 
         yield bz2.BZ2Decompressor().decompress(data, CHUNK)
     elif program == "xz":
-        import lzma  # Likewise.
+        import lzma  # Python may have been built without this too.
 
         yield lzma.LZMADecompressor(memlimit=_XZ_MEMORY).decompress(data, CHUNK)
     elif program == "tar":
         with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as tar:
             for member in islice(tar, _MOST_MEMBERS):
-                if member.isfile() and (file := tar.extractfile(member)):
+                file = tar.extractfile(member) if member.isfile() else None
+                if file is not None:
                     yield file.read(CHUNK)
     elif program == "zip":
         with zipfile.ZipFile(io.BytesIO(data)) as archive:

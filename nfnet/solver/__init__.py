@@ -1,1 +1,1 @@
-"""x = A⁺b, with derivatives. `docs/architecture.md` follows a solve through these modules."""
+"""x = A⁺b, and nothing else. The entry is `runner.solver.Solver`; see docs/architecture.md."""
