@@ -1,12 +1,24 @@
-"""The words that the step kernels and their callers share. Importing this does not load Numba."""
+"""What the kernels that take steps share with their callers. Importing this does not load Numba.
 
-# Rows of a kernel's `state`. LEAST is the least Σ metric |g|² so far.
-BETA, TARGET, DROP, GROWTH, LEAST, STOP, STEPS = range(7)
+Such a kernel runs one segment for one right-hand side. It watches the size Σ metric |g|² of the descent g.
+It reads its goal from the array `state`, and reports there. In the array `log` it writes two entries for each
+step, ‖g‖² and the fall in the objective, so the length of `log` limits the steps.
+"""
 
-# Why a vector stopped; 0 while it runs, or when the steps ran out.
-REACHED = 1.0  # Σ metric |g|² fell to TARGET, or the objective fell by DROP
-GREW = 2.0  # Σ metric |g|² rose GROWTH times above its least, as it does when N x = g has no solution
-NO_CURVATURE = 3.0  # pᴴNp was not positive
-IDLE = 4.0  # the caller did not ask for it
+# The rows of `state`.
+BETA = 0  # what the next direction takes from the last, such as β; 0 restarts the recurrence
+TARGET = 1  # the size at which to stop
+DROP = 2  # the total fall in the objective at which to stop
+GROWTH = 3  # the factor by which the size may rise above its least
+LEAST = 4  # the least size before this segment
+STOP = 5  # why the kernel stopped: one of the values below, or 0 if the steps ran out
+STEPS = 6  # how many steps it took
 
-BATCH_STEPS = 4  # the batch kernel leaves a member that needs more to a safer method
+# The values of STOP.
+REACHED = 1.0  # The size fell to TARGET, or the objective fell by DROP.
+GREW = 2.0  # The size rose GROWTH times above its least, as it does when N x = g has no solution.
+NO_CURVATURE = 3.0  # pᴴN p was not positive.
+IDLE = 4.0  # The caller did not ask for steps on this right-hand side.
+
+#: The steps of refinement in `kernels.batch`. A member that needs more is left to a safer method.
+BATCH_STEPS = 4

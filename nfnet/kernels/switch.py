@@ -5,7 +5,7 @@ from functools import cache
 
 @cache
 def jit_is_on() -> bool:
-    """False under ``NUMBA_DISABLE_JIT=1``. Vector instructions have no Python form, so torch does the work.
+    """Return False under ``NUMBA_DISABLE_JIT=1``. Intrinsics have no Python form, so torch does the work.
 
     This imports Numba, so ask it only where a kernel would run next.
     """
