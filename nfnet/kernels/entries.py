@@ -1,115 +1,133 @@
 """What one or two passes over a sparse matrix's entries tell."""
 
-from typing import Any
-
 import numpy as np
 
+from nfnet.kernels.arrays import Array, Rows, signed, unsigned
 from nfnet.kernels.compile import inlined, kernel
 from nfnet.kernels.lanes import inner, prefetch, zero
 
-Array = np.ndarray
-Rows = tuple[Array, Array, Array]
+#: Where the unknowns are in no order, each entry's column is a cache miss. The loops start to fetch it this
+#: many entries ahead.
+_AHEAD = signed(32)
+#: `join_parts` fetches a column's parent, and later that parent's own.
+_PARENT_AHEAD = signed(48)
+_GRANDPARENT_AHEAD = signed(24)
 
 
 @inlined
-def _ahead(indices: Array, k: int, distance: int) -> int:
-    """A later entry's column. Where the unknowns are in no order, each is a cache miss worth starting now."""
-    return indices[min(np.uint64(k) + np.uint64(distance), np.uint64(len(indices) - 1))]
+def _column_ahead(indices: Array, k: int, distance: int) -> int:
+    """Return the column of entry k + distance, or of the last entry."""
+    return indices[min(unsigned(k) + unsigned(distance), unsigned(len(indices) - 1))]
 
 
 @kernel
-def line_sums(matrix: Rows, rows: Array, column_squares: Array, diagonal: Array, by_row: Array) -> None:
-    """Of diag(rows) A, or of A if `rows` is empty. The first two results come as zeros.
+def line_sums(matrix: Rows, row_scale: Array, column_squares: Array, diagonal: Array, by_row: Array) -> None:
+    """Sum along the rows and columns of diag(row_scale) A, or of A if `row_scale` is empty.
 
-    `by_row` receives each row's largest size, the sum of its sizes, and the size of its sum.
+    `column_squares` and `diagonal` come as zeros. The three rows of `by_row` receive max |A_ij|, Σ |A_ij| and
+    |Σ A_ij| over j.
     """
     pointers, indices, values = matrix
     for i in range(len(pointers) - 1):
-        factor, largest, sizes, total = rows[i] if len(rows) else 1.0, 0.0, 0.0, zero(values)
+        factor = row_scale[i] if len(row_scale) else 1.0
+        largest = 0.0
+        sizes = 0.0
+        total = zero(values)
         for k in range(pointers[i], pointers[i + 1]):
-            prefetch(column_squares, _ahead(indices, k, 32))
+            prefetch(column_squares, _column_ahead(indices, k, _AHEAD))
             value = values[k] * factor
             column_squares[indices[k]] += inner(value, value)
-            largest, sizes, total = max(largest, abs(value)), sizes + abs(value), total + value
+            largest = max(largest, abs(value))
+            sizes += abs(value)
+            total += value
             if indices[k] == i:
                 diagonal[i] = value
-        by_row[0, i], by_row[1, i], by_row[2, i] = largest, sizes, abs(total)
+        by_row[0, i] = largest
+        by_row[1, i] = sizes
+        by_row[2, i] = abs(total)
 
 
 @kernel
 def nearly_hermitian(matrix: Rows, scale: Array, cursor: Array, tolerance: float) -> bool:
-    """Whether H = S A S has ‖H - Hᴴ‖ ≤ tolerance ‖H‖, in the Frobenius norm. `cursor` copies the pointers.
+    """Return whether H = S A S has ‖H - Hᴴ‖ ≤ tolerance ‖H‖ in the Frobenius norm, for S = diag(scale).
 
-    It may say no for an H with entries above 1, which is not positive definite if its diagonal is 1.
+    The rows must be sorted. `cursor` comes as a copy of the pointers, and marks each row's first entry that
+    has not been compared with its mirror image. The answer may be no for an H with entries above 1, which is
+    not positive definite if its diagonal is 1.
     """
     pointers, indices, values = matrix
-    gap = size = 0.0
+    asymmetry = 0.0  # ‖H - Hᴴ‖²
+    squares = 0.0  # ‖H‖², if H is nearly Hermitian
     for i in range(len(scale)):
-        # Earlier rows have moved the cursor past the entries that they match, or that have no match.
         for k in range(cursor[i], pointers[i + 1]):
             j = indices[k]
             entry = values[k] * (scale[i] * scale[j])
-            size += inner(entry, entry) * (1 + (j > i))
+            squares += inner(entry, entry) * (2 if j > i else 1)
             if j == i:
-                entry = (entry - np.conj(entry)) * 0.5**0.5
+                entry = (entry - np.conj(entry)) * 0.5**0.5  # It has no mirror image, but counts twice below.
             elif j > i:
                 while cursor[j] < pointers[j + 1] and indices[cursor[j]] < i:
-                    lone = values[cursor[j]] * (scale[indices[cursor[j]]] * scale[j])
-                    gap += 2 * inner(lone, lone)
+                    unmatched = values[cursor[j]] * (scale[indices[cursor[j]]] * scale[j])
+                    asymmetry += 2 * inner(unmatched, unmatched)
                     cursor[j] += 1
                 if cursor[j] < pointers[j + 1] and indices[cursor[j]] == i:
                     entry -= np.conj(values[cursor[j]]) * (scale[i] * scale[j])
                     cursor[j] += 1
-            gap += 2 * inner(entry, entry)
-        if not gap <= tolerance**2 * len(values):
+            asymmetry += 2 * inner(entry, entry)
+        if not asymmetry <= tolerance**2 * len(values):  # Most unsymmetric matrices soon end here.
             return False
-    return gap <= tolerance**2 * size
+    return asymmetry <= tolerance**2 * squares
 
 
 @kernel
-def scale_entries(matrix: Rows, rows: Array, columns: Array, scaled: Array) -> None:
-    """Write the values of diag(rows) A diag(columns). An empty array of factors stands for ones."""
+def scale_entries(matrix: Rows, row_scale: Array, column_scale: Array, scaled: Array) -> None:
+    """Write the values of diag(row_scale) A diag(column_scale). An empty scale stands for ones."""
     pointers, indices, values = matrix
     for i in range(len(pointers) - 1):
         for k in range(pointers[i], pointers[i + 1]):
-            value = values[k] * rows[i] if len(rows) else values[k]
-            scaled[k] = value * columns[indices[k]] if len(columns) else value
+            value = values[k] * row_scale[i] if len(row_scale) else values[k]
+            scaled[k] = value * column_scale[indices[k]] if len(column_scale) else value
 
 
 @kernel
 def strict_lower(matrix: Rows, lower: Rows) -> None:
-    """Write the pointers of the strict lower triangle, and its entries if there is room for them."""
+    """Write the pointers of the strict lower triangle, and its entries unless their arrays are empty."""
     pointers, indices, values = matrix
-    ends, columns, entries = lower
-    used = np.uint64(0)
+    lower_pointers, lower_indices, lower_values = lower
+    used = unsigned(0)
     for i in range(len(pointers) - 1):
         for k in range(pointers[i], pointers[i + 1]):
             if indices[k] < i:
-                if len(entries):
-                    columns[used], entries[used] = indices[k], values[k]
-                used += np.uint64(1)
-        ends[i + 1] = used
+                if len(lower_values):
+                    lower_indices[used] = indices[k]
+                    lower_values[used] = values[k]
+                used += unsigned(1)
+        lower_pointers[i + 1] = used
 
 
 @kernel
 def join_parts(matrix: Rows, least: Array, parts: Array) -> None:
-    """Label each column with the first of its connected part. A row joins its entries above its `least`."""
+    """Label each column with the first column of its connected component, by union-find with path halving.
+
+    Row i connects the columns of its entries that are larger than ``least[i]``. Until the last loop, `parts`
+    holds each column's parent in a forest, and no parent comes after its child.
+    """
     pointers, indices, values = matrix
     for j in range(len(parts)):
         parts[j] = j
     for i in range(len(least)):
-        root: Any = -1
+        row_root = -1
         for k in range(pointers[i], pointers[i + 1]):
-            prefetch(parts, _ahead(indices, k, 48))
-            prefetch(parts, parts[_ahead(indices, k, 24)])
+            prefetch(parts, _column_ahead(indices, k, _PARENT_AHEAD))
+            prefetch(parts, parts[_column_ahead(indices, k, _GRANDPARENT_AHEAD)])
             if abs(values[k]) > least[i]:
-                other: Any = np.int64(parts[indices[k]])
-                while parts[other] != other:
-                    parts[other] = parts[parts[other]]
-                    other = np.int64(parts[other])
-                parts[indices[k]] = other
-                if root >= 0 and root != other:
-                    parts[max(root, other)] = min(root, other)
-                root = other if root < 0 else min(root, other)
+                root = signed(parts[indices[k]])
+                while parts[root] != root:
+                    parts[root] = parts[parts[root]]
+                    root = signed(parts[root])
+                parts[indices[k]] = root
+                if row_root >= 0 and row_root != root:
+                    parts[max(row_root, root)] = min(row_root, root)
+                row_root = root if row_root < 0 else min(row_root, root)
     for j in range(len(parts)):
         parts[j] = parts[parts[j]]

@@ -1,82 +1,97 @@
-"""Building the sparse matrix that a factor works on. A matrix is its pointers, indices and values."""
+"""Building the sparse matrix that a factor works on, with a symmetric pattern."""
 
 import numpy as np
 
+from nfnet.kernels.arrays import Array, Rows, signed, unsigned
 from nfnet.kernels.compile import kernel
-
-Array = np.ndarray
-Rows = tuple[Array, Array, Array]
 
 
 @kernel
 def lower_gram(matrix: Rows, adjoint: Rows, place: Array, gram: Rows) -> None:
-    """Write the lower triangle of BᴴB, with its diagonal, given B's sorted rows and those of Bᴴ.
+    """Write the lower triangle of BᴴB with its diagonal, by Gustavson's product of Bᴴ and the sorted B.
 
-    `place` comes filled with -1, and says where an entry of the current row lies.
+    `place` comes filled with -1, and holds the latest entry that was written in each column.
     """
     pointers, indices, values = matrix
-    starts, rows, entries = adjoint
-    ends, columns, sums = gram
+    adjoint_pointers, adjoint_indices, adjoint_values = adjoint
+    gram_pointers, gram_indices, gram_values = gram
     used = 0
     for i in range(len(place)):
-        ends[i] = first = used
-        for t in range(starts[i], starts[i + 1]):
-            known = entries[t]
-            for k in range(pointers[rows[t]], pointers[rows[t] + 1]):
+        row_start = used
+        gram_pointers[i] = row_start
+        for t in range(adjoint_pointers[i], adjoint_pointers[i + 1]):
+            factor = adjoint_values[t]
+            row = adjoint_indices[t]
+            for k in range(pointers[row], pointers[row + 1]):
                 j = indices[k]
                 if j > i:
                     break
-                if place[j] < first:
-                    place[j], columns[used], sums[used] = used, j, 0
+                if place[j] < row_start:
+                    place[j] = used
+                    gram_indices[used] = j
+                    gram_values[used] = 0
                     used += 1
-                sums[np.uint64(place[j])] += known * values[k]
-    ends[len(place)] = used
+                gram_values[unsigned(place[j])] += factor * values[k]
+    gram_pointers[len(place)] = used
 
 
 @kernel
 def mirror(matrix: Rows, scale: Array, mirrored: Rows) -> None:
-    """Write S H S, where H is the Hermitian matrix with this one's lower triangle, into zeroed arrays.
+    """Write S H S, where S = diag(scale) and H is the Hermitian matrix with this one's lower triangle.
 
-    The other kernels index by symmetry, so it must hold in the pattern, whatever was stored above.
+    The factor's kernels rely on a symmetric pattern, whatever was stored above the diagonal. This is a
+    counting sort: the result's pointers come as n + 2 zeros, of which the first n + 1 end as the pointers.
     """
     pointers, indices, values = matrix
-    ends, columns, entries = mirrored  # `ends` is two longer than n, and leaves with the pointers in front
+    cursors, mirrored_indices, mirrored_values = mirrored
     for i in range(len(scale)):
         for k in range(pointers[i], pointers[i + 1]):
-            ends[i + 2] += indices[k] <= i
-            ends[indices[k] + 2] += indices[k] < i
+            cursors[i + 2] += indices[k] <= i
+            cursors[indices[k] + 2] += indices[k] < i
     for i in range(len(scale)):
-        ends[i + 2] += ends[i + 1]
+        cursors[i + 2] += cursors[i + 1]
+    # Now cursors[i + 1] is where row i starts, and it moves to the row's end as the row is filled.
     for i in range(len(scale)):
         for k in range(pointers[i], pointers[i + 1]):
             j = indices[k]
             if j <= i:
                 value = values[k] * scale[i] * scale[j]
-                columns[ends[i + 1]], entries[ends[i + 1]] = j, value
-                ends[i + 1] += 1
+                mirrored_indices[cursors[i + 1]] = j
+                mirrored_values[cursors[i + 1]] = value
+                cursors[i + 1] += 1
                 if j < i:
-                    columns[ends[j + 1]], entries[ends[j + 1]] = i, np.conj(value)
-                    ends[j + 1] += 1
+                    mirrored_indices[cursors[j + 1]] = i
+                    mirrored_values[cursors[j + 1]] = np.conj(value)
+                    cursors[j + 1] += 1
 
 
 @kernel
-def unite(matrix: Rows, adjoint: Rows, rows: Array, columns: Array, united: Rows) -> None:
-    """Write the pattern of A + Aᴴ, from the sorted rows of both.
+def unite(matrix: Rows, adjoint: Rows, row_scale: Array, column_scale: Array, united: Rows) -> None:
+    """Write H = diag(row_scale) A diag(column_scale) on the pattern of A + Aᴴ, by merging their sorted rows.
 
-    Its zeroed values come in pairs: that of Hᴴ, then that of H = diag(rows) A diag(columns).
+    The result's values come as zeros, with a pair for each entry: the value of Hᴴ, and then that of H.
     """
-    ends, indices, pairs = united
-    used, n = 0, len(ends) - 1
+    pointers, indices, values = matrix
+    adjoint_pointers, adjoint_indices, adjoint_values = adjoint
+    united_pointers, united_indices, pairs = united
+    n = len(united_pointers) - 1
+    used = 0
     for i in range(n):
-        ends[i], k, t = used, np.int64(matrix[0][i]), np.int64(adjoint[0][i])
+        united_pointers[i] = used
+        k = signed(pointers[i])
+        t = signed(adjoint_pointers[i])
         while True:
-            own = np.int64(matrix[1][k]) if k < matrix[0][i + 1] else n
-            other = np.int64(adjoint[1][t]) if t < adjoint[0][i + 1] else n
-            if own == other == n:
+            # A row that has ended counts as being at column n.
+            column = signed(indices[k]) if k < pointers[i + 1] else n
+            adjoint_column = signed(adjoint_indices[t]) if t < adjoint_pointers[i + 1] else n
+            if column == adjoint_column == n:
                 break
-            if other <= own:
-                pairs[2 * used], t = adjoint[2][t] * (columns[i] * rows[other]), t + 1
-            if own <= other:
-                pairs[2 * used + 1], k = matrix[2][k] * (rows[i] * columns[own]), k + 1
-            indices[used], used = min(own, other), used + 1
-    ends[n] = used
+            if adjoint_column <= column:
+                pairs[2 * used] = adjoint_values[t] * (column_scale[i] * row_scale[adjoint_column])
+                t += 1
+            if column <= adjoint_column:
+                pairs[2 * used + 1] = values[k] * (row_scale[i] * column_scale[column])
+                k += 1
+            united_indices[used] = min(column, adjoint_column)
+            used += 1
+    united_pointers[n] = used

@@ -1,18 +1,17 @@
-"""Solves with a stored sparse triangle."""
+"""Forward and back substitution with a sparse triangle."""
 
 import numpy as np
 
+from nfnet.kernels.arrays import Array
 from nfnet.kernels.compile import kernel
-
-Array = np.ndarray
 
 
 @kernel
 def solve_unit_lower(pointers: Array, indices: Array, values: Array, vectors: Array, adjoint: bool) -> None:
-    """Overwrite each row v of `vectors` with (I + L)⁻¹ v or (I + L)⁻ᴴ v."""
+    """Overwrite each row v of `vectors` with (I + L)⁻¹ v or (I + L)⁻ᴴ v, for a strictly lower L by rows."""
     n = len(pointers) - 1
-    for column in range(len(vectors)):
-        v = vectors[column]
+    for index in range(len(vectors)):
+        v = vectors[index]
         if adjoint:
             for i in range(n - 1, -1, -1):
                 known = v[i]
