@@ -8,7 +8,6 @@ import ctypes
 import os
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import torch
 
@@ -19,11 +18,13 @@ _PROCESS = os.getpid()
 
 
 @cache
-def _runtime() -> Any:
-    if (path := internals.extension_path()) is None:
+def _runtime() -> ctypes.CDLL | None:
+    """Return a library through which torch's OpenMP functions can be called, if there is one."""
+    path = internals.extension_path()
+    if path is None:
         return None
     try:
-        library = ctypes.CDLL(path)  # a lookup takes in the libraries that it is linked to
+        library = ctypes.CDLL(path)  # A lookup in it also searches the libraries that it is linked to.
         library.GOMP_parallel_start.argtypes = _REGION, ctypes.c_void_p, ctypes.c_uint
     except (OSError, AttributeError):
         return None
@@ -31,28 +32,33 @@ def _runtime() -> Any:
 
 
 def run_on_torchs_threads(
-    own: Callable[[], None], others: Callable[[int], None], size: int, release: Callable[[], None]
+    own: Callable[[], object], others: Callable[[int], None], size: int, release: Callable[[], None]
 ) -> bool:
-    """Call `own` here and ``others(rank)`` on the rest of a team. False if there is no such team to be had.
+    """Call `own` here and ``others(rank)`` on the rest of a team. Return False if there is no such team.
 
     `release` frees the others if `own` is interrupted.
     """
-    runtime, threads = _runtime(), torch.get_num_threads()
-    if runtime is None or os.getpid() != _PROCESS or size > threads:  # they do not survive a fork
+    runtime = _runtime()
+    threads = torch.get_num_threads()
+    forked = os.getpid() != _PROCESS  # OpenMP's threads do not survive a fork.
+    if runtime is None or forked or size > threads:
         return False
 
     def member(_: object) -> None:
-        if runtime.omp_get_thread_num() < size <= runtime.omp_get_num_threads():
-            others(runtime.omp_get_thread_num())
+        rank = runtime.omp_get_thread_num()
+        if rank < size <= runtime.omp_get_num_threads():
+            others(rank)
 
     region = _REGION(member)
     try:
-        runtime.GOMP_parallel_start(region, None, threads)  # a smaller team would end the threads left out
-        if enough := size <= runtime.omp_get_num_threads():
+        # All of torch's threads are started, since OpenMP would end those that a smaller team left out.
+        runtime.GOMP_parallel_start(region, None, threads)
+        enough_started = size <= runtime.omp_get_num_threads()
+        if enough_started:
             own()
     except BaseException:
         release()
         raise
     finally:
         runtime.GOMP_parallel_end()
-    return enough
+    return enough_started
