@@ -1,18 +1,24 @@
-"""Many small dense systems, eight at a time: a Cholesky factor of N, then iterative refinement with it.
+"""Many small dense systems, eight at a time: a Cholesky factor of N = BᵀB + λ², then iterative refinement.
 
-It is the twin of `solver.direct.refinement` with the tests of `solver.stopping`, whose levels it is given.
+This is the compiled form of `solver.direct.refinement`. B is A, or Aᵀ if A is wide. A right-hand side v on
+B's long side asks for the z that minimizes ‖v - B z‖² + λ²‖z‖², and one on its short side for z = -N⁻¹ v.
+Eight successive members of the batch form a group, with one member in each lane.
 """
 
-import numpy as np
+from typing import NamedTuple
 
+from nfnet.kernels.arrays import Array
+from nfnet.kernels.batch_errors import Balance, RightHandSide, Tolerances, balance_rows, measure
+from nfnet.kernels.batch_factor import Layout, correct, factorize, layout
 from nfnet.kernels.compile import inlined, kernel
 from nfnet.kernels.lanes import (
     WIDTH,
+    Lanes,
     any_positive,
     load,
     load_across,
     prefetch,
-    root,
+    square_root,
     store,
     store_across,
     where_above,
@@ -20,86 +26,78 @@ from nfnet.kernels.lanes import (
 )
 from nfnet.kernels.step_state import BATCH_STEPS
 
-Array = np.ndarray
+
+class _Group(NamedTuple):
+    first: int  # its first member
+    used: int  # how many lanes have a member
 
 
 @inlined
-def _products(B: Array, first: int, second: int, length: int) -> float:
-    """Σ B[first + t] B[second + t], in four chains so that none waits for another."""
-    a = b = c = d = zero(B)
-    t = 0
-    while t + 4 <= length:
-        a += load(B, first + t) * load(B, second + t)
-        b += load(B, first + t + 1) * load(B, second + t + 1)
-        c += load(B, first + t + 2) * load(B, second + t + 2)
-        d += load(B, first + t + 3) * load(B, second + t + 3)
-        t += 4
-    for rest in range(t, length):
-        a += load(B, first + rest) * load(B, second + rest)
-    return (a + b) + (c + d)
+def _read_matrix(A: Array, group: _Group, flipped: bool, space: Array, at: Layout) -> None:
+    """Copy the group's matrices into `space` as B."""
+    entries = A.shape[1] * A.shape[2]
+    is_real = entries == at.m * at.n
+    row_stride = at.m if flipped else 1
+    column_stride = 1 if flipped else at.m
+    for i in range(A.shape[1]):
+        for j in range(A.shape[2]):
+            place = i * A.shape[2] + j
+            prefetch(A, (group.first + WIDTH) * entries + WIDTH * place)  # a cache line of the next group
+            entry = load_across(A, group.first * entries + place, entries, group.used)
+            if is_real:
+                store(space, i * row_stride + j * column_stride, entry)
+            else:  # An odd j is an imaginary part, and a + b i becomes the block [[a, -b], [b, a]].
+                store(space, 2 * i * row_stride + j * column_stride, 0.0 - entry if j & 1 else entry)
+                store(space, (2 * i + 1) * row_stride + (j ^ 1) * column_stride, entry)
+
+
+class _Start(NamedTuple):
+    side: RightHandSide
+    squares: Lanes  # ‖v‖²
+    is_zero: Lanes  # 1 where v = 0, and else 0
 
 
 @inlined
-def _factor(B: Array, m: int, n: int, damping: float, T: Array, largest: float, bound: float) -> None:
-    """Fill T with L⁻¹ by rows, then N's diagonal, 1 where N is well enough conditioned, and N⁻¹'s trace."""
-    packed = n * (n + 1) // 2
-    usable, trace = zero(B) + 1.0, zero(B)
-    for i in range(n):
-        row = i * (i + 1) // 2
-        for j in range(i + 1):
-            entry, other = _products(B, i * m, j * m, m), j * (j + 1) // 2
-            if j < i:
-                store(T, row + j, (entry - _products(T, row, other, j)) * load(T, other + j))
-            else:
-                diagonal = entry + damping
-                store(T, packed + i, diagonal)
-                usable = where_above(diagonal, 1 / bound, where_above(bound, diagonal, usable, 0.0), 0.0)
-                store(T, row + i, 1.0 / root(diagonal - _products(T, row, row, i)))
-    for i in range(n):
-        row = i * (i + 1) // 2
-        for j in range(i + 1):
-            if j < i:
-                total = zero(B)
-                for t in range(j, i):
-                    total -= load(T, row + t) * load(T, t * (t + 1) // 2 + j)
-                store(T, row + j, total * load(T, row + i))
-            trace += load(T, row + j) * load(T, row + j) * load(T, packed + j)
-    store(T, packed + n, where_above(largest, trace, usable, 0.0))
-    store(T, packed + n + 1, trace)
-
-
-@inlined
-def _larger(a: float, b: float) -> float:
-    return where_above(a, b, a, b)
-
-
-@inlined
-def _smaller(a: float, b: float) -> float:
-    return where_above(a, b, b, a)
-
-
-@inlined
-def _balance(B: Array, m: int, n: int, rows: int, columns: int, even: float) -> tuple[float, float]:
-    """The squares of `scaling.Balance`. Its rows and columns are stored only if a member has uneven rows."""
-    lightest, heaviest = zero(B) + np.inf, zero(B)
-    for i in range(m):
-        size = zero(B)
-        for j in range(n):
-            size = _larger(size, load(B, j * m + i) * load(B, j * m + i))
-        store(B, rows + i, size)
-        lightest, heaviest = (
-            where_above(size, 0.0, _smaller(size, lightest), lightest),
-            _larger(size, heaviest),
+def _start(
+    given: Array, group: _Group, column: int, long_side: bool, uneven: bool, space: Array, at: Layout
+) -> _Start:
+    """Copy one column of the group's right-hand sides into `space`, and start from z = 0."""
+    _, height, columns = given.shape
+    squares = zero(space)
+    scaled = zero(space)
+    balanced = zero(space)
+    sizes = zero(space)  # Unlike the squares, this sum cannot underflow.
+    for i in range(height):
+        entry = load_across(
+            given, (group.first * height + i) * columns + column, height * columns, group.used
         )
-    if any_positive(heaviest - even * lightest):
-        for i in range(m):
-            store(B, rows + i, 1.0 / where_above(load(B, rows + i), 0.0, load(B, rows + i), heaviest))
-        for j in range(n):
-            total = zero(B)
-            for i in range(m):
-                total += load(B, j * m + i) * load(B, j * m + i) * load(B, rows + i)
-            store(B, columns + j, total)
-    return lightest, heaviest
+        store(space, at.v + i, entry)
+        squares += entry * entry
+        scaled += entry * entry if long_side else entry * entry * load(space, at.inverse_diagonal + i)
+        sizes += where_above(entry, 0.0, entry, 0.0 - entry)
+        if uneven:
+            weight = (
+                load(space, at.row_weights + i) if long_side else 1.0 / load(space, at.column_weights + i)
+            )
+            balanced += entry * entry * weight
+    for i in range(at.m):
+        store(space, at.r + i, load(space, at.v + i) if long_side else zero(space))
+    for j in range(at.n):
+        store(space, at.z + j, 0.0)
+    is_zero = where_above(sizes, 0.0, 0.0, where_above(1.0, sizes, 1.0, 0.0))  # NaN fails both tests.
+    side = RightHandSide(
+        on_long_side=long_side, norm=square_root(scaled), balanced_norm=square_root(balanced)
+    )
+    return _Start(side=side, squares=squares, is_zero=is_zero)
+
+
+@inlined
+def _write_column(out: Array, group: _Group, column: int, space: Array, start: int, sign: float) -> None:
+    """Copy a vector of `space`, times `sign`, into one column of the group's members of `out`."""
+    _, height, columns = out.shape
+    for i in range(height):
+        place = (group.first * height + i) * columns + column
+        store_across(out, place, height * columns, group.used, load(space, start + i) * sign)
 
 
 @kernel
@@ -110,163 +108,68 @@ def solve_batch(
     damping: Array,
     factors: Array,
     factored: bool,
-    sizes: tuple[float, float, float],
+    limits: tuple[float, float, float],
     levels: tuple[float, float, float, float],
     given: Array,
     long_side: bool,
     long: Array,
     short: Array,
     record: Array,
-    B: Array,
+    space: Array,
 ) -> None:
-    """Solve for the members of these groups, with B = A, or Aᵀ if `flipped`.
+    """Solve for the range `groups` of groups. A complex A comes as its real view, and each row of v as two.
 
-    A complex A comes as its real view, and its vectors with each row as two.
+    `damping` has λ² and `factors` the factor for each group, which is computed here unless `factored`.
+    `limits` has the largest condition of N, the largest square that needs no scaling, and the squared spread
+    up to which rows are even. `levels` has the error that passes after one step, and then the `Tolerances`.
 
-    `record` receives the steps (-1 for a member left to a safer method), the residual and the history.
-    `B` is work space: B by columns, then three long vectors, six short ones and the record.
+    `given` has the right-hand sides, as (members, length, columns). `long` receives r and `short` receives z,
+    or for the short side B N⁻¹ v and N⁻¹ v. `record` receives what `Layout.record` lists, where -1 steps
+    mark a member that is left to a safer method.
     """
-    (largest, bound, even), (aim, accept, depth, forward) = sizes, levels
-    members, m, n = len(A), long.shape[1], short.shape[1]
-    (height, k), entries = given.shape[1:], A.shape[1] * A.shape[2]
-    v, r, rows, z = m * n, m * n + m, m * n + 2 * m, m * n + 3 * m
-    g, half, step, inverse, columns, noted = z + n, z + 2 * n, z + 3 * n, z + 4 * n, z + 5 * n, z + 6 * n
-    packed, across, down = n * (n + 1) // 2, m if flipped else 1, 1 if flipped else m
-    for group in range(groups[0], groups[1]):
-        first, T = group * WIDTH, factors[group]
-        used = min(WIDTH, members - first)
-        for i in range(A.shape[1]):
-            for j in range(A.shape[2]):
-                place = i * A.shape[2] + j
-                prefetch(A, (first + WIDTH) * entries + WIDTH * place)  # the next group
-                entry = load_across(A, first * entries + place, entries, used)
-                if entries == m * n:
-                    store(B, i * across + j * down, entry)
-                else:  # a + b i becomes [[a, -b], [b, a]]
-                    store(B, 2 * i * across + j * down, 0.0 - entry if j & 1 else entry)
-                    store(B, (2 * i + 1) * across + (j ^ 1) * down, entry)
-        square = load(damping, group)
+    most_condition, largest_square, even_spread = limits
+    aim, accept, depth, forward = levels
+    tolerances = Tolerances(accept=accept, depth=depth, forward=forward)
+    members, _, columns = given.shape
+    at = layout(long.shape[1], short.shape[1])
+    for index in range(groups[0], groups[1]):
+        group = _Group(first=index * WIDTH, used=min(WIDTH, members - index * WIDTH))
+        factor = factors[index]
+        own_damping = load(damping, index)
+        _read_matrix(A, group, flipped, space, at)
         if not factored:
-            _factor(B, m, n, square, T, largest, bound)
+            factorize(space, at, own_damping, factor, most_condition, largest_square)
+        for j in range(at.n):
+            store(space, at.inverse_diagonal + j, 1.0 / load(factor, at.diagonal + j))
+        if flipped:  # B's rows are then not the user's equations.
+            balance = Balance(lightest=zero(space) + 1.0, heaviest=zero(space) + 1.0, uneven=False)
+        else:
+            balance = balance_rows(space, at, even_spread)
 
-        for j in range(n):
-            store(B, inverse + j, 1.0 / load(T, packed + j))
-        lightest = heaviest = zero(B) + 1.0
-        if not flipped:
-            lightest, heaviest = _balance(B, m, n, rows, columns, even)
-        uneven = any_positive(heaviest - even * lightest)
-        # The squared stiffness is at most the rows' squared spread, and at most N's condition number.
-        allowed = _smaller(accept, forward / _smaller(heaviest / lightest, load(T, packed + n + 1)))
-
-        for column in range(k):
-            whole = size = peak = even_size = zero(B)
-            for i in range(height):
-                entry = load_across(given, (first * height + i) * k + column, height * k, used)
-                store(B, v + i, entry)
-                whole += entry * entry
-                size += entry * entry if long_side else entry * entry * load(B, inverse + i)
-                peak += where_above(entry, 0.0, entry, 0.0 - entry)
-                if uneven:
-                    even_size += (
-                        entry * entry * (load(B, rows + i) if long_side else 1.0 / load(B, columns + i))
-                    )
-            size, even_size = root(size), root(even_size)
-            for i in range(m):
-                store(B, r + i, load(B, v + i) if long_side else zero(B))
-            for j in range(n):
-                store(B, z + j, 0.0)
-            moderate = where_above(whole, 1 / bound, where_above(bound, whole, 1.0, 0.0), 0.0)
-            active = load(T, packed + n) * moderate
-            # A right-hand side of zeros is solved in no steps. One with NaN is left to a safer method.
-            is_zero = where_above(peak, 0.0, 0.0, where_above(1.0, peak, 1.0, 0.0))
-            steps = is_zero * load(T, packed + n) - 1.0
-            residual = objective = root(whole)
-
+        for column in range(columns):
+            side, squares, is_zero = _start(given, group, column, long_side, balance.uneven, space, at)
+            active = where_above(largest_square, squares, load(factor, at.usable), 0.0)
+            active = where_above(squares, 1 / largest_square, active, 0.0)
+            steps = is_zero * load(factor, at.usable) - 1.0  # A v of zeros is solved in no steps.
+            residual = square_root(squares)
+            objective = residual
             for taken in range(BATCH_STEPS + 1):
                 if any_positive(active):
-                    slope = plain = missed = length = penalty = even_slope = even_length = zero(B)
-                    for j in range(n):
-                        unknown, diagonal = load(B, z + j), load(T, packed + j)
-                        descent = _products(B, j * m, r, m) - (zero(B) if long_side else load(B, v + j))
-                        missed += descent * descent
-                        descent -= square * unknown
-                        store(B, g + j, descent)
-                        plain += descent * descent
-                        slope += descent * descent * load(B, inverse + j)
-                        length += diagonal * unknown * unknown
-                        penalty += square * unknown * unknown
-                        if uneven:
-                            weight = load(B, columns + j)
-                            even_length += weight * unknown * unknown
-                            jacobi = descent * load(B, inverse + j)
-                            even_slope += (
-                                jacobi * jacobi * weight if long_side else descent * descent / weight
-                            )
-                    kept = root(_products(B, r, r, m) + penalty)
-                    if long_side:
-                        missed = gap = even_missed = even_gap = zero(B)
-                        for i in range(m):
-                            entry = load(B, v + i)
-                            for j in range(n if taken else 0):
-                                entry -= load(B, j * m + i) * load(B, z + j)
-                            missed += entry * entry
-                            drift = (entry - load(B, r + i)) * (entry - load(B, r + i))
-                            gap += drift
-                            if uneven:
-                                even_missed += entry * entry * load(B, rows + i)
-                                even_gap += drift * load(B, rows + i)
-                        plain, reach = missed + penalty, size + root(length)
-                        error = _smaller(
-                            depth * root(plain) / reach, _larger(root(gap) / reach, root(slope) / kept)
-                        )
-                        if uneven:
-                            reach = even_size + root(even_length)
-                            small = depth * root(even_missed + penalty / lightest) / reach
-                            slope = root(even_slope) / (root(even_length) + kept / root(heaviest))
-                            slope = _larger(root(even_gap) / reach, slope * accept / allowed)
-                            error = _larger(_smaller(small, slope), error)
-                    else:
-                        error = depth * root(slope) / (size + kept)
-                        if uneven:
-                            length = zero(B)
-                            for i in range(m):
-                                length += load(B, r + i) * load(B, r + i) / load(B, rows + i)
-                            error = _larger(depth * root(even_slope) / (even_size + root(length)), error)
-                    residual = where_above(active, 0.0, root(missed), residual)
-                    objective = where_above(active, 0.0, root(plain), objective)
-                    passed = where_above(accept if taken > 1 else aim * taken, error, active, 0.0)
-                    steps, active = where_above(passed, 0.0, taken, steps), active - passed
-                store(B, noted + 2 + taken, objective)
-                if taken == BATCH_STEPS or not any_positive(active):
-                    continue
-                for i in range(n):
-                    total = zero(B)
-                    for j in range(i + 1):
-                        total += load(T, i * (i + 1) // 2 + j) * load(B, g + j)
-                    store(B, half + i, total)
-                for j in range(n):
-                    total = zero(B)
-                    for i in range(j, n):
-                        total += load(T, i * (i + 1) // 2 + j) * load(B, half + i)
-                    store(B, step + j, active * total)
-                    store(B, z + j, load(B, z + j) + active * total)
-                for i in range(m):
-                    total = load(B, r + i)
-                    for j in range(n):
-                        total -= load(B, j * m + i) * load(B, step + j)
-                    store(B, r + i, total)
+                    found = measure(space, at, factor, own_damping, side, balance, tolerances, taken > 0)
+                    residual = where_above(active, 0.0, found.residual, residual)
+                    objective = where_above(active, 0.0, found.objective, objective)
+                    passing_error = accept if taken > 1 else aim * taken  # Nothing passes without a step.
+                    passed = where_above(passing_error, found.error, active, 0.0)
+                    steps = where_above(passed, 0.0, taken, steps)
+                    active -= passed
+                store(space, at.record + 2 + taken, objective)
+                if taken < BATCH_STEPS and any_positive(active):
+                    correct(space, at, factor, active)
+            store(space, at.record, steps)
+            store(space, at.record + 1, residual)
 
-            store(B, noted, steps)
-            store(B, noted + 1, residual)
-            for i in range(m):
-                store_across(long, (first * m + i) * k + column, m * k, used, load(B, r + i))
-            for j in range(n):
-                store_across(
-                    short,
-                    (first * n + j) * k + column,
-                    n * k,
-                    used,
-                    load(B, z + j) * (1.0 if long_side else -1.0),
-                )
+            _write_column(long, group, column, space, at.r, 1.0)
+            _write_column(short, group, column, space, at.z, 1.0 if long_side else -1.0)
             for row in range(len(record)):
-                store_across(record, (row * members + first) * k + column, k, used, load(B, noted + row))
+                place = (row * members + group.first) * columns + column
+                store_across(record, place, columns, group.used, load(space, at.record + row))
