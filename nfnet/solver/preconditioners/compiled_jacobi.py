@@ -1,94 +1,152 @@
-"""The compiled twin of the Polak-Ribière loop with Jacobi's preconditioner or none, for a sparse matrix."""
+"""Compiled Polak-Ribière steps on a sparse matrix, with Jacobi's preconditioner or with none."""
+
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from nfnet.kernels.lanes import aligned_zeros
+from nfnet.kernels.lanes import WIDTH, aligned_zeros
 from nfnet.kernels.packing import PANEL, Packed, pack
 from nfnet.kernels.products import even_cuts
 from nfnet.kernels.step_state import BETA, STOP
-from nfnet.kernels.steps import diagonal_steps
-from nfnet.kernels.team import run_each, run_together
+from nfnet.kernels.steps import DiagonalSystem, diagonal_steps
+from nfnet.kernels.team import room_for_sums, run_each, run_together
 from nfnet.operators.base import as_array
 from nfnet.operators.sparse import Sparse
 from nfnet.operators.threads import threads_for
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.interfaces.stepper import Segment, SegmentGoal, raveled
 
-_NONZEROS_PER_THREAD = 20_000  # below this a thread's share of a step is shorter than its barriers
-_SAMPLE, _NEAR_LINES = 4096, 1024  # entries, and twice the cache lines that they would touch on diagonals
+#: With fewer nonzeros than this, a thread's share of a step takes less time than its barriers.
+_NONZEROS_PER_THREAD = 20_000
+#: A matrix is scattered if this many successive entries touch more than so many cache lines of a vector,
+#: which is twice as many as they would touch on diagonals.
+_SAMPLED_ENTRIES = 4096
+_MOST_NEAR_LINES = 1024
+#: Vectors up to this length stay in a core's cache, where fetching their entries ahead would only cost time.
 _CACHED_UNKNOWNS = 2**15
-_NONZEROS_PER_PAIR = 1.5  # of a thread, for each unknown, to repay copying p beside the product
+#: A thread needs this many nonzeros for each unknown to repay copying p beside its share of the product.
+_NONZEROS_PER_PAIR = 1.5
+
+
+class Shares(NamedTuple):
+    """A matrix's rows, divided among a team so that each thread has the same number of nonzeros."""
+
+    packed: list[Packed]
+    bounds: np.ndarray  # for each thread, the range of columns that its rows touch
 
 
 class PackedRows:
-    """A matrix's rows, shared out among a team of threads and packed."""
+    """Packs a matrix's rows for a team of threads, and keeps them until the team's size changes."""
 
     def __init__(self, matrix: Sparse, hermitian: bool) -> None:
-        self.arrays, self.width, self.hermitian = matrix.arrays, matrix.shape[1], hermitian
-        sample = self.arrays[1][matrix.pattern.size // 2 :][:_SAMPLE]
-        #: Neighbouring rows reach all over vectors that are too long for the fastest cache.
-        self.scattered = len(np.unique(sample >> 3)) > _NEAR_LINES
-        self.shares: list[Packed] = []
+        self.arrays = matrix.arrays
+        self.width = matrix.shape[1]
+        self.hermitian = hermitian
+        _, indices, _ = self.arrays
+        sample = indices[len(indices) // 2 :][:_SAMPLED_ENTRIES]
+        #: Whether neighbouring rows reach all over vectors that are too long for the fastest cache.
+        self.scattered = len(np.unique(sample // WIDTH)) > _MOST_NEAR_LINES
+        self._shares: Shares | None = None
 
-    def share_out(self, team: int) -> None:
-        """Set `shares`, with equal numbers of nonzeros, and `bounds`, the columns that each touches."""
-        if len(self.shares) == team:
-            return
+    def shares(self, team: int) -> Shares:
+        if self._shares is None or len(self._shares.packed) != team:
+            self._shares = None  # The old copy is freed before the new one is made.
+            self._shares = self._pack(team)
+        return self._shares
+
+    def _pack(self, team: int) -> Shares:
         pointers, indices, _ = self.arrays
         cuts = even_cuts(pointers, team)
-        paired = (
-            self.scattered and not self.hermitian and len(indices) >= _NONZEROS_PER_PAIR * team * self.width
-        )
-        self.shares, self.bounds, shares = [], np.zeros((team, 2), np.uint64), {}
+        repays_pairs = len(indices) >= _NONZEROS_PER_PAIR * team * self.width
+        paired = self.scattered and not self.hermitian and repays_pairs
+        packed: dict[int, Packed] = {}
+        bounds = np.zeros((team, 2), np.uint64)
 
         def work(rank: int) -> None:
             start, end = cuts[rank : rank + 2]
-            shares[rank] = pack(self.arrays, start, end, self.width, not self.scattered, paired)
-            if team > 1 and len(touched := indices[pointers[start] : pointers[end]]):
-                self.bounds[rank] = touched.min(), touched.max() + 1
+            packed[rank] = pack(self.arrays, start, end, self.width, banded=not self.scattered, paired=paired)
+            columns = indices[pointers[start] : pointers[end]]
+            if team > 1 and len(columns):
+                bounds[rank] = columns.min(), columns.max() + 1
 
         run_each(work, team)
-        self.shares = [shares[rank] for rank in range(team)]
+        return Shares(packed=[packed[rank] for rank in range(team)], bounds=bounds)
 
 
 class JacobiStepper:
-    """Threads share each step of one vector, or take a vector each when there are several."""
+    """Threads share each step for one right-hand side. Several right-hand sides get a team each."""
 
     def __init__(self, form: Form, rows: PackedRows, inverse: Tensor | None, metric: Tensor) -> None:
+        """`inverse` is the diagonal of M⁻¹, or None for ones."""
         self.rows = rows
         self.damping = 0.0 if form.damping is None else float(form.damping)
         self.inverse = np.empty(0) if inverse is None else raveled(inverse)
         self.metric = raveled(metric)
-        self.p: np.ndarray | None = None
+        #: Each right-hand side's last direction, once a segment has run.
+        self.directions: np.ndarray | None = None
 
     def run(self, g: Tensor, goal: SegmentGoal) -> Segment:
-        vectors, rows = as_array(g)[0].T.copy(), self.rows
-        if self.p is None:
-            self.p, self.beta = np.zeros_like(vectors), np.zeros(len(vectors))
-        p, n, nonzeros = self.p, vectors.shape[1], len(rows.arrays[1])
-        states, change = goal.as_states(self.beta), np.zeros_like(vectors)
-        logs = np.zeros((len(vectors), 2 * goal.steps))
-        columns = np.flatnonzero(states[:, STOP] == 0)
-        threads = threads_for(nonzeros * goal.steps * len(columns))
-        callers = min(threads, len(columns))
-        # Each thread of a team adds a vector to the memory, and to the work of summing the shares.
-        team = max(1, min(threads // callers, nonzeros // _NONZEROS_PER_THREAD, max(2, nonzeros // n)))
-        rows.share_out(team)
-        fixed = rows.bounds, rows.hermitian, rows.scattered and n > _CACHED_UNKNOWNS, self.damping
+        descents = as_array(g)[0].T.copy()
+        count, n = descents.shape
+        if self.directions is None:
+            self.directions = np.zeros_like(descents)
+            self.beta = np.zeros(count)
+        directions = self.directions
+        changes = np.zeros_like(descents)
+        states = goal.as_states(self.beta)
+        logs = np.zeros((count, 2 * goal.steps))
+        active = np.flatnonzero(states[:, STOP] == 0)
+        teams, team_size = self._teams(len(active), goal.steps)
+        shares = self.rows.shares(team_size)
+        system = self._system(shares)
 
-        def work(caller: int) -> None:
-            products = np.zeros((1 if rows.hermitian else team, n), vectors.dtype)
-            spaces = aligned_zeros((team, PANEL + 2 * n * rows.shares[0].paired), vectors.dtype)
+        def run_team(index: int) -> None:
+            products = np.zeros((1 if system.hermitian else team_size, n), descents.dtype)
+            room_for_pairs = 2 * n if shares.packed[0].paired else 0
+            spaces = aligned_zeros((team_size, PANEL + room_for_pairs), descents.dtype)
+            partial_sums = room_for_sums(team_size)
 
-            def member(rank: int, counters: np.ndarray, *vector: np.ndarray) -> None:
-                own = rows.arrays, rows.shares[rank], spaces[rank]
-                diagonal_steps(rank, counters, *own, *fixed, self.inverse, self.metric, *vector)
+            def member(rank: int, counters: np.ndarray, column: int) -> None:
+                diagonal_steps(
+                    rank,
+                    counters,
+                    system,
+                    shares.packed[rank],
+                    spaces[rank],
+                    descents[column],
+                    directions[column],
+                    changes[column],
+                    products,
+                    partial_sums,
+                    states[column],
+                    logs[column],
+                )
 
-            for c in columns[caller::callers]:
-                partial = np.zeros((team, 16))
-                run_together(member, team, vectors[c], p[c], change[c], products, partial, states[c], logs[c])
+            for column in active[index::teams]:
+                run_together(member, team_size, column)
 
-        run_each(work, callers)
+        run_each(run_team, teams)
         self.beta = states[:, BETA]
-        return Segment.from_kernel(change, states, logs)
+        return Segment.from_kernel(changes, states, logs)
+
+    def _teams(self, right_hand_sides: int, steps: int) -> tuple[int, int]:
+        """Return the number of teams, and the number of threads in each."""
+        _, indices, _ = self.rows.arrays
+        nonzeros = len(indices)
+        threads = threads_for(nonzeros * steps * right_hand_sides)
+        teams = min(threads, right_hand_sides)
+        # Each thread of a team sums into a vector of its own, and together those should not outweigh A.
+        most_vectors = max(2, nonzeros // self.rows.width)
+        return teams, max(1, min(threads // teams, nonzeros // _NONZEROS_PER_THREAD, most_vectors))
+
+    def _system(self, shares: Shares) -> DiagonalSystem:
+        return DiagonalSystem(
+            matrix=self.rows.arrays,
+            hermitian=self.rows.hermitian,
+            damping=self.damping,
+            bounds=shares.bounds,
+            distant=self.rows.scattered and self.rows.width > _CACHED_UNKNOWNS,
+            inverse=self.inverse,
+            metric=self.metric,
+        )

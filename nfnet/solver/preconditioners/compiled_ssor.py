@@ -1,77 +1,113 @@
-"""The compiled twin of the Polak-Ribière loop with SSOR, for a sparse matrix."""
-
-from collections.abc import Callable
-from typing import Any
+"""Compiled Polak-Ribière steps on a sparse matrix, with SSOR. The kernel works on S N S; see `ssor.SSOR`."""
 
 import numpy as np
 from torch import Tensor
 
-from nfnet.kernels.lanes import WIDTH, aligned_zeros
+from nfnet.kernels.lanes import aligned_zeros, as_lanes, lanes_for
 from nfnet.kernels.step_state import BETA, IDLE, STEPS, STOP
-from nfnet.kernels.sweep import sweep_steps
+from nfnet.kernels.sweep import SweepSystem, SweepVectors, sweep_steps
 from nfnet.kernels.team import run_each
 from nfnet.operators.base import Stored, as_array
+from nfnet.operators.sparse import Sparse
 from nfnet.operators.threads import threads_for
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.interfaces.stepper import Segment, SegmentGoal, raveled
 
 
-class SSORArrays:
-    """What the kernel reads of a sweep, scaled so that D = I."""
+def system_with_triangle(lower: Stored, scale: Tensor, weights: Tensor) -> SweepSystem:
+    """Return S N S = diag(weights) + lower + lowerᴴ."""
+    assert isinstance(lower, Sparse)
+    return SweepSystem(
+        by_columns=False,
+        lower=lower.arrays,
+        upper=lower.adjoint().arrays,
+        weights=raveled(weights),
+        unscale=1 / raveled(scale) ** 2,
+    )
 
-    def __init__(self, form: Form, scale: Tensor, weights: Tensor, lower: Callable[[], Stored]) -> None:
-        matrix = form.matrix
-        self.scale, self.by_columns = raveled(scale), not form.triangle[1]
-        self.unscale, self.height = 1 / self.scale**2, matrix.shape[0]
-        if self.by_columns:
-            parts: list[Any] = [matrix.scaled(None, scale).adjoint()] * 2
-            self.weights = (0.0 if form.damping is None else float(form.damping)) / self.unscale
-        else:
-            parts, self.weights = [lower(), lower().adjoint()], raveled(weights)
-        self.rows = [part.arrays for part in parts]
-        del form.triangle  # its memory is of no more use; it is formed again if anything asks
+
+def system_by_columns(form: Form, scale: Tensor) -> SweepSystem:
+    """Return S N S = (B S)ᴴ (B S) + λ² S², for an N that is too large to form."""
+    assert isinstance(form.matrix, Sparse)
+    columns = form.matrix.scaled(None, scale).adjoint().arrays
+    damping = 0.0 if form.damping is None else float(form.damping)
+    unscale = 1 / raveled(scale) ** 2
+    return SweepSystem(
+        by_columns=True, lower=columns, upper=columns, weights=damping / unscale, unscale=unscale
+    )
 
 
 class SSORStepper:
-    """A sweep is sequential, so threads take different vectors, eight at a time where there are many."""
+    """A sweep is sequential, so threads take different right-hand sides, in blocks of one or of eight."""
 
-    def __init__(self, arrays: SSORArrays, metric: Tensor) -> None:
-        self.arrays, self.metric = arrays, raveled(metric) * arrays.unscale
+    def __init__(self, system: SweepSystem, scale: Tensor, metric: Tensor, height: int) -> None:
+        """`height` is the number of B's rows."""
+        self.system = system
+        self.scale = raveled(scale)[:, None]
+        self.metric = raveled(metric) * system.unscale
+        self.height = height
+        #: The last directions of each block, by the block's first column.
         self.directions: dict[int, np.ndarray] = {}
 
     def run(self, g: Tensor, goal: SegmentGoal) -> Segment:
-        vectors, fixed = as_array(g)[0], self.arrays
-        n, count = vectors.shape
+        descents = as_array(g)[0]
+        n, count = descents.shape
         if not self.directions:
             self.beta = np.zeros(count)
-        states, logs = goal.as_states(self.beta), np.zeros((count, 2 * goal.steps))
-        change = np.zeros(vectors.shape, vectors.dtype)
-        width = WIDTH if count > 2 and not g.is_complex() else 1
-        groups = [c for c in range(0, count, width) if (states[c : c + width, STOP] == 0).any()]
-        threads = min(len(groups), threads_for(len(fixed.rows[0][2]) * goal.steps * len(groups) * 2))
+        changes = np.zeros(descents.shape, descents.dtype)
+        states = goal.as_states(self.beta)
+        logs = np.zeros((count, 2 * goal.steps))
+        width = lanes_for(count, descents.dtype)
+        firsts = [
+            first for first in range(0, count, width) if (states[first : first + width, STOP] == 0).any()
+        ]
+        _, _, entries = self.system.lower
+        threads = min(len(firsts), threads_for(2 * len(entries) * goal.steps * len(firsts)))
 
         def work(thread: int) -> None:
-            u, p = (aligned_zeros((n, width), vectors.dtype) for _ in range(2))
-            x = change if count == 1 else aligned_zeros((n, width), vectors.dtype)
-            spare = [
-                aligned_zeros((size * fixed.by_columns, width), vectors.dtype)
-                for size in (n, fixed.height, fixed.height)
-            ]
-            for first in groups[thread::threads]:
-                group, used = slice(first, first + width), min(width, count - first)
+            block = self._work_space(changes, width)
+            for first in firsts[thread::threads]:
+                columns = slice(first, first + width)
+                used = min(width, count - first)
                 if first not in self.directions:
-                    self.directions[first] = aligned_zeros((n, width), vectors.dtype)
-                state, log = np.zeros((STEPS + 1, width)), np.zeros((2 * goal.steps, width))
-                state[STOP] = IDLE
-                state[:, :used], x[:] = states[group].T, 0
-                np.multiply(vectors[:, group], fixed.scale[:, None], out=u[:, :used])
-                arrays = [
-                    a if width > 1 else a[:, 0] for a in (u, self.directions[first], x, p, *spare, state, log)
-                ]
-                sweep_steps(fixed.by_columns, *fixed.rows, fixed.weights, fixed.unscale, self.metric, *arrays)
-                np.multiply(x[:, :used], fixed.scale[:, None], out=change[:, group])
-                states[group], logs[group] = state[:, :used].T, log[:, :used].T
+                    self.directions[first] = aligned_zeros((n, width), descents.dtype)
+                block.x[:] = 0
+                np.multiply(descents[:, columns], self.scale, out=block.u[:, :used])
+                self._sweep(block, self.directions[first], states[columns], logs[columns])
+                np.multiply(block.x[:, :used], self.scale, out=changes[:, columns])
 
         run_each(work, threads)
         self.beta = states[:, BETA]
-        return Segment.from_kernel(change.T, states, logs)
+        return Segment.from_kernel(changes.T, states, logs)
+
+    def _work_space(self, changes: np.ndarray, width: int) -> SweepVectors:
+        """Return one thread's vectors, each with `width` columns."""
+        n, count = changes.shape
+        by_columns = self.system.by_columns
+
+        def zeros(length: int) -> np.ndarray:
+            return aligned_zeros((length, width), changes.dtype)
+
+        return SweepVectors(
+            u=zeros(n),
+            x=changes if count == 1 else zeros(n),  # One vector needs no copy, which saves its memory.
+            p=zeros(n),
+            g=zeros(n if by_columns else 0),
+            column_sum=zeros(self.height if by_columns else 0),
+            image=zeros(self.height if by_columns else 0),
+        )
+
+    def _sweep(
+        self, block: SweepVectors, directions: np.ndarray, states: np.ndarray, logs: np.ndarray
+    ) -> None:
+        """Run the kernel on one block, and update its rows of `states` and `logs`. Spare lanes stay idle."""
+        used = len(states)
+        width = directions.shape[1]
+        state = np.zeros((STEPS + 1, width))
+        state[STOP] = IDLE
+        state[:, :used] = states.T
+        log = np.zeros((logs.shape[1], width))
+        vectors = SweepVectors._make(as_lanes(vector) for vector in block)
+        sweep_steps(self.system, self.metric, vectors, as_lanes(directions), as_lanes(state), as_lanes(log))
+        states[:] = state[:, :used].T
+        logs[:] = log[:, :used].T
