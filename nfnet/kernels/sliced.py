@@ -1,150 +1,185 @@
 """Matrices in slices of eight rows (sliced ELLPACK), so that a product works on eight rows at once.
 
-Slice s has the columns from ``offsets[s]`` to ``offsets[s + 1]``, each of eight values. Where their indices
-are consecutive, as in a stencil, `heads` has the first. Else it has ~k, and row k of `indices` has all eight.
+Such a matrix is (offsets, heads, indices, values). Slice s has the packs from ``offsets[s]`` to
+``offsets[s + 1]``. A pack is eight values, one from each row, and shorter rows are padded with zeros. Where a
+pack's columns are consecutive, as in a stencil, its entry of `heads` is the first of them. Otherwise that
+entry is ~k, and all eight columns are in `indices` from 8 k on.
+
+The products take addresses in place of arrays, so that one table of integers can describe a whole V-cycle.
 """
 
-from typing import Any
+from collections.abc import Callable
 
-import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
+from nfnet.kernels.arrays import Addresses, Array, Spans, signed, unsigned
+from nfnet.kernels.codegen import INT32, Definition, Values
 from nfnet.kernels.compile import inlined, kernel
-from nfnet.kernels.grouping import Spans
-from nfnet.kernels.lanes import LANES, VECTOR, WIDTH, spread
-
-Array = np.ndarray
+from nfnet.kernels.lanes import LANES, VECTOR, WIDTH, Lanes, all_lanes
 
 
 @kernel
 def slice_offsets(starts: Array, ends: Array, offsets: Array) -> None:
+    """Fill `offsets`, which starts with 0. A slice has as many packs as its longest row has entries."""
     for s in range(len(offsets) - 1):
-        longest: Any = 0
+        longest = 0
         for i in range(s * WIDTH, min(s * WIDTH + WIDTH, len(starts))):
-            longest = max(longest, np.int64(ends[i] - starts[i]))
+            longest = max(longest, signed(ends[i] - starts[i]))
         offsets[s + 1] = offsets[s] + longest
 
 
 @kernel
 def fill_slices(
-    matrix: Spans, rows: Array, columns: Array, first: int, last: int, out: tuple[Array, ...], exact: Array
+    matrix: Spans,
+    row_scale: Array,
+    column_scale: Array,
+    first: int,
+    last: int,
+    out: tuple[Array, ...],
+    unscaled: Array,
 ) -> None:
-    """These slices of diag(rows) M diag(columns); an empty `columns` stands for ones.
-    `exact` receives M's own values, unless it is empty. All come as zeros."""
-    (starts, ends, indices, entries), (offsets, heads, places, values) = matrix, out
-    used = offsets[first]  # indices are packed, so that a stencil leaves their pages untouched
+    """Write the slices from `first` to `last` of diag(row_scale) M diag(column_scale).
+
+    An empty `column_scale` stands for ones. `unscaled` receives M's own values, unless it is empty. It comes
+    as zeros, and so do the indices and values of `out`.
+    """
+    starts, ends, columns, entries = matrix
+    offsets, heads, indices, values = out
+    indexed = offsets[first]  # Indices are written without gaps, so a stencil leaves their pages untouched.
     for s in range(first, last):
-        begin, width = offsets[s], offsets[s + 1] - offsets[s]
-        row, lanes = s * WIDTH, min(WIDTH, len(starts) - s * WIDTH)
-        banded = lanes == WIDTH
+        begin = offsets[s]
+        packs = offsets[s + 1] - offsets[s]
+        top = s * WIDTH
+        lanes = min(WIDTH, len(starts) - top)
+        consecutive = lanes == WIDTH
         for lane in range(lanes):
-            banded &= ends[row + lane] - starts[row + lane] == width
-        for lane in range(1, WIDTH * banded):
-            for t in range(width):
-                banded &= (
-                    indices[np.uint64(starts[row + lane] + t)] == indices[np.uint64(starts[row] + t)] + lane
-                )
-        for t in range(width):
-            heads[begin + t] = np.int64(indices[np.uint64(starts[row] + t)]) if banded else ~(used + t)
+            consecutive &= ends[top + lane] - starts[top + lane] == packs
+        for lane in range(1, WIDTH if consecutive else 0):
+            for t in range(packs):
+                column = columns[unsigned(starts[top + lane] + t)]
+                consecutive &= column == columns[unsigned(starts[top] + t)] + lane
+        for t in range(packs):
+            heads[begin + t] = signed(columns[unsigned(starts[top] + t)]) if consecutive else ~(indexed + t)
         for lane in range(lanes):
-            place, factor = np.uint64(begin * WIDTH + lane), rows[row + lane]
-            back = np.uint64((begin - used) * WIDTH)
-            for k in range(starts[row + lane], ends[row + lane]):
-                values[place] = entries[k] * factor * (columns[indices[k]] if len(columns) else 1.0)
-                if len(exact):
-                    exact[place] = entries[k]
-                if not banded:
-                    places[place - back] = indices[k]
-                place += np.uint64(WIDTH)
-        used += width * (not banded)
+            place = unsigned(begin * WIDTH + lane)
+            factor = row_scale[top + lane]
+            skipped = unsigned((begin - indexed) * WIDTH)
+            for k in range(starts[top + lane], ends[top + lane]):
+                values[place] = entries[k] * factor * (column_scale[columns[k]] if len(column_scale) else 1.0)
+                if len(unscaled):
+                    unscaled[place] = entries[k]
+                if not consecutive:
+                    indices[place - skipped] = columns[k]
+                place += unsigned(WIDTH)
+        if not consecutive:
+            indexed += packs
 
 
-def _pointer(context: Any, builder: Any, kind: Any, address: Any, index: Any) -> Any:
+def _pointer(context: BaseContext, builder: IRBuilder, kind: Type, address: Value, index: Value) -> Value:
+    """Return the pointer to element `index` of the numbers of this kind that start at `address`."""
     return builder.gep(builder.inttoptr(address, context.get_data_type(kind).as_pointer()), [index])
 
 
-def _widened(builder: Any, vector: Any) -> Any:
-    return vector if vector.type == VECTOR else builder.fpext(vector, VECTOR)
+def _pack_pointer(
+    context: BaseContext, builder: IRBuilder, kind: Type, address: Value, index: Value
+) -> Value:
+    """Return the same as a pointer to eight such numbers."""
+    pack_type = ir.VectorType(context.get_data_type(kind), WIDTH)
+    return builder.bitcast(_pointer(context, builder, kind, address, index), pack_type.as_pointer())
 
 
-def _access(kind: Any) -> tuple[Any, Any, Any]:
-    """Intrinsics that load, gather and store eight numbers of this kind at an address, as lanes."""
+def _as_doubles(builder: IRBuilder, pack: Value) -> Value:
+    return pack if pack.type == VECTOR else builder.fpext(pack, VECTOR)
 
-    def eight(context: Any, builder: Any, values: Any) -> Any:
-        place = _pointer(context, builder, kind, values[0], values[1])
-        return builder.bitcast(place, ir.VectorType(context.get_data_type(kind), WIDTH).as_pointer())
 
+def _loader(kind: Type) -> Callable[[int, int], Lanes]:
     @intrinsic
-    def load(_: Any, address: Any, index: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _widened(builder, builder.load(eight(context, builder, values), align=4))
+    def load(_: Context, address: Type, index: Type) -> Definition:
+        """Return the eight numbers from `index` on, as lanes."""
+
+        def generate(context: BaseContext, builder: IRBuilder, signature: Signature, values: Values) -> Value:
+            pack = builder.load(_pack_pointer(context, builder, kind, *values), align=4)
+            return _as_doubles(builder, pack)
 
         return LANES(types.int64, types.int64), generate
 
+    return load
+
+
+def _gatherer(kind: Type) -> Callable[[int, int, int], Lanes]:
     @intrinsic
-    def gather(_: Any, address: Any, indices: Any, index: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            vector = ir.VectorType(context.get_data_type(kind), WIDTH)(None)
+    def gather(_: Context, address: Type, indices: Type, first: Type) -> Definition:
+        """Return the numbers that the eight indices from `first` on point to, as lanes."""
+
+        def generate(context: BaseContext, builder: IRBuilder, signature: Signature, values: Values) -> Value:
+            address, indices, first = values
+            pack = ir.VectorType(context.get_data_type(kind), WIDTH)(None)
             for lane in range(WIDTH):
-                at = builder.add(values[2], values[2].type(lane))
-                j = builder.zext(
-                    builder.load(_pointer(context, builder, types.uint32, values[1], at)), at.type
+                place = builder.add(first, first.type(lane))
+                index = builder.load(_pointer(context, builder, types.uint32, indices, place))
+                entry = builder.load(
+                    _pointer(context, builder, kind, address, builder.zext(index, place.type))
                 )
-                entry = builder.load(_pointer(context, builder, kind, values[0], j))
-                vector = builder.insert_element(vector, entry, ir.IntType(32)(lane))
-            return _widened(builder, vector)
+                pack = builder.insert_element(pack, entry, INT32(lane))
+            return _as_doubles(builder, pack)
 
         return LANES(types.int64, types.int64, types.int64), generate
 
+    return gather
+
+
+def _storer(kind: Type) -> Callable[[int, int, Lanes], None]:
     @intrinsic
-    def store(_: Any, address: Any, index: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            place, vector = eight(context, builder, values), values[2]
-            narrow = ir.VectorType(context.get_data_type(kind), WIDTH)
-            builder.store(vector if narrow == VECTOR else builder.fptrunc(vector, narrow), place, align=4)
+    def store(_: Context, address: Type, index: Type, lanes: Type) -> Definition:
+        """Write lanes to the eight numbers from `index` on."""
+
+        def generate(context: BaseContext, builder: IRBuilder, signature: Signature, values: Values) -> Value:
+            address, index, lanes = values
+            pack_type = ir.VectorType(context.get_data_type(kind), WIDTH)
+            pack = lanes if pack_type == VECTOR else builder.fptrunc(lanes, pack_type)
+            builder.store(pack, _pack_pointer(context, builder, kind, address, index), align=4)
             return context.get_dummy_value()
 
         return types.void(types.int64, types.int64, LANES), generate
 
-    return load, gather, store
-
-
-load_singles, gather_singles, store_singles = _access(types.float32)
-load_doubles, gather_doubles, store_doubles = _access(types.float64)
+    return store
 
 
 @intrinsic
-def _integer(_: Any, address: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.sext(builder.load(_pointer(context, builder, types.int32, *values)), values[1].type)
+def _load_int32(_: Context, address: Type, index: Type) -> Definition:
+    def generate(context: BaseContext, builder: IRBuilder, signature: Signature, values: Values) -> Value:
+        return builder.sext(builder.load(_pointer(context, builder, types.int32, *values)), ir.IntType(64))
 
     return types.int64(types.int64, types.int64), generate
 
 
-@intrinsic
-def all_lanes(_: Any, value: Any) -> Any:
-    return LANES(types.float64), lambda context, builder, _, values: spread(
-        context, builder, values[0], types.float64
-    )
+def _multiplier(kind: Type) -> Callable[[Addresses, int, int], Lanes]:
+    load = _loader(kind)
+    gather = _gatherer(kind)
 
-
-def _slice_product(load: Any, gather: Any) -> Any:
-    def product(offsets: int, heads: int, indices: int, values: int, s: int, x: int) -> float:
-        """Slice s of M x. All but s are addresses."""
+    @inlined
+    def product(matrix: Addresses, s: int, x: int) -> Lanes:
+        """Return slice s of M x, for the vector at the address x. The sums are in double precision."""
+        offsets, heads, indices, values = matrix
         total = all_lanes(0.0)
-        for k in range(_integer(offsets, s), _integer(offsets, s + 1)):
-            head = _integer(heads, k)
+        for k in range(_load_int32(offsets, s), _load_int32(offsets, s + 1)):
+            head = _load_int32(heads, k)
             total += load(values, k * WIDTH) * (
                 load(x, head) if head >= 0 else gather(x, indices, ~head * WIDTH)
             )
         return total
 
-    return inlined(product)
+    return product
 
 
-single_product, double_product = (
-    _slice_product(load_singles, gather_singles),
-    _slice_product(load_doubles, gather_doubles),
-)
+load_singles = _loader(types.float32)
+store_singles = _storer(types.float32)
+single_product = _multiplier(types.float32)
+store_doubles = _storer(types.float64)
+double_product = _multiplier(types.float64)
