@@ -1,21 +1,27 @@
 """A left-looking supernodal factor L Rᴴ without pivoting: Cholesky's if R = L, and else an LU factor.
 
-Block s has the columns ``blocks[s]:blocks[s + 1]`` of L and the sorted rows
-``rows[starts[s]:starts[s + 1]]``, its own first. Its entries are a row-major panel at ``offsets[s]``, with
-each diagonal entry inverted. R has the same structure, and its panels follow L's if it has its own.
+A block, or supernode, is a run of columns of L that share their rows. The `Structure` of L is (blocks,
+starts, rows, offsets). Block s has the columns from ``blocks[s]`` to ``blocks[s + 1]`` and the sorted rows
+``rows[starts[s]:starts[s + 1]]``, its own first. Its entries are a panel, stored by rows from
+``panels[offsets[s]]`` on, with each diagonal entry inverted. R has the same structure. If it has panels of
+its own they follow L's, and `gap` is the distance from an entry of L to the same one of R. Else `gap` is 0.
+
+The factor's unknown i is the matrix's ``order[i]``, and `place` is the inverse of `order`. `owner` has the
+block of each of the factor's columns.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from nfnet.kernels.arrays import Array, Rows, unsigned
 from nfnet.kernels.blas import multiply
-from nfnet.kernels.compile import kernel, summing_inlined, summing_kernel
+from nfnet.kernels.compile import kernel, pasted, summing_inlined, summing_kernel
 from nfnet.kernels.lanes import load, store, zero
 
-Array = np.ndarray
-_SMALLEST_BLAS_CALL = 1500  # multiplications
-_U: Any = np.uint64  # an unsigned index needs no test for a negative value, and so lets a loop vectorize
+Structure = tuple[Array, Array, Array, Array]
+#: An update with fewer multiplications than this takes less time than a call of BLAS.
+_SMALLEST_BLAS_CALL = 1500
 
 
 @kernel
@@ -24,34 +30,40 @@ def find_rows(
     indices: Array,
     order: Array,
     place: Array,
-    blocks: Array,
     owner: Array,
     work: Array,
     starts: Array,
     rows: Array,
 ) -> None:
-    """Count each block's rows into ``starts[1:]`` if `rows` is empty, and else write them from `starts` on.
+    """Fill `starts` if `rows` is empty, and else fill `rows`. `work` has three entries for each block.
 
     Row i is in the blocks on the paths from its entries up the elimination tree, so rows arrive sorted.
     """
-    parent, seen, filled = work[0], work[1], work[2]
+    parent = work[0]  # in the elimination tree
+    last_row = work[1]
+    filled = work[2]
     for s in range(len(parent)):
-        parent[s], seen[s], filled[s] = -1, -1, 0
+        parent[s] = -1
+        last_row[s] = -1
+        filled[s] = 0
     for i in range(len(order)):
-        own, k, last = owner[i], pointers[order[i]], pointers[order[i] + 1]
+        own = owner[i]
+        k = pointers[order[i]]
+        end = pointers[order[i] + 1]
         s = own
         while True:
-            if seen[s] != i:
+            if last_row[s] != i:  # Add the row to block s, and climb.
                 if len(rows):
                     rows[starts[s] + filled[s]] = i
-                seen[s] = i
+                last_row[s] = i
                 filled[s] += 1
                 if s != own:
                     if parent[s] < 0:
                         parent[s] = own
                     s = parent[s]
-            elif k < last:
-                s, k = min(owner[place[indices[k]]], own), k + 1
+            elif k < end:  # This path has met an earlier one, so start from the next entry.
+                s = min(owner[place[indices[k]]], own)
+                k += 1
             else:
                 break
     if not len(rows):
@@ -61,127 +73,195 @@ def find_rows(
 
 @summing_inlined
 def _row_product(panels: Array, a: int, b: int, width: int) -> float:
+    """Return Σ panels[a + t] conj(panels[b + t])."""
     total = zero(panels)
-    for t in range(_U(width)):
-        total += panels[_U(a) + t] * np.conj(panels[_U(b) + t])
+    for t in range(unsigned(width)):
+        total += panels[unsigned(a) + t] * np.conj(panels[unsigned(b) + t])
     return total
+
+
+class _Update(NamedTuple):
+    """What an earlier block subtracts from the current one: its last rows, times the first few of those."""
+
+    low: int  # where those rows start in `rows`
+    top: int  # where they start in L's panels
+    height: int  # how many there are
+    width: int  # how many of them are columns of the current block
+    depth: int  # the number of the earlier block's columns
+
+
+@pasted
+def _subtract(
+    update: _Update,
+    own: int,
+    other: int,
+    rows: Array,
+    row_starts: Array,
+    scratch: Array,
+    panels: Array,
+    blas: int,
+) -> None:
+    """Apply an update to the triangle at the offset `own` in `panels`, where the other is at `other`."""
+    low, top, height, width, depth = update
+    left = top + own
+    right = top + other
+    if height * width * depth >= _SMALLEST_BLAS_CALL and depth > 1:
+        for c in range(width):
+            for t in range(depth):
+                scratch[unsigned(t * width + c)] = np.conj(panels[unsigned(right + c * depth + t)])
+        multiply(blas, (height, width, depth), panels, left, scratch)
+        for r in range(height):
+            target = own + row_starts[rows[low + r]]
+            product = unsigned((depth + r) * width)
+            for u in range(unsigned(min(r + 1, width))):
+                panels[unsigned(target + rows[unsigned(low) + u])] -= scratch[product + u]
+        return
+    for c in range(width):
+        column = own + rows[low + c]
+        if depth == 1:  # This is the most common update in a very sparse factor, and it needs no inner loop.
+            factor = np.conj(panels[right + c])
+            for u in range(unsigned(c), unsigned(height)):
+                target = row_starts[rows[unsigned(low) + u]]
+                panels[unsigned(target + column)] -= panels[unsigned(left) + u] * factor
+            continue
+        for r in range(c, height):
+            entry = _row_product(panels, left + r * depth, right + c * depth, depth)
+            panels[unsigned(row_starts[rows[unsigned(low + r)]] + column)] -= entry
+
+
+@pasted
+def _factor_panel(panels: Array, base: int, height: int, width: int, gap: int) -> float:
+    """Factor the updated panel at `base` column by column. Return its growth, as `factorize` does."""
+    growth = 0.0
+    for c in range(width):
+        pivot_row = base + c * width
+        pivot = panels[pivot_row + c] - _row_product(panels, pivot_row, pivot_row + gap, c)
+        size = abs(pivot) if gap else pivot.real
+        if not 0 < size < np.inf:
+            return np.inf
+        growth = max(growth, size)
+        inverse = 1 / np.sqrt(size)
+        panels[pivot_row + c] = np.conj(pivot) * (inverse / size)  # L takes the pivot's phase.
+        panels[pivot_row + gap + c] = inverse
+        for side in range(2 if gap else 1):
+            other_row = pivot_row + gap - side * gap
+            factor = np.conj(panels[other_row + c])
+            for r in range(c + 1, height):
+                row = base + side * gap + r * width
+                entry = (panels[unsigned(row + c)] - _row_product(panels, row, other_row, c)) * factor
+                panels[unsigned(row + c)] = entry
+                growth = max(growth, (entry * np.conj(entry)).real)
+    return growth
 
 
 @kernel
 def factorize(
-    matrix: tuple[Array, Array, Array],
+    matrix: Rows,
     shift: Array,
     order: Array,
     place: Array,
-    structure: tuple[Array, Array, Array, Array],
+    structure: Structure,
     owner: Array,
     work: Array,
-    local: Array,
+    row_starts: Array,
     scratch: Array,
     panels: Array,
     blas: int,
 ) -> float:
-    """Fill the zeroed `panels` with the factor of matrix + diag(shift).
+    """Fill the zeroed `panels` with the factor of matrix + diag(shift), and return its growth.
 
-    If they have room for R, the matrix has its values in pairs, as `gram.unite` writes them. Returns the
-    largest squared entry of L and R, or infinity at a pivot that is zero or, with R = L, negative.
+    The growth is the largest squared entry of L and R. It is infinite after a pivot that is zero or, with
+    R = L, negative. If `panels` has room for R, the matrix has its values in pairs, as from `gram.unite`.
+
+    `work` has three entries for each block. `row_starts` has one for each unknown, such that entry (i, j) of
+    the current block is ``panels[row_starts[i] + j]``. `scratch` and `blas` are for `blas.multiply`.
     """
     pointers, indices, values = matrix
     blocks, starts, rows, offsets = structure
-    gap, growth = len(panels) - offsets[-1], 0.0  # from an entry of L to the same one of R
+    gap = len(panels) - offsets[-1]
     sides = 2 if gap else 1
-    # A finished block waits, with a cursor into its rows, in the list of the next block that it updates.
-    head, following, cursor = work[0], work[1], work[2]
+    growth = 0.0
+    # A finished block waits in the linked list of the next block that it updates.
+    head = work[0]
+    following = work[1]
+    cursor = work[2]  # the first of its rows that it has yet to use
     for s in range(len(head)):
         head[s] = -1
     for s in range(len(head)):
-        first, end, base = blocks[s], blocks[s + 1], offsets[s]
-        width, height = end - first, starts[s + 1] - starts[s]
+        first = blocks[s]
+        end = blocks[s + 1]
+        width = end - first
+        height = starts[s + 1] - starts[s]
+
+        # The panel starts as the matrix's columns, which are the conjugates of its rows.
         for r in range(height):
-            local[rows[starts[s] + r]] = base + r * width - first
+            row_starts[rows[starts[s] + r]] = offsets[s] + r * width - first
         for j in range(first, end):
-            panels[local[j] + j] = shift[order[j]]
+            panels[row_starts[j] + j] = shift[order[j]]
             for k in range(pointers[order[j]], pointers[order[j] + 1]):
                 i = place[indices[k]]
                 if i >= j:
-                    panels[local[i] + j] += np.conj(values[sides * k])
+                    panels[row_starts[i] + j] += np.conj(values[sides * k])
                     if gap:
-                        panels[gap + local[i] + j] = np.conj(values[2 * k + 1])
+                        panels[gap + row_starts[i] + j] = np.conj(values[2 * k + 1])
 
+        # Each waiting block subtracts its update, and moves to the list of the next block that it updates.
         d = head[s]
         while d >= 0:
-            after, inner = following[d], blocks[d + 1] - blocks[d]
-            low, last = cursor[d], starts[d + 1]
+            after = following[d]
+            depth = blocks[d + 1] - blocks[d]
+            low = cursor[d]
+            last = starts[d + 1]
             high = low + 1
             while high < last and rows[high] < end:
                 high += 1
-            top, tall, wide = offsets[d] + (low - starts[d]) * inner, last - low, high - low
-            # Subtract block d's rows from `low` on, times the first `wide` of them in the other triangle.
+            top = offsets[d] + (low - starts[d]) * depth
+            update = _Update(low=low, top=top, height=last - low, width=high - low, depth=depth)
             for side in range(sides):
-                own = side * gap
-                source, mirrored = top + own, top + gap - own
-                if tall * wide * inner >= _SMALLEST_BLAS_CALL and inner > 1:
-                    for c in range(wide):
-                        for t in range(inner):
-                            scratch[_U(t * wide + c)] = np.conj(panels[_U(mirrored + c * inner + t)])
-                    multiply(blas, (tall, wide, inner), panels, source, scratch)
-                    for r in range(tall):
-                        target, product = own + local[rows[low + r]], _U((inner + r) * wide)
-                        for u in range(_U(min(r + 1, wide))):
-                            panels[_U(target + rows[_U(low) + u])] -= scratch[product + u]
-                    continue
-                for c in range(wide):
-                    column, known = own + rows[low + c], np.conj(panels[mirrored + c])
-                    if inner == 1:
-                        for u in range(_U(c), _U(tall)):
-                            panels[_U(local[rows[_U(low) + u]] + column)] -= panels[_U(source) + u] * known
-                        continue
-                    for r in range(c, tall):
-                        update = _row_product(panels, source + r * inner, mirrored + c * inner, inner)
-                        panels[_U(local[rows[_U(low + r)]] + column)] -= update
+                _subtract(update, side * gap, gap - side * gap, rows, row_starts, scratch, panels, blas)
             if high < last:
-                cursor[d], following[d], head[owner[rows[high]]] = high, head[owner[rows[high]]], d
+                target = owner[rows[high]]
+                cursor[d] = high
+                following[d] = head[target]
+                head[target] = d
             d = after
 
-        for c in range(width):
-            diagonal = base + c * width
-            pivot = panels[diagonal + c] - _row_product(panels, diagonal, diagonal + gap, c)
-            size = abs(pivot) if gap else pivot.real
-            if not 0 < size < np.inf:
-                return np.inf
-            growth, inverse = max(growth, size), 1 / np.sqrt(size)
-            panels[diagonal + c] = np.conj(pivot) * (inverse / size)  # L takes the pivot's phase
-            panels[diagonal + gap + c] = inverse
-            for side in range(sides):
-                mirrored = diagonal + gap - side * gap
-                factor = np.conj(panels[mirrored + c])
-                for r in range(c + 1, height):
-                    row = base + side * gap + r * width
-                    entry = (panels[_U(row + c)] - _row_product(panels, row, mirrored, c)) * factor
-                    panels[_U(row + c)], growth = entry, max(growth, (entry * np.conj(entry)).real)
+        growth = max(growth, _factor_panel(panels, offsets[s], height, width, gap))
+        if growth == np.inf:
+            break
         if height > width:
             target = owner[rows[starts[s] + width]]
-            cursor[s], following[s], head[target] = starts[s] + width, head[target], s
+            cursor[s] = starts[s] + width
+            following[s] = head[target]
+            head[target] = s
     return growth
 
 
 @summing_kernel
-def substitute(structure: tuple[Array, Array, Array, Array], lower: Array, upper: Array, x: Array) -> None:
-    """Overwrite x, which may be eight lanes wide, with (L Rᴴ)⁻¹ x for the panels of L and of R."""
+def substitute(structure: Structure, lower: Array, upper: Array, x: Array) -> None:
+    """Overwrite x, which may be eight lanes wide, with (L Rᴴ)⁻¹ x, given the panels of L and of R."""
     blocks, starts, rows, offsets = structure
+    # Forward substitution with L.
     for s in range(len(blocks) - 1):
-        first, width, top = _U(blocks[s]), _U(blocks[s + 1] - blocks[s]), _U(starts[s])
-        for r in range(_U(starts[s + 1]) - top):
-            row, i = _U(offsets[s]) + r * width, rows[top + r]
+        first = unsigned(blocks[s])
+        width = unsigned(blocks[s + 1] - blocks[s])
+        top = unsigned(starts[s])
+        for r in range(unsigned(starts[s + 1]) - top):
+            row = unsigned(offsets[s]) + r * width
+            i = rows[top + r]
             total = load(x, i)
             for c in range(min(r, width)):
                 total -= lower[row + c] * load(x, first + c)
             store(x, i, lower[row + r] * total if r < width else total)
+    # Back substitution with Rᴴ.
     for s in range(len(blocks) - 2, -1, -1):
-        first, width, top = _U(blocks[s]), _U(blocks[s + 1] - blocks[s]), _U(starts[s])
-        for back in range(starts[s + 1] - starts[s] - 1, -1, -1):
-            r = _U(back)
-            row, i = _U(offsets[s]) + r * width, rows[top + r]
+        first = unsigned(blocks[s])
+        width = unsigned(blocks[s + 1] - blocks[s])
+        top = unsigned(starts[s])
+        for signed_r in range(starts[s + 1] - starts[s] - 1, -1, -1):
+            r = unsigned(signed_r)
+            row = unsigned(offsets[s]) + r * width
+            i = rows[top + r]
             known = load(x, i)
             if r < width:
                 known = np.conj(upper[row + r]) * known
