@@ -1,12 +1,12 @@
-"""Gustavson's sparse product, a transpose and a renumbering. Matrices are as in `grouping`."""
+"""The product, the transpose and the renumbering of real sparse matrices, for the set-up of multigrid."""
 
-import numpy as np
-
+from nfnet.kernels.arrays import Array, Spans, signed, unsigned
 from nfnet.kernels.compile import kernel
-from nfnet.kernels.grouping import Spans
 from nfnet.kernels.lanes import prefetch
 
-Array = np.ndarray
+# In a matrix that is numbered at random each row is a cache miss, so rows are fetched this far ahead.
+_QUEUE_AHEAD = 4
+_ROWS_AHEAD = 8
 
 
 @kernel
@@ -20,79 +20,101 @@ def multiply_rows(
     seen: Array,
     out: Spans,
 ) -> bool:
-    """Write these rows of left · right + shift I into the entries of `room`. False if they do not fit.
+    """Write the rows from `first` to `last` of left · right + shift I, by Gustavson's algorithm.
 
-    `seen` has an entry of -1 for each column.
+    They go into the range `room` of the entries of `out`. Return False if they do not fit. `seen` comes
+    filled with -1, and holds the latest entry that was written in each column.
     """
+    left_starts, left_ends, left_indices, left_values = left
+    right_starts, right_ends, right_indices, right_values = right
     starts, ends, indices, values = out
     used, limit = room
     for i in range(first, last):
-        starts[i] = start = used
+        row_start = used
+        starts[i] = row_start
         if shift:
-            seen[i], indices[used], values[used] = used, i, shift
+            seen[i] = used
+            indices[used] = i
+            values[used] = shift
             used += 1
-        for t in range(left[0][i], left[1][i]):
-            middle, factor = left[2][t], left[3][t]
-            begin, end = right[0][middle], right[1][middle]
-            if used + np.int64(end - begin) + 2 > limit:
+        for t in range(left_starts[i], left_ends[i]):
+            factor = left_values[t]
+            begin = right_starts[left_indices[t]]
+            end = right_ends[left_indices[t]]
+            if used + signed(end - begin) + 2 > limit:
                 return False
             for k in range(begin, end):
-                # Without a branch, which could not be predicted. The next free entry is always zero.
-                j = right[2][k]
-                values[np.uint64(used)] = 0.0
-                new = seen[j] < start
-                place = np.uint64(used if new else seen[j])
-                seen[j], indices[place] = place, j
-                values[place] += factor * right[3][k]
-                used += new
+                # A branch on `is_new` could not be predicted, so the next free entry is always zeroed.
+                j = right_indices[k]
+                values[unsigned(used)] = 0.0
+                is_new = seen[j] < row_start
+                place = unsigned(used if is_new else seen[j])
+                seen[j] = place
+                indices[place] = j
+                values[place] += factor * right_values[k]
+                used += is_new
         ends[i] = used
     return True
 
 
 @kernel
-def transpose_rows(matrix: Spans, pointers: Array, indices: Array, values: Array) -> None:
-    """`pointers` comes as zeros, one longer than it will be."""
+def transpose_rows(matrix: Spans, cursors: Array, indices: Array, values: Array) -> None:
+    """Write the transpose as `products.conjugate_transpose` does. `cursors` ends as its pointers."""
     starts, ends, columns, entries = matrix
-    one = np.uint64(1)
+    one = unsigned(1)
     for i in range(len(starts)):
         for k in range(starts[i], ends[i]):
-            pointers[columns[k] + one + one] += 1
-    for j in range(2, len(pointers)):
-        pointers[j] += pointers[j - 1]
+            cursors[columns[k] + one + one] += 1
+    for j in range(2, len(cursors)):
+        cursors[j] += cursors[j - 1]
     for i in range(len(starts)):
         for k in range(starts[i], ends[i]):
-            place = pointers[columns[k] + one]
-            indices[place], values[place] = i, entries[k]
-            pointers[columns[k] + one] += 1
+            place = cursors[columns[k] + one]
+            indices[place] = i
+            values[place] = entries[k]
+            cursors[columns[k] + one] += 1
 
 
 @kernel
 def breadth_first(matrix: Spans, order: Array, place: Array) -> None:
-    """Number the rows so that neighbours are near each other (Cuthill and McKee). `place` comes as -1."""
+    """Number the rows so that neighbours are near each other, by a search like Cuthill and McKee's.
+
+    `order` receives the rows as they are found, and serves as the queue. `place` comes filled with -1, and
+    receives the inverse of `order`.
+    """
     starts, ends, indices, _ = matrix
-    done = count = 0
+    visited = 0
+    found = 0
     for root in range(len(order)):
         if place[root] < 0:
-            order[count], place[root] = root, count
-            count += 1
-        while done < count:
-            prefetch(indices, starts[order[min(done + 4, count - 1)]])
-            for k in range(starts[order[done]], ends[order[done]]):
-                if place[indices[k]] < 0:
-                    order[count], place[indices[k]] = indices[k], count
-                    count += 1
-            done += 1
+            order[found] = root
+            place[root] = found
+            found += 1
+        while visited < found:
+            prefetch(indices, starts[order[min(visited + _QUEUE_AHEAD, found - 1)]])
+            for k in range(starts[order[visited]], ends[order[visited]]):
+                j = indices[k]
+                if place[j] < 0:
+                    order[found] = j
+                    place[j] = found
+                    found += 1
+            visited += 1
 
 
 @kernel
 def permute_rows(matrix: Spans, order: Array, place: Array, first: int, last: int, out: Spans) -> None:
-    """Fill these rows of the renumbered matrix, whose starts are known."""
+    """Fill the rows from `first` to `last` of ``matrix[order][:, order]``, whose starts `out` already has.
+
+    `place` is the inverse of `order`.
+    """
     starts, ends, indices, values = matrix
+    out_starts, _, out_indices, out_values = out
     for i in range(first, last):
-        ahead = starts[order[min(i + 8, last - 1)]]
+        ahead = starts[order[min(i + _ROWS_AHEAD, last - 1)]]
         prefetch(indices, ahead)
         prefetch(values, ahead)
-        used = np.uint64(out[0][i])
+        used = unsigned(out_starts[i])
         for k in range(starts[order[i]], ends[order[i]]):
-            out[2][used], out[3][used] = place[indices[k]], values[k]
-            used += np.uint64(1)
+            out_indices[used] = place[indices[k]]
+            out_values[used] = values[k]
+            used += unsigned(1)
