@@ -1,22 +1,59 @@
-"""The five layers of the network in one vectorized loop: the twin of `NeuroFuzzyNetwork.score`."""
+"""The five layers of the network in vectorized loops: the compiled form of `NeuroFuzzyNetwork.score`.
+
+With the features x, rule r fires with the strength w_r = exp(firing_r - Σ_j ((x_j - m_rj) / σ_rj)²). The
+score is Σ_r w_r (c_r + Σ_j slope_rj x_j) / Σ_r w_r. It fades by exp(-novelty), where the novelty is the
+squared distance, counted in margins, from the range of x that training has seen.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy import float32
 
+from nfnet.kernels.arrays import Array
 from nfnet.kernels.compile import summing_inlined, summing_kernel
 from nfnet.kernels.level_constants import LARGEST_SCORE
 
-Array = np.ndarray
-BLOCK = 256
-F = np.float32
+#: So many columns of features are scored at a time, so that the work space stays in the fastest cache.
+_BLOCK = 256
+
+
+class RuleTables(NamedTuple):
+    """Rules in single precision. Inputs that are the same for all columns are already worked in."""
+
+    # For each rule:
+    firing: Array
+    conclusions: Array
+    # For each rule and feature:
+    centres: Array
+    inverse_widths: Array  # 0 if the rule does not read the feature
+    slopes: Array
+    # For each feature, the range that training has seen:
+    low: Array
+    high: Array
+    inverse_margins: Array  # 0 if the feature cannot leave that range
+    #: The novelty of the inputs that are the same for all columns.
+    novelty: float32
+
+
+def workspace(rules: RuleTables) -> Array:
+    """Return the `space` of `weigh`. It has a row for each rule's log strength, and four for sums."""
+    return np.empty((len(rules.firing) + 4, _BLOCK), float32)
 
 
 @summing_inlined
-def _exp(x: np.float32) -> np.float32:
-    """To six digits for |x| ≤ 3, and negligible below -20."""
-    t = max(x, F(-20)) * F(1 / 16)
-    e = F(1) + t * (
-        F(1) + t * (F(1 / 2) + t * (F(1 / 6) + t * (F(1 / 24) + t * (F(1 / 120) + t * F(1 / 720)))))
-    )
+def _exp(x: float32) -> float32:
+    """Return exp(x / 16)¹⁶ by Taylor's series, which vectorizes.
+
+    It has six digits for |x| ≤ 3, and is negligible below -20.
+    """
+    t = max(x, float32(-20)) * float32(1 / 16)
+    e = float32(1 / 120) + t * float32(1 / 720)
+    e = float32(1 / 24) + t * e
+    e = float32(1 / 6) + t * e
+    e = float32(1 / 2) + t * e
+    e = float32(1) + t * e
+    e = float32(1) + t * e
     e *= e
     e *= e
     e *= e
@@ -24,61 +61,69 @@ def _exp(x: np.float32) -> np.float32:
 
 
 @summing_kernel
-def gains(
-    rules: tuple[Array, Array, Array, Array, Array],
-    seen: Array,
-    neutral: float,
-    features: Array,
-    first: int,
-    last: int,
-    space: Array,
-    out: Array,
+def weigh(
+    rules: RuleTables, neutral: float, features: Array, first: int, last: int, space: Array, out: Array
 ) -> None:
-    """`neutral` exp(score), for the columns of `features` from `first` to `last`.
+    """Write neutral · exp(score) for the columns of `features` from `first` to `last`."""
+    count, inputs = rules.centres.shape
+    strongest = space[count]  # the largest log strength, which is subtracted so that not all underflow
+    total_strength = space[count + 1]
+    weighted_sum = space[count + 2]
+    scratch = space[count + 3]
+    for start in range(first, last, _BLOCK):
+        size = min(_BLOCK, last - start)
+        for t in range(size):
+            strongest[t] = float32(-3e38)
+            total_strength[t] = float32(0)
+            weighted_sum[t] = float32(0)
 
-    A rule has a log firing strength and a conclusion to start from, and for each feature a centre, an inverse
-    width (0 if it is not read) and a slope. `seen` has a row for each feature: its low, high and inverse
-    margin; and a last row that starts with the excess of the other inputs. `space` has four more rows than
-    there are rules.
-    """
-    firing, conclusions, centres, sharpness, slopes = rules
-    count = len(firing)
-    top, total, score, spare = space[count], space[count + 1], space[count + 2], space[count + 3]
-    for start in range(first, last, BLOCK):
-        size = min(BLOCK, last - start)
-        for t in range(size):
-            top[t], total[t], score[t] = F(-3e38), F(0), F(0)
+        # Layers 1 and 2 find each rule's log strength.
         for r in range(count):
-            log, initial = space[r], firing[r]
+            log_strength = space[r]
+            initial = rules.firing[r]
             for t in range(size):
-                log[t] = initial
-            for j in range(centres.shape[1]):
-                x, centre, inverse = features[j][start:], centres[r, j], sharpness[r, j]
-                for t in range(size if inverse else 0):
-                    distance = (x[t] - centre) * inverse
-                    log[t] -= distance * distance
+                log_strength[t] = initial
+            for j in range(inputs):
+                x = features[j][start:]
+                centre = rules.centres[r, j]
+                inverse_width = rules.inverse_widths[r, j]
+                for t in range(size if inverse_width else 0):
+                    distance = (x[t] - centre) * inverse_width
+                    log_strength[t] -= distance * distance
             for t in range(size):
-                top[t] = max(top[t], log[t])
+                strongest[t] = max(strongest[t], log_strength[t])
+
+        # Layers 3 to 5 sum the conclusions by their strengths.
+        conclusion = scratch
         for r in range(count):
-            log, initial = space[r], conclusions[r]
+            log_strength = space[r]
+            initial = rules.conclusions[r]
             for t in range(size):
-                spare[t] = initial
-            for j in range(centres.shape[1]):
-                x, slope = features[j][start:], slopes[r, j]
+                conclusion[t] = initial
+            for j in range(inputs):
+                x = features[j][start:]
+                slope = rules.slopes[r, j]
                 for t in range(size if slope else 0):
-                    spare[t] += slope * x[t]
+                    conclusion[t] += slope * x[t]
             for t in range(size):
-                strength = _exp(log[t] - top[t])
-                total[t] += strength
-                score[t] += strength * spare[t]
-        initial = seen[len(seen) - 1, 0]
+                strength = _exp(log_strength[t] - strongest[t])
+                total_strength[t] += strength
+                weighted_sum[t] += strength * conclusion[t]
+
+        # The score fades where the features are new.
+        novelty = scratch
         for t in range(size):
-            spare[t] = initial
-        for j in range(centres.shape[1]):
-            x, low, high, inverse = features[j][start:], seen[j, 0], seen[j, 1], seen[j, 2]
-            for t in range(size if inverse else 0):
-                excess = (x[t] - min(max(x[t], low), high)) * inverse
-                spare[t] += excess * excess
-        result, limit, factor = out[start:], F(LARGEST_SCORE), F(neutral)
+            novelty[t] = rules.novelty
+        for j in range(inputs):
+            x = features[j][start:]
+            low = rules.low[j]
+            high = rules.high[j]
+            inverse_margin = rules.inverse_margins[j]
+            for t in range(size if inverse_margin else 0):
+                excess = (x[t] - min(max(x[t], low), high)) * inverse_margin
+                novelty[t] += excess * excess
+        weights = out[start:]
+        limit = float32(LARGEST_SCORE)
         for t in range(size):
-            result[t] = factor * _exp(min(max(score[t] / total[t] * _exp(-spare[t]), -limit), limit))
+            score = weighted_sum[t] / total_strength[t] * _exp(-novelty[t])
+            weights[t] = float32(neutral) * _exp(min(max(score, -limit), limit))

@@ -1,80 +1,124 @@
-"""Multilevel rules as `kernels.rules` takes them."""
+"""Multilevel rules in the tables that `kernels.rules` reads."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.layers import width
 from nfnet.fuzzy.rule_base import seen_range
 from nfnet.kernels.level_constants import LINK, NEUTRAL, OF_UNKNOWNS
-from nfnet.kernels.rules import BLOCK, gains
+from nfnet.kernels.rules import RuleTables, weigh, workspace
 from nfnet.operators.base import as_array
-from nfnet.solver.preconditioners.multilevel.rules import FEATURES, feature_places, level_feature
+from nfnet.solver.preconditioners.multilevel.rules import (
+    FEATURES,
+    SHARED_FEATURES,
+    feature_places,
+    level_feature,
+)
 
-_NEVER = 200.0  # a rule whose log firing strength starts this far below another's is for another part
-_LARGEST = 1e15  # so that squares stay within single precision
+#: A rule whose log strength starts this far below another's is for another part or level. It is left out,
+#: which spares the kernel most of the rules.
+_NEVER_FIRES = 200.0
+#: Parameters are held within these bounds, so that squared distances stay within single precision.
+_LARGEST_PARAMETER = 1e15
+_LARGEST_CENTRE = 1e6
+
+
+class _Parameters(NamedTuple):
+    """A network's parameters, with a column for each of `FEATURES`. They are named as in `RuleTables`."""
+
+    conclusions: np.ndarray
+    centres: np.ndarray
+    inverse_widths: np.ndarray
+    slopes: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    inverse_margins: np.ndarray
+
+
+def _bounded(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values).clip(-_LARGEST_PARAMETER, _LARGEST_PARAMETER)
+
+
+def _parameters(network: NeuroFuzzyNetwork) -> _Parameters:
+    places = feature_places(network)
+
+    def by_feature(by_input: Tensor, unread: float = 0.0) -> np.ndarray:
+        table = np.full((*by_input.shape[:-1], len(FEATURES)), unread)
+        table[..., places] = as_array(by_input.double())
+        return _bounded(table)
+
+    centres = by_feature(network.m).clip(-_LARGEST_CENTRE, _LARGEST_CENTRE)
+    least, greatest = seen_range(network)
+    low = by_feature(least, -np.inf)
+    high = by_feature(greatest, np.inf)
+    return _Parameters(
+        conclusions=_bounded(as_array(network.c.double())),
+        centres=centres,
+        inverse_widths=by_feature(network.mask / width(network.sigma)),
+        slopes=np.zeros_like(centres) if network.slopes is None else by_feature(network.slopes),
+        low=low,
+        high=high,
+        inverse_margins=1 / np.maximum((high - low) / 4, 1e-3),  # This is the network's own margin.
+    )
+
+
+def _tables(rules: _Parameters, part: int, level: float) -> RuleTables:
+    """Return the rules for one part and level, with the inputs that are then constant worked in."""
+    shared = len(SHARED_FEATURES)
+    varying = slice(shared, len(FEATURES) if part == LINK else shared + len(OF_UNKNOWNS))
+    constant = np.ones(len(FEATURES), bool)
+    constant[varying] = False
+    x = np.zeros(len(FEATURES))
+    x[:shared] = part, level
+
+    firing = -np.square((x - rules.centres) * rules.inverse_widths)[:, constant].sum(1)
+    may_fire = firing > firing.max() - _NEVER_FIRES
+    novelty = np.square((x - x.clip(rules.low, rules.high)) * rules.inverse_margins)[constant].sum()
+    may_be_new = (rules.low > -1) | (rules.high < 1)  # The varying features lie in [-1, 1].
+
+    def single(values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(values, np.float32)
+
+    return RuleTables(
+        firing=single((firing - firing.max())[may_fire]),
+        conclusions=single((rules.conclusions + rules.slopes @ x)[may_fire]),
+        centres=single(rules.centres[may_fire, varying]),
+        inverse_widths=single(rules.inverse_widths[may_fire, varying]),
+        slopes=single(rules.slopes[may_fire, varying]),
+        low=single(rules.low[varying]),
+        high=single(rules.high[varying]),
+        inverse_margins=single((rules.inverse_margins * may_be_new)[varying]),
+        novelty=np.float32(novelty),
+    )
 
 
 class CompiledRules:
+    """The compiled form of `rules.weights`."""
+
     def __init__(self, network: NeuroFuzzyNetwork | None) -> None:
-        self.given, self._parts = network is not None, {}
-        if network is None:
-            return
-        places, count = feature_places(network), len(network.c)
+        #: Neutral rules read no features, so those need not be computed.
+        self.neutral = network is None
+        self._tables: dict[tuple[int, float], RuleTables] = {}
+        if network is not None:
+            parameters = _parameters(network)
+            for part in range(len(NEUTRAL)):
+                for level in (0.0, 1.0):
+                    self._tables[part, level] = _tables(parameters, part, level)
 
-        def by_feature(values: Any, blank: float = 0.0) -> np.ndarray:
-            table = np.full((*values.shape[:-1], len(FEATURES)), blank)
-            table[..., places] = as_array(values.double())
-            return np.nan_to_num(table).clip(-_LARGEST, _LARGEST)
-
-        centres, sharpness = (
-            by_feature(network.m).clip(-1e6, 1e6),
-            by_feature(network.mask / width(network.sigma)),
-        )
-        slopes = np.zeros((count, len(FEATURES))) if network.slopes is None else by_feature(network.slopes)
-        least, greatest = seen_range(network)
-        low = by_feature(least, -np.inf)
-        high = by_feature(greatest, np.inf)
-        inverse_margin = 1 / np.maximum((high - low) / 4, 1e-3)
-        conclusions = np.nan_to_num(as_array(network.c.double())).clip(-_LARGEST, _LARGEST)
-        for part in range(len(NEUTRAL)):
-            for level in (0.0, 1.0):
-                # Inputs that are the same for the whole call are worked into each rule's start.
-                own = slice(2, len(FEATURES) if part == LINK else 2 + len(OF_UNKNOWNS))
-                fixed, x = np.ones(len(FEATURES), bool), np.r_[part, level, np.zeros(len(FEATURES) - 2)]
-                fixed[own] = False
-                firing = -np.square((x - centres) * sharpness)[:, fixed].sum(1)
-                firm = firing > firing.max() - _NEVER
-                starts = (firing - firing.max())[firm], (conclusions + slopes @ x)[firm]
-                seen = np.c_[low, high, inverse_margin * ((low > -1) | (high < 1))][own]
-                excess = np.square((x - x.clip(low, high)) * inverse_margin)[fixed].sum()
-                arrays = *starts, *(table[firm, own] for table in (centres, sharpness, slopes))
-                *rules, seen = (
-                    np.ascontiguousarray(a, np.float32) for a in (*arrays, np.r_[seen, [[excess, 0, 0]]])
-                )
-                self._parts[part, level] = tuple(rules), seen
-
-    def wanted(self, depth: int) -> np.ndarray:
-        """Which features of a link are read."""
-        (*_, sharpness, slopes), seen = self._parts[LINK, level_feature(depth)]
-        return sharpness.any(0) | slopes.any(0) | (seen[:-1, 2] != 0)
+    def link_features_read(self, depth: int) -> np.ndarray:
+        """Return, for each feature of a link, whether its weight depends on it."""
+        tables = self._tables[LINK, level_feature(depth)]
+        return tables.inverse_widths.any(0) | tables.slopes.any(0) | (tables.inverse_margins != 0)
 
     def weigh(
         self, part: int, depth: int, features: np.ndarray, first: int, last: int, out: np.ndarray
     ) -> None:
-        """As `rules.weights`, for the columns of `features` from `first` to `last`."""
-        if not self.given:
+        """Write the part's weights into ``out[first:last]``, from the same columns of `features`."""
+        if self.neutral:
             out[first:last] = NEUTRAL[part]
             return
-        rules, seen = self._parts[part, level_feature(depth)]
-        gains(
-            rules,
-            seen,
-            NEUTRAL[part],
-            features,
-            first,
-            last,
-            np.empty((len(rules[0]) + 4, BLOCK), np.float32),
-            out,
-        )
+        tables = self._tables[part, level_feature(depth)]
+        weigh(tables, NEUTRAL[part], features, first, last, workspace(tables), out)

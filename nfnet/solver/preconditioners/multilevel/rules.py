@@ -7,16 +7,18 @@ from nfnet.errors import InputError
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.kernels.level_constants import LARGEST_SCORE, NEUTRAL, OF_LINKS, OF_UNKNOWNS
 
-#: The first two are the same for a whole level.
-FEATURES = ("part", "level", *OF_UNKNOWNS, *OF_LINKS)
+#: These features are the same for all the unknowns or links that are weighted at once.
+SHARED_FEATURES = ("part", "level")
+FEATURES = (*SHARED_FEATURES, *OF_UNKNOWNS, *OF_LINKS)
 
 
 def is_multilevel(network: object) -> bool:
+    """Return whether this is a network of multilevel rules, which is known by the name of its output."""
     return isinstance(network, NeuroFuzzyNetwork) and network.output.casefold() == "gain"
 
 
 def feature_places(network: NeuroFuzzyNetwork) -> list[int]:
-    """Where in `FEATURES` each of the network's inputs is."""
+    """Return where each of the network's inputs is in `FEATURES`. Raise an error for other kinds of rules."""
     if not is_multilevel(network) or network.link != "exp":
         raise InputError(
             f"network gives {network.output!r} through link={network.link!r}, but multilevel rules give "
@@ -31,20 +33,22 @@ def feature_places(network: NeuroFuzzyNetwork) -> list[int]:
 
 
 def level_feature(depth: int) -> float:
+    """Return the feature `level`, which is 0 for N itself and 1 for all the smaller matrices."""
     return float(depth > 0)
 
 
 def weights(network: NeuroFuzzyNetwork | None, part: int, depth: int, features: Tensor) -> Tensor:
-    """From ``(count, features)``, without the first two, and perhaps without those of a link."""
+    """Return the part's neutral weight times the gain, for each row of `features`.
+
+    A row has the features of an unknown, and then those of a link if the part is LINK.
+    """
+    count = len(features)
     if network is None:
-        return features.new_full((len(features),), NEUTRAL[part])
-    fixed = torch.cat(
-        [features.new_full((len(features), 1), each) for each in (part, level_feature(depth))], 1
-    )
-    padded = torch.nn.functional.pad(
-        torch.cat([fixed, features], 1), (0, len(FEATURES) - 2 - features.shape[1])
-    )
-    score = network.score(
-        torch.stack([padded[:, place] for place in feature_places(network)], 1)
-    ).nan_to_num()
+        return features.new_full((count,), NEUTRAL[part])
+    parts = features.new_full((count, 1), part)
+    levels = features.new_full((count, 1), level_feature(depth))
+    known = torch.cat([parts, levels, features], 1)
+    padded = torch.nn.functional.pad(known, (0, len(FEATURES) - known.shape[1]))
+    inputs = torch.stack([padded[:, place] for place in feature_places(network)], 1)
+    score = network.score(inputs).nan_to_num()
     return NEUTRAL[part] * score.clamp(-LARGEST_SCORE, LARGEST_SCORE).exp()
