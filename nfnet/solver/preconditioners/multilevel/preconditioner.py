@@ -1,8 +1,8 @@
-"""`"multilevel"` as a preconditioner: it forms N, and builds the levels in whichever form suits."""
+"""`"multilevel"` as a preconditioner. It builds the levels with kernels where it can, and else in torch."""
 
-from typing import Any
+import copy
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,142 +14,124 @@ from nfnet.solver.algebra.forms import Form
 from nfnet.solver.interfaces.stepper import Stepper
 from nfnet.solver.preconditioners.base import Default, Preconditioner, has_kernels
 from nfnet.solver.preconditioners.features import require_device
-from nfnet.solver.preconditioners.multilevel.groups import Groups
-from nfnet.solver.preconditioners.multilevel.in_torch import TorchLevels, merged
+from nfnet.solver.preconditioners.multilevel.finest import finest_for_kernels, finest_in_torch
+from nfnet.solver.preconditioners.multilevel.groups import note_steps, reusable_groups
+from nfnet.solver.preconditioners.multilevel.in_torch import TorchLevels
 from nfnet.solver.preconditioners.multilevel.rules import feature_places, is_multilevel
+from nfnet.solver.preconditioners.multilevel.sizes import LevelSize, table_of_levels
 from nfnet.torch_support.modes import needs_gradient, transformed
 
-_MOST_PRODUCTS = 32  # to form BᴴB, for each of B's entries; beyond that its longest rows are left out
-_SAMPLE, _MOST_CHANGE = 1024, 0.2  # groups are kept while so many entries' logarithms move by less than this
-_MOST_GROWTH = 1.25  # and while the steps grow by less than this
+if TYPE_CHECKING:
+    from nfnet.solver.preconditioners.multilevel.in_numba import NumbaLevels
+
+#: Rules can make M indefinite. They get few steps to halve the error, and then neutral ones take over.
+_PATIENCE_WITH_RULES = 30
+#: Neutral rules always give a definite M, so their steps are given up only when they are very slow.
+_PATIENCE_IF_NEUTRAL = 200
 
 
 class Multilevel(Preconditioner):
+    """M⁻¹ is one V-cycle. Its string is the table of levels."""
+
     name = "multilevel"
     needs_entries = True
 
     def __init__(self, form: Form, rules: NeuroFuzzyNetwork | None, in_torch: bool = False) -> None:
-        self.form, self.weighted = form, rules is not None
-        # Rules can make M indefinite, and neutral ones take over from those that do.
-        self.patience = 30 if self.weighted else 200
-        learning = transformed() or needs_gradient(
-            form.damping, *form.matrix.parameters, *(rules.parameters() if rules else ())
-        )
-        self.in_numba = (
-            has_kernels(form) and form.matrix.dtype == torch.float64 and not (learning or in_torch)
-        )
+        """`rules` is None for neutral ones. `in_torch` forbids the kernels."""
+        self.form = form
+        self.weighted = rules is not None
+        self.patience = _PATIENCE_WITH_RULES if self.weighted else _PATIENCE_IF_NEUTRAL
+        #: The levels are either these, for the one member, or those, for each member.
+        self.numba_levels: NumbaLevels | None = None
+        self.torch_levels: list[TorchLevels] = []
         #: Whether the finest level is the form's own N, so that compiled steps may multiply by it.
         self.exact = False
-        if self.in_numba:
-            from nfnet.solver.preconditioners.multilevel.in_numba import NumbaLevels
-
-            N, self.exact = _as_spans(form)
-            if "order" not in form.memo:
-                form.memo["order"] = N.local_order() if is_scattered(*N[:3]) else None
-            groups = _kept_groups(form)
-            self.levels: Any = [NumbaLevels(N, rules, groups, form.memo["order"])]
-            form.memo["groups"] = groups
+        if _suits_kernels(form, rules) and not in_torch:
+            self._build_with_kernels(rules)
         else:
-            self.levels = [TorchLevels(N, rules, []) for N in _formed(form)]
+            self.torch_levels = [TorchLevels(N, rules) for N in finest_in_torch(form)]
+
+    def _build_with_kernels(self, rules: NeuroFuzzyNetwork | None) -> None:
+        """Build `numba_levels`. The order and the groups stay in the form's memo for the next matrix."""
+        from nfnet.solver.preconditioners.multilevel.in_numba import NumbaLevels
+
+        matrix = self.form.matrix
+        memo = self.form.memo
+        assert isinstance(matrix, Sparse)
+        N, self.exact = finest_for_kernels(self.form, matrix)
+        if "order" not in memo:
+            memo["order"] = N.local_order() if is_scattered(N.starts, N.ends, N.indices) else None
+        _, _, values = matrix.arrays
+        groups = reusable_groups(memo, values)
+        self.numba_levels = NumbaLevels(N, rules, groups, memo["order"])
+        memo["groups"] = groups
 
     @classmethod
     def build(cls, form: Form, rules: NeuroFuzzyNetwork | None, default: Default = None) -> Preconditioner:
-        if rules is None and default != "neutral":
-            rules = default if is_multilevel(default) else shipped("multilevel", form.matrix.device)  # type: ignore[assignment]
+        if rules is None:
+            rules = _default_rules(form, default)
         if rules is not None:
-            feature_places(rules)
+            feature_places(rules)  # This refuses other kinds of rules.
             require_device(rules, form)
         return cls(form, rules)
 
     def apply(self, g: Tensor) -> Tensor:
-        if not self.in_numba:
-            return torch.cat([levels.apply(own) for levels, own in zip(self.levels, g.split(1), strict=True)])
-        return _Cycle.apply(self.levels[0], g)
+        if self.numba_levels is not None:
+            return _CompiledCycle.apply(self.numba_levels, g)
+        members = zip(self.torch_levels, g.split(1), strict=True)
+        return torch.cat([levels.apply(own) for levels, own in members])
 
     def compiled(self, metric: Tensor) -> Stepper | None:
-        if not self.exact:
+        if self.numba_levels is None or not self.exact:
             return None
         from nfnet.solver.preconditioners.multilevel.stepper import MultilevelStepper
 
-        return MultilevelStepper(self.levels[0], metric)
+        return MultilevelStepper(self.numba_levels, metric)
 
     def took(self, steps: int) -> None:
-        memo = self.form.memo
-        if self.in_numba and steps > _MOST_GROWTH * memo.setdefault("steps", steps) + 2:
-            memo.pop("sample", None)  # so that the next matrix is grouped afresh
+        if self.numba_levels is not None:
+            note_steps(self.form.memo, steps)
 
     def on(self, form: Form) -> Preconditioner:
-        other = object.__new__(Multilevel)
-        vars(other).update(vars(self), exact=False)
+        other = copy.copy(self)
+        other.exact = False  # The finest level still has the damping.
         return other
 
+    @property
+    def sizes(self) -> list[LevelSize]:
+        """Return the size of each of the first member's levels."""
+        return self.torch_levels[0].sizes if self.numba_levels is None else self.numba_levels.sizes
+
     def __str__(self) -> str:
-        """The table of levels."""
-        sizes = self.levels[0].sizes
-        rows = [
-            f"{depth:>5}{n:>11,}{entries:>12,}{entries / n:>10.1f}"
-            for depth, (n, entries) in enumerate(sizes)
-        ]
-        complexity = sum(entries for _, entries in sizes) / max(1, sizes[0][1])
-        return "\n".join(
-            ["level   unknowns     entries   per row", *rows, f"operator complexity {complexity:.2f}"]
-        )
+        return table_of_levels(self.sizes)
 
 
-class _Cycle(torch.autograd.Function):
-    """M⁻¹ is symmetric, so it is its own derivative."""
+def _default_rules(form: Form, default: Default) -> NeuroFuzzyNetwork | None:
+    if default == "neutral":
+        return None
+    if isinstance(default, NeuroFuzzyNetwork) and is_multilevel(default):
+        return default
+    return shipped("multilevel", form.matrix.device)
+
+
+def _suits_kernels(form: Form, rules: NeuroFuzzyNetwork | None) -> bool:
+    """The kernels take real doubles, and pass no gradient to the matrix, the damping or the rules."""
+    of_rules = () if rules is None else rules.parameters()
+    if transformed() or needs_gradient(form.damping, *form.matrix.parameters, *of_rules):
+        return False
+    return has_kernels(form) and form.matrix.dtype == torch.float64
+
+
+class _CompiledCycle(torch.autograd.Function):
+    """M⁻¹ g by the kernels. M⁻¹ is symmetric, so the backward pass is another cycle."""
 
     @staticmethod
-    def forward(ctx: Any, levels: Any, g: Tensor) -> Tensor:
-        from nfnet.solver.preconditioners.multilevel.stepper import apply
+    def forward(ctx: Any, levels: "NumbaLevels", g: Tensor) -> Tensor:
+        from nfnet.solver.preconditioners.multilevel.stepper import apply_cycle
 
         ctx.levels = levels
-        return apply(levels, g)
+        return apply_cycle(levels, g)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
-        return None, _Cycle.apply(ctx.levels, gradient)
-
-
-def _kept_groups(form: Form) -> list[Groups]:
-    """Those of the last matrix with this pattern, unless its entries were in other proportions."""
-    matrix: Any = form.matrix
-    values, memo = matrix.arrays[2], form.memo
-    sample = np.log(abs(values[:: max(1, len(values) // _SAMPLE) | 1]) + 1e-300)
-    if "sample" not in memo or not np.std(sample - memo["sample"]) < _MOST_CHANGE:
-        memo.pop("steps", None)
-        memo.update(sample=sample, groups=[])
-    return list(memo["groups"])  # a copy, since the levels add to it
-
-
-def _formed(form: Form) -> list[Sparse]:
-    """Each member's N. Rows of B that are too long to form count only on the diagonal."""
-    matrix, n, found = form.matrix, form.size, []
-    if form.hermitian and isinstance(matrix, Sparse):
-        return [matrix.member(index) for index in range(matrix.members)]
-    lower, own = form.triangle[0].scaled(form.scale, form.scale), torch.arange(n, device=matrix.device)
-    for values, diagonal in zip(lower.values, (form.diagonal * form.nonzero_columns)[..., 0], strict=True):
-        if isinstance(lower, Sparse):
-            i, j = lower.pattern.rows, lower.pattern.columns
-        else:
-            i, j = values.nonzero(as_tuple=True)
-            values = values[i, j]
-        entries = torch.cat([values, values.conj(), diagonal])
-        found.append(merged(torch.cat([i, j, own]), torch.cat([j, i, own]), entries, (n, n)))
-    return found
-
-
-def _as_spans(form: Form) -> tuple[Any, bool]:
-    """N for the kernels, and whether all of B went into it."""
-    from nfnet.operators.spans import Spans, product
-
-    matrix: Any = form.matrix
-    B = Spans.of(*matrix.arrays)
-    if form.hermitian:
-        return B, True
-    products = float(np.square(B.ends - B.starts, dtype=float).sum())
-    if products <= _MOST_PRODUCTS * matrix.pattern.size:
-        damping = 0.0 if form.damping is None else float(form.damping)
-        if N := product(Spans.of(*matrix.adjoint().arrays), B, form.size, products + form.size, damping):
-            return N, True
-    return Spans.of(*_formed(form)[0].arrays), form.triangle[1]
+        return None, _CompiledCycle.apply(ctx.levels, gradient)
