@@ -10,16 +10,20 @@ from nfnet.solver.preconditioners.base import Preconditioner
 
 
 class Function(Preconditioner):
-    """It sees one vector for each batch member, in the dtype of the data."""
+    """The function applies M⁻¹. It is given one vector for each batch member, in the dtype of the data."""
 
     name = "custom"
 
     def __init__(
         self, function: Callable[[Tensor], Tensor], batch: tuple[int, ...], dtype: torch.dtype
     ) -> None:
-        self.function, self.batch, self.dtype = function, batch, dtype
+        self.function = function
+        self.batch = batch
+        self.dtype = dtype
 
     def apply(self, g: Tensor) -> Tensor:
+        # The data's dtype may be narrower than g's, so each vector is scaled to a largest entry of 1.
         size = g.detach().abs().amax(-2, keepdim=True).clamp_min(torch.finfo(g.dtype).tiny)
         block = (g / size).to(self.dtype).reshape(*self.batch, *g.shape[1:])
-        return size * apply_to_columns("preconditioner", self.function, block, g.shape[1]).reshape(g.shape)
+        weighted = apply_to_columns("preconditioner", self.function, block, g.shape[1])
+        return size * weighted.reshape(g.shape)

@@ -17,10 +17,12 @@ from nfnet.solver.preconditioners.features import weights_for
 
 
 def reads_iterate(network: NeuroFuzzyNetwork) -> bool:
+    """Return whether any of the network's inputs is a feature of the iterate."""
     return any(name in ITERATE_TERMS for name in network.inputs)
 
 
 def iterate_names(network: NeuroFuzzyNetwork) -> tuple[str, ...]:
+    """Return the features that the network reads. Raise an error unless it suits `iterate_weights`."""
     if network.link != "exp" or not set(network.inputs) <= ITERATE_TERMS.keys():
         raise InputError(
             f"network reads {', '.join(network.inputs)} with link={network.link!r}, but weights that follow "
@@ -30,20 +32,22 @@ def iterate_names(network: NeuroFuzzyNetwork) -> tuple[str, ...]:
 
 
 def _against_typical(v: Tensor, signed: bool = False) -> Tensor:
-    """Over the root mean square of its column."""
-    mean = column_squares(v) / v.shape[-2]
-    v = v if signed and not v.is_complex() else v.abs()
-    return (v * torch.where(mean > 0, mean, 1.0).rsqrt()).asinh()
+    """Return asinh(|v| / rms), with the root mean square of each column. A real v may keep its sign."""
+    mean_square = column_squares(v) / v.shape[-2]
+    if v.is_complex() or not signed:
+        v = v.abs()
+    return (v * torch.where(mean_square > 0, mean_square, 1.0).rsqrt()).asinh()
 
 
 def iterate_weights(
     network: NeuroFuzzyNetwork, x: Tensor, descent: Tensor, stride: Tensor, step: int
 ) -> Tensor:
-    """v > 0 for each entry of a block. `stride` is the last direction, and `step` counts from 0."""
+    """Return a weight v > 0 for each entry of x. `stride` is the last direction, and `step` counts from 0."""
     features = {
         "estimate": lambda: _against_typical(x, signed=True),
         "descent": lambda: _against_typical(descent),
         "stride": lambda: _against_typical(stride),
         "progress": lambda: torch.full_like(x.real, math.log(1 + step)),
     }
-    return weights_for(torch.stack([features[name]() for name in network.inputs], -1), network)[..., 0]
+    inputs = torch.stack([features[name]() for name in network.inputs], -1)
+    return weights_for(inputs, network)[..., 0]

@@ -11,7 +11,7 @@ from nfnet.solver.preconditioners.features import step_weights
 
 
 class Jacobi(Identity):
-    """M = diag(N_jj / v_j)."""
+    """M = diag(N_jj / v_j), for the step weights v."""
 
     name = "diagonal"
     keeps_range = False
@@ -19,11 +19,12 @@ class Jacobi(Identity):
 
     def __init__(self, form: Form, weights: Tensor, weighted: bool = False) -> None:
         super().__init__(form)
-        self.inverse, self.weighted = weights / form.diagonal, weighted
+        self.inverse = weights / form.diagonal
+        self.weighted = weighted
 
     @classmethod
     def build(cls, form: Form, rules: NeuroFuzzyNetwork | None, default: Default = None) -> Preconditioner:
-        return cls(form, step_weights(form, rules), rules is not None)
+        return cls(form, step_weights(form, rules), weighted=rules is not None)
 
     def apply(self, g: Tensor) -> Tensor:
         return self.inverse * g
@@ -36,5 +37,5 @@ class Jacobi(Identity):
     def in_range(self, form: Form) -> Preconditioner:
         identity = Identity(form)
         if has_kernels(form):
-            identity._packed = self._packed  # a second copy would add A's size to the memory
+            identity._packed = self._packed  # A second copy would take as much memory as A.
         return identity

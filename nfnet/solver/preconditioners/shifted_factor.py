@@ -9,7 +9,10 @@ from nfnet.solver.preconditioners.base import Identity, Preconditioner
 
 
 class ShiftedFactor(Preconditioner):
+    """M = N + δ diag(N). It is far from N only along the directions whose eigenvalues are δ or less."""
+
     name = "factor"
+    #: Each step costs a solve with the factor, so steps that gain nothing are soon given up.
     patience = 40
     factor: SparseCholesky
 
@@ -21,7 +24,9 @@ class ShiftedFactor(Preconditioner):
 
     def in_range(self, form: Form) -> Preconditioner:
         solve = self.factor.filter_solve
-        return Identity(form) if solve is None else _Filter(form.undamped, ArrayFactor(form, solve))
+        if solve is None:
+            return Identity(form)
+        return _Filter(form.undamped, ArrayFactor(form, solve))
 
 
 class _Filter(Preconditioner):
@@ -32,7 +37,10 @@ class _Filter(Preconditioner):
     keeps_range = True
 
     def __init__(self, form: Form, shifted: Factor) -> None:
-        self.form, self.shifted = form, shifted
+        self.form = form
+        self.shifted = shifted
 
     def apply(self, g: Tensor) -> Tensor:
-        return self.form.product(self.shifted.solve(self.shifted.solve(g)))[0]
+        solved_twice = self.shifted.solve(self.shifted.solve(g))
+        product, _ = self.form.product(solved_twice)
+        return product
