@@ -24,7 +24,9 @@ def after(steps, A, b, **options):
 )
 def test_kernels_take_the_steps_of_the_torch_form(case, name, columns):
     torch.manual_seed(0)
-    A, b, network = SHELF[case], normal(SHELF[case].shape[0], columns), nfnet.NeuroFuzzyNetwork(8)
+    A = SHELF[case]
+    b = normal(SHELF[case].shape[0], columns)
+    network = nfnet.NeuroFuzzyNetwork(8)
     for damp in (0.0, 0.5):
         compiled, plain = (
             after(6, form, b, damp=damp, preconditioner=name, network=network) for form in (A, A.toarray())
@@ -55,6 +57,7 @@ def test_the_triangular_solve_for_other_devices_equals_the_kernel(adjoint):
 
 
 def test_steps_on_long_scattered_vectors_are_those_of_lsqr():
-    A, b = random_sparse(150_000, 140_000), normal(150_000).numpy()
+    A = random_sparse(150_000, 140_000)
+    b = normal(150_000).numpy()
     expected = scipy.sparse.linalg.lsqr(A, b, atol=0, btol=0, iter_lim=10)[0]
     assert error(after(10, A, b, preconditioner="none").x, torch.from_numpy(expected)) < 1e-10

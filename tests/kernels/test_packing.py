@@ -23,7 +23,8 @@ def check_steps(A, threads, **options):
     b = normal(A.shape[0], dtype=torch.from_numpy(A.data).dtype)
     products = (lambda v, M=M: torch.from_numpy(M @ v.numpy()) for M in (A, A.conj().T))
     options |= {"preconditioner": "none", "max_iter": 4, "on_failure": "ignore"}
-    expected, before = nfnet.solve(nfnet.Operator(A.shape, *products), b, **options), torch.get_num_threads()
+    expected = nfnet.solve(nfnet.Operator(A.shape, *products), b, **options)
+    before = torch.get_num_threads()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("nfnet.operators.threads._WORK_PER_THREAD", 1)
         patch.setattr(compiled, "_NONZEROS_PER_THREAD", 1)
@@ -75,15 +76,15 @@ def test_any_mix_of_rows_gives_the_same_steps(kinds, n, hermitian, is_complex, t
 def test_rows_that_reach_all_over_long_vectors_give_the_same_steps(m, n, threads):
     A = scipy.sparse.vstack([random_sparse(m, n), random_sparse(1, n, 100) / 10], format="csr")
     rows = compiled.PackedRows(Sparse.from_scipy(A), False)
-    rows.share_out(threads)
     assert rows.scattered
-    assert rows.shares[0].paired == (m > n)
+    assert rows.shares(threads).packed[0].paired == (m > n)
     check_steps(A, threads)
 
 
 def test_a_stencil_needs_no_indices_and_a_random_matrix_no_padding():
     G = differences(64)
-    stencil, scattered = packed((G.T @ G).tocsr()), packed(random_sparse(3000, 3000))
+    stencil = packed((G.T @ G).tocsr())
+    scattered = packed(random_sparse(3000, 3000))
     assert (stencil.panels[:, 1].sum(), len(stencil.indices), len(stencil.rest)) == (4096, 0, 0)
     assert len(scattered.panels) == scattered.offset == 0
     assert 8 * len(scattered.slices) + len(scattered.rest) == 3000

@@ -32,11 +32,13 @@ def test_it_solves_and_its_price_is_an_upper_bound(n, per_row, full_rows, repeat
     stored = pattern * (rng.standard_normal((*pattern.shape, 2)) @ [1, 1j if is_complex else 0])
     np.fill_diagonal(stored, 0)
     H = np.tril(stored) + np.tril(stored).conj().T  # what is stored above the diagonal must not matter
-    shift, b = np.abs(H).sum(1) + 1, rng.standard_normal((len(H), columns)).astype(H.dtype)
+    shift = np.abs(H).sum(1) + 1
+    b = rng.standard_normal((len(H), columns)).astype(H.dtype)
 
     matrix = hermitian(rows_of(stored), np.ones(len(H)))
     order, blocks, entries, _ = order_within(matrix, np.inf, np.inf)
-    analysis, H = Analysis(matrix, order, blocks), H + np.diag(shift)
+    analysis = Analysis(matrix, order, blocks)
+    H = H + np.diag(shift)
     assert sorted(order) == list(range(len(H)))
     assert np.count_nonzero(np.linalg.cholesky(H[order][:, order])) <= entries
     np.testing.assert_allclose(analysis.factor(shift).solve(b), np.linalg.solve(H, b), atol=1e-12)
@@ -63,9 +65,11 @@ def test_the_order_beats_a_band_and_gives_up_at_a_limit():
 def test_the_lu_factor_solves_with_the_matrix_and_its_adjoint(n, per_row, is_complex, columns, seed):
     rng = np.random.default_rng(seed)
     entries = rng.standard_normal((n, n + 1, 2)) @ [1, 1j if is_complex else 0]
-    A, phases = entries[:, :n] * (rng.uniform(size=(n, n)) < per_row / n), entries[:, n] / abs(entries[:, n])
+    A = entries[:, :n] * (rng.uniform(size=(n, n)) < per_row / n)
+    phases = entries[:, n] / abs(entries[:, n])
     A += np.diag(phases * (abs(A).sum(1) + 1))
-    scales, b = rng.uniform(0.5, 2, (2, n)), rng.standard_normal((n, columns)).astype(A.dtype)
+    scales = rng.uniform(0.5, 2, (2, n))
+    b = rng.standard_normal((n, columns)).astype(A.dtype)
     matrix = united(rows_of(A), rows_of(A.conj().T), *scales)
     solve, growth = Analysis(matrix, *order_within(matrix, np.inf, np.inf)[:2]).factor_unsymmetric()
     A = scales[0][:, None] * A * scales[1]

@@ -25,10 +25,15 @@ def large():
 
 @pytest.mark.parametrize("threads", [1, 2, 3])
 def test_kernels_use_as_many_threads_as_torch_and_leave_its_setting(threads, large, monkeypatch):
-    sizes, run_each, before = [], team.run_each, torch.get_num_threads()
-    monkeypatch.setattr(
-        team, "run_each", lambda work, size, *rest: sizes.append(size) or run_each(work, size, *rest)
-    )
+    sizes = []
+    run_each = team.run_each
+    before = torch.get_num_threads()
+
+    def recording(work, size, release):
+        sizes.append(size)
+        run_each(work, size, release)
+
+    monkeypatch.setattr(team, "run_each", recording)
     torch.set_num_threads(threads)
     try:
         x = nfnet.solve(LARGE, large[0], preconditioner="none").x
@@ -70,7 +75,8 @@ def meet_twice(counters, rank):
 @pytest.mark.parametrize("threads", [1, 4], ids=["new threads", "torch's threads"])
 @pytest.mark.parametrize(("failing", "fault"), [(1, MemoryError), (0, KeyboardInterrupt)])
 def test_an_error_in_one_thread_reaches_the_caller_and_frees_the_others(failing, fault, threads):
-    ranks, before = [], torch.get_num_threads()
+    ranks = []
+    before = torch.get_num_threads()
 
     def member(rank, counters):
         ranks.append(rank)

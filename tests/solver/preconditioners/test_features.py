@@ -22,7 +22,8 @@ def by_definition(N):
     """The formulas of docs/learning.md."""
     s = np.sqrt(N.diagonal().real)
     L = np.tril(N, -1) / np.outer(s, s)
-    lower, upper = (L @ s).real / s, (L.conj().T @ s).real / s
+    lower = (L @ s).real / s
+    upper = (L.conj().T @ s).real / s
 
     def pivot(share):
         d = np.ones(len(s))

@@ -13,23 +13,18 @@ from nfnet.training.data.grid_families import weighted_square
 
 
 def random_rules(seed, size=0.3):
-    """They read every feature, have slopes, and have seen only part of each range."""
+    """Return rules that read every feature, have slopes, and have seen only part of each range."""
     torch.manual_seed(seed)
-    network = NeuroFuzzyNetwork(FEATURES, 6, output="gain", link="exp", first_order=True).requires_grad_(
-        False
-    )
-    (
-        network.c.normal_(0, size),
-        network.slopes.normal_(0, size / 3),
-        network.m.uniform_(0, 1),
-        network.sigma.uniform_(0.5, 2),
-    )
-    (
-        network.mask.bernoulli_(0.5),
-        network.low.fill_(0.0),
-        network.high.uniform_(0.7, 1),
-        network.high[0].fill_(2.8),
-    )
+    network = NeuroFuzzyNetwork(FEATURES, 6, output="gain", link="exp", first_order=True)
+    network.requires_grad_(False)
+    network.c.normal_(0, size)
+    network.slopes.normal_(0, size / 3)
+    network.m.uniform_(0, 1)
+    network.sigma.uniform_(0.5, 2)
+    network.mask.bernoulli_(0.5)
+    network.low.fill_(0.0)
+    network.high.uniform_(0.7, 1)
+    network.high[0].fill_(2.8)
     return network
 
 

@@ -15,7 +15,7 @@ from nfnet.fuzzy.shipped_rules import shipped_copy
 from nfnet.kernels import level_constants
 from nfnet.operators.convert import as_matrix
 from nfnet.solver.algebra.forms import Form
-from nfnet.solver.preconditioners.multilevel import in_numba
+from nfnet.solver.preconditioners.multilevel import numba_level
 from nfnet.solver.preconditioners.multilevel.compiled_rules import CompiledRules
 from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
 from nfnet.solver.preconditioners.multilevel.rules import FEATURES, weights
@@ -27,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "igno
 def threads(request, monkeypatch):
     before = torch.get_num_threads()
     monkeypatch.setattr("nfnet.operators.threads._WORK_PER_THREAD", 1)
-    monkeypatch.setattr(in_numba, "_LINKS_AT_ONCE", 700)
+    monkeypatch.setattr(numba_level, "_LINKS_AT_ONCE", 700)
     torch.set_num_threads(request.param)
     yield
     torch.set_num_threads(before)
@@ -52,8 +52,9 @@ def test_the_compiled_levels_are_those_of_the_torch_form(kind, rules, threads):
         Multilevel(Form(matrix, damping, hermitian=kind != "tall"), rules, t) for t in (False, True)
     )
     g = normal(1, matrix.shape[1], 2)
-    assert compiled.in_numba and not plain.in_numba and str(compiled) == str(plain)
-    assert (len(plain.levels[0].sizes) > 2) == (kind != "no groups")
+    assert compiled.numba_levels is not None and plain.numba_levels is None
+    assert str(compiled) == str(plain)
+    assert (len(plain.sizes) > 2) == (kind != "no groups")
     assert error(compiled.apply(g), plain.apply(g)) < 1e-4
 
 
@@ -78,10 +79,8 @@ def test_neutral_rules_give_a_symmetric_positive_definite_cycle():
 
 @pytest.mark.parametrize(("name", "steps"), [("factor", None), ("multilevel", None), ("multilevel", 8)])
 def test_threads_may_share_a_layer_whatever_their_patterns(name, steps):
-    layer, b = (
-        nfnet.NeuroFuzzySolver(preconditioner=name, steps=steps, assume="positive_definite"),
-        normal(1600),
-    )
+    layer = nfnet.NeuroFuzzySolver(preconditioner=name, steps=steps, assume="positive_definite")
+    b = normal(1600)
     order = np.random.default_rng(0).permutation(1600)
     first = scipy.sparse.csr_array(laplacian(40) + 0.01 * scipy.sparse.eye_array(1600))
     matrices = [first] * 12 + [first, first[order][:, order], 2 * first, 2 * first[order][:, order]] * 6

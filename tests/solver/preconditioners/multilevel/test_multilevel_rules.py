@@ -22,7 +22,8 @@ SHELF = sparse_shelf()
 def test_the_steps_hardly_grow_with_the_grid_and_the_shipped_rules_add_none(family):
     steps = []
     for side, network in [(60, "neutral"), (240, "neutral"), (240, None)]:
-        (A,), x = generate(family, 1, side, 77), normal(side * side).numpy()
+        (A,) = generate(family, 1, side, 77)
+        x = normal(side * side).numpy()
         solution = nfnet.solve(A, A @ x, tol=1e-8, preconditioner="multilevel", network=network)
         assert solution.route[0].rules == (network is None) and error(solution.x, torch.from_numpy(x)) < 1e-4
         steps.append(int(solution.iterations))
@@ -42,14 +43,17 @@ def test_the_shipped_rules_hold_on_widely_spread_weights_and_on_filters(kind):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("case", ["positive definite", "semidefinite", "gradient", "divergence"])
 def test_bad_rules_cost_steps_and_never_the_answer(case, seed):
-    A, b, network = SHELF[case], normal(SHELF[case].shape[0]), random_rules(seed, 3.0)
+    A = SHELF[case]
+    b = normal(SHELF[case].shape[0])
+    network = random_rules(seed, 3.0)
     if seed == 0:
         network.c[0] = torch.nan
     assert error(nfnet.solve(A, b, network=network).x, by_svd(A, b)) < 1e-9
 
 
 def test_neutral_rules_take_over_from_those_that_stall():
-    A, network = MATRICES["definite"](), NeuroFuzzyNetwork.from_rules("IF part is first THEN gain is 20")
+    A = MATRICES["definite"]()
+    network = NeuroFuzzyNetwork.from_rules("IF part is first THEN gain is 20")
     route = nfnet.solve(A, normal(37**2), network=network).route
     assert [(stage.rules, stage.reason.name) for stage in route] == [
         (True, "STAGNATED"),
@@ -58,11 +62,10 @@ def test_neutral_rules_take_over_from_those_that_stall():
 
 
 def test_rules_choose_their_own_preconditioner_and_are_refused_by_the_other():
-    A, b, step, multilevel = (
-        SHELF["positive definite"],
-        normal(169),
-        *map(shipped_copy, ("step", "multilevel")),
-    )
+    A = SHELF["positive definite"]
+    b = normal(169)
+    step = shipped_copy("step")
+    multilevel = shipped_copy("multilevel")
     assert [nfnet.solve(A, b, network=rules).preconditioner for rules in (step, multilevel)] == [
         "sweep",
         "multilevel",
@@ -74,7 +77,9 @@ def test_rules_choose_their_own_preconditioner_and_are_refused_by_the_other():
 
 @pytest.mark.parametrize("name", ["sweep", "multilevel"])
 def test_neutral_is_a_network_for_the_solve_the_layer_and_the_optimizer(name):
-    A, b, options = SHELF["positive definite"], normal(169), {"preconditioner": name, "network": "neutral"}
+    A = SHELF["positive definite"]
+    b = normal(169)
+    options = {"preconditioner": name, "network": "neutral"}
     cut_short = nfnet.solve(A, b, max_iter=3, on_failure="ignore", **options)
     x = torch.zeros_like(b).requires_grad_()
     optimizer = nfnet.FuzzyPolakRibiere([x], system=(A, b), **options)

@@ -19,10 +19,8 @@ pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "igno
 
 @pytest.mark.parametrize(("name", "steps"), [("factor", None), ("multilevel", None), ("multilevel", 8)])
 def test_threads_may_share_a_layer_whatever_their_patterns(name, steps):
-    layer, b = (
-        nfnet.NeuroFuzzySolver(preconditioner=name, steps=steps, assume="positive_definite"),
-        normal(1600),
-    )
+    layer = nfnet.NeuroFuzzySolver(preconditioner=name, steps=steps, assume="positive_definite")
+    b = normal(1600)
     order = np.random.default_rng(0).permutation(1600)
     first = scipy.sparse.csr_array(laplacian(40) + 0.01 * scipy.sparse.eye_array(1600))
     matrices = [first] * 12 + [first, first[order][:, order], 2 * first, 2 * first[order][:, order]] * 6
@@ -52,13 +50,13 @@ def test_groups_are_found_afresh_once_the_steps_have_grown(monkeypatch):
 
 @pytest.mark.parametrize("name", ["factor", "multilevel"])
 def test_new_values_on_the_same_pattern_reuse_the_symbolic_work(name, monkeypatch):
-    calls, (module, function) = (
-        [],
-        (supernodal, "order_within") if name == "factor" else (in_numba, "find_groups"),
-    )
+    calls = []
+    module, function = (supernodal, "order_within") if name == "factor" else (in_numba, "find_groups")
     original = getattr(module, function)
     monkeypatch.setattr(module, function, lambda *given: calls.append(1) or original(*given))
-    layer, b, shift = nfnet.NeuroFuzzySolver(preconditioner=name), normal(900), scipy.sparse.eye_array(900)
+    layer = nfnet.NeuroFuzzySolver(preconditioner=name)
+    b = normal(900)
+    shift = scipy.sparse.eye_array(900)
 
     def work_for(A):
         calls.clear()
