@@ -19,9 +19,6 @@ from nfnet.kernels.team import SLOT_A, SLOT_B, SLOT_C, SLOT_D, barrier, sum_over
 # The entries of `scalars`, for BiCGStab and for MINRES. Each holds the kernel's variable of that name.
 _BETA_OVER_RHO, _OMEGA = range(2)
 _BETA, _COSINE, _SINE, _DELTA, _EPSILON, _PHI, _NEWEST = range(7)
-#: MINRES restarts if the true residual is this many times its own estimate. Rounding has then parted the
-#: two, and further steps would reduce only the estimate.
-_MOST_DRIFT = 2
 
 
 @inlined
@@ -157,26 +154,25 @@ def minres_steps(
     beta = scalars[_BETA]  # T's last entry off the diagonal
     cosine = scalars[_COSINE]  # of the last reflection
     sine = scalars[_SINE]
-    delta = scalars[_DELTA]  # the entries of T's next column, one and two above the diagonal, as far as
-    epsilon = scalars[_EPSILON]  # they have been reflected
+    delta = scalars[_DELTA]  # the entry above the diagonal in T's next column, as reflected so far
+    epsilon = scalars[_EPSILON]  # the entry above that
     phi = scalars[_PHI]  # ‖r‖ by the recurrence
     newest = int(scalars[_NEWEST])  # which of each pair is the newer
     w = vectors[4]
-    r_r = 0.0
-    for j in range(start, end):
-        r_r += r[j] * r[j]
-    r_r, _, _ = sum_over_team(rank, counters, partial_sums, SLOT_D, r_r, 0.0, 0.0)
-    length = np.sqrt(r_r)
-    if state[BETA] == 0 or length > _MOST_DRIFT * phi:
+    if state[BETA] == 0:
+        r_r = 0.0
+        for j in range(start, end):
+            r_r += r[j] * r[j]
+        r_r, _, _ = sum_over_team(rank, counters, partial_sums, SLOT_D, r_r, 0.0, 0.0)
         beta = 0.0
         cosine = -1.0
         sine = 0.0
         delta = 0.0
         epsilon = 0.0
-        phi = length
+        phi = np.sqrt(r_r)
         newest = 0
         for j in range(start, end):
-            vectors[0, j] = r[j] / length
+            vectors[0, j] = r[j] / phi
             vectors[1, j] = 0.0
             vectors[2, j] = 0.0
             vectors[3, j] = 0.0
