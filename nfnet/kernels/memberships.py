@@ -78,16 +78,15 @@ def find_links(
 
 @kernel
 def link_features(
-    matrix: Spans, rows: Array, places: Array, largest: Array, of_unknowns: Array, wanted: Array, out: Array
+    matrix: Spans, rows: Array, places: Array, largest: Array, of_unknowns: Array, out: Array
 ) -> None:
-    """Write each listed link's features. Those of its own unknown are copied only where they are `wanted`."""
+    """Write each listed link's features."""
     _, _, indices, values = matrix
     for feature in range(_STRENGTH):
-        if wanted[feature]:
-            source = of_unknowns[feature]
-            target = out[feature]
-            for t in range(len(rows)):
-                target[t] = source[rows[t]]
+        source = of_unknowns[feature]
+        target = out[feature]
+        for t in range(len(rows)):
+            target[t] = source[rows[t]]
     for t in range(len(rows)):
         value = values[places[t]]
         j = indices[places[t]]

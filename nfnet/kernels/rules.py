@@ -31,7 +31,7 @@ class RuleTables(NamedTuple):
     # For each feature, the range that training has seen:
     low: Array
     high: Array
-    inverse_margins: Array  # 0 if the feature cannot leave that range
+    inverse_margins: Array
     #: The novelty of the inputs that are the same for all columns.
     novelty: float32
 
@@ -119,7 +119,7 @@ def weigh(
             low = rules.low[j]
             high = rules.high[j]
             inverse_margin = rules.inverse_margins[j]
-            for t in range(size if inverse_margin else 0):
+            for t in range(size):
                 excess = (x[t] - min(max(x[t], low), high)) * inverse_margin
                 novelty[t] += excess * excess
         weights = out[start:]

@@ -77,7 +77,6 @@ def _tables(rules: _Parameters, part: int, level: float) -> RuleTables:
     firing = -np.square((x - rules.centres) * rules.inverse_widths)[:, constant].sum(1)
     may_fire = firing > firing.max() - _NEVER_FIRES
     novelty = np.square((x - x.clip(rules.low, rules.high)) * rules.inverse_margins)[constant].sum()
-    may_be_new = (rules.low > -1) | (rules.high < 1)  # The varying features lie in [-1, 1].
 
     def single(values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(values, np.float32)
@@ -90,7 +89,7 @@ def _tables(rules: _Parameters, part: int, level: float) -> RuleTables:
         slopes=single(rules.slopes[may_fire, varying]),
         low=single(rules.low[varying]),
         high=single(rules.high[varying]),
-        inverse_margins=single((rules.inverse_margins * may_be_new)[varying]),
+        inverse_margins=single(rules.inverse_margins[varying]),
         novelty=np.float32(novelty),
     )
 
@@ -107,11 +106,6 @@ class CompiledRules:
             for part in range(len(NEUTRAL)):
                 for level in (0.0, 1.0):
                     self._tables[part, level] = _tables(parameters, part, level)
-
-    def link_features_read(self, depth: int) -> np.ndarray:
-        """Return, for each feature of a link, whether its weight depends on it."""
-        tables = self._tables[LINK, level_feature(depth)]
-        return tables.inverse_widths.any(0) | tables.slopes.any(0) | (tables.inverse_margins != 0)
 
     def weigh(
         self, part: int, depth: int, features: np.ndarray, first: int, last: int, out: np.ndarray

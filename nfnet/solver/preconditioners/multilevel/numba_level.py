@@ -112,8 +112,7 @@ class NumbaLevel:
                 rows = row_space[:count]
                 places = place_space[:count]
                 if not rules.neutral:
-                    wanted = rules.link_features_read(depth)
-                    memberships.link_features(N, rows, places, largest, weights.features, wanted, features)
+                    memberships.link_features(N, rows, places, largest, weights.features, features)
                 rules.weigh(LINK, depth, features, 0, count, link_weights)
                 links = memberships.Links(rows=rows, places=places, weights=link_weights)
                 used = memberships.interpolation_rows(N, top, bottom, links, unknowns, seen, used, _plain(P))
