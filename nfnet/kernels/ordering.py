@@ -109,7 +109,7 @@ def _build_graph(
     """
     n = len(order)
     weight = table[_WEIGHT]
-    longest = max(16.0, 10 * np.sqrt(n))
+    longest = 10 * np.sqrt(n)
     dense = 0
     for i in range(n):
         weight[i] = 1

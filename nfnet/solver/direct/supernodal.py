@@ -96,8 +96,6 @@ def order_within(matrix: Rows, entries: float, flops: float) -> Ordering:
 def _split_wide(blocks: np.ndarray) -> np.ndarray:
     """Return the blocks' bounds with cuts added, so that none is wider than `_WIDEST_BLOCK`."""
     wide = np.flatnonzero(blocks[1:] - blocks[:-1] > _WIDEST_BLOCK)
-    if not len(wide):
-        return blocks
     cuts = [np.arange(blocks[s] + _WIDEST_BLOCK, blocks[s + 1], _WIDEST_BLOCK) for s in wide]
     return np.sort(np.concatenate([blocks, *cuts]))
 

@@ -20,7 +20,7 @@ def definite(N: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     scale = torch.where(mass > 0, mass, 1.0).rsqrt()
     scaled = N * scale[:, None] * scale
     scaled = (scaled + scaled.mH) / 2
-    eigenvalues, eigenvectors = portable.eigh(scaled.detach().nan_to_num())
+    eigenvalues, eigenvectors = portable.eigh(scaled.detach())
     null = _NULL_IN_SINGLE if eigenvalues.dtype == torch.float32 else NULL
     largest = torch.where(eigenvalues[-1] > null, eigenvalues[-1], 1.0)
     lift = torch.where(eigenvalues > null, 0.0, largest - eigenvalues)
