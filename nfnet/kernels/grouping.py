@@ -86,8 +86,8 @@ def aggregate(matrix: Spans, sums: Array, live: Array, groups: Array, roles: Arr
         needs_group = live[i] and sums[SIZE, i] > (1 + DOMINANT) * sums[DIAGONAL, i]
         groups[i] = _FREE if needs_group else ALONE
     count = _grow_seeds(matrix, sums[LARGEST], groups, roles)
-    # A leftover joins its strongest neighbour. It prefers those that a seed has taken, so that no long chains
-    # form, and on a tie the first, so that the order of a row's entries does not matter.
+    # A leftover joins its strongest neighbour. It prefers those that a seed has taken, which makes fewer
+    # groups. On a tie it takes the first, since torch and the kernels order a row's entries differently.
     for i in range(len(groups)):
         if groups[i] != _FREE:
             continue

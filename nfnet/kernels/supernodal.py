@@ -20,7 +20,8 @@ from nfnet.kernels.compile import kernel, pasted, summing_inlined, summing_kerne
 from nfnet.kernels.lanes import load, store, zero
 
 Structure = tuple[Array, Array, Array, Array]
-#: An update with fewer multiplications than this takes less time than a call of BLAS.
+#: An update with fewer multiplications than this takes less time than a call of BLAS. Most of those in the
+#: factor of a plane mesh are that small.
 _SMALLEST_BLAS_CALL = 1500
 
 
@@ -118,7 +119,7 @@ def _subtract(
         return
     for c in range(width):
         column = own + rows[low + c]
-        if depth == 1:  # This is the most common update in a very sparse factor, and it needs no inner loop.
+        if depth == 1:  # Most updates in a band's factor are of this kind, which needs no inner loop.
             factor = np.conj(panels[right + c])
             for u in range(unsigned(c), unsigned(height)):
                 target = row_starts[rows[unsigned(low) + u]]

@@ -21,6 +21,7 @@ from nfnet.kernels.ordering import minimum_degree, workspace
 from nfnet.kernels.supernodal import Structure, factorize, find_rows, substitute
 
 #: Wider blocks are split. A block is factored within itself by plain loops, and updates others through BLAS.
+#: This matters for meshes in three dimensions, whose last blocks are wide.
 _WIDEST_BLOCK = 48
 
 
@@ -199,7 +200,7 @@ class Analysis:
 
     def _solve(self, lower: np.ndarray, upper: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Solve with lower · upperᴴ, for one vector or for the columns of a matrix."""
-        if vectors.ndim == 1:
+        if vectors.ndim == 1:  # For a small factor, the copies below would take as long as the solve.
             x = vectors.take(self.order)
             substitute(self.structure, lower, upper, x)
             return x.take(self.place)

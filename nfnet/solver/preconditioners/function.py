@@ -22,7 +22,7 @@ class Function(Preconditioner):
         self.dtype = dtype
 
     def apply(self, g: Tensor) -> Tensor:
-        # The data's dtype may be narrower than g's, so each vector is scaled to a largest entry of 1.
+        # The function may work in low precision, where a small g would underflow, so g is scaled to size 1.
         size = g.detach().abs().amax(-2, keepdim=True).clamp_min(torch.finfo(g.dtype).tiny)
         block = (g / size).to(self.dtype).reshape(*self.batch, *g.shape[1:])
         weighted = apply_to_columns("preconditioner", self.function, block, g.shape[1])

@@ -21,7 +21,8 @@ from nfnet.solver.preconditioners.multilevel.rules import (
 #: A rule whose log strength starts this far below another's is for another part or level. It is left out,
 #: which spares the kernel most of the rules.
 _NEVER_FIRES = 200.0
-#: Parameters are held within these bounds, so that squared distances stay within single precision.
+#: Parameters are held within these bounds, so that squared distances stay within single precision. Rules
+#: that have diverged in training would otherwise make the cycle NaN.
 _LARGEST_PARAMETER = 1e15
 _LARGEST_CENTRE = 1e6
 

@@ -11,9 +11,10 @@ _SAMPLED_ENTRIES = 1024
 #: Groups are found afresh once the logarithms of those entries have changed with this standard deviation,
 #: since other links may then be the strong ones.
 _MOST_CHANGE = 0.2
-#: They are also found afresh once the steps have grown by this factor and so many more. That catches
-#: changes that the sample does not show.
+#: They are also found afresh once the steps have grown by this factor, which catches changes that the sample
+#: does not show.
 _MOST_GROWTH = 1.25
+#: So many more are allowed, since a solve of very few steps may take one more by chance.
 _SPARE_STEPS = 2
 
 
@@ -41,7 +42,7 @@ def reusable_groups(memo: dict[str, Any], values: np.ndarray) -> list[Groups]:
 
     The list is a copy, since the levels add to it and threads may share the memo.
     """
-    stride = max(1, len(values) // _SAMPLED_ENTRIES) | 1  # An even one could always meet the same direction.
+    stride = max(1, len(values) // _SAMPLED_ENTRIES) | 1  # An even one misses one entry of each pair.
     sample = np.log(abs(values[::stride]) + 1e-300)  # A stored zero must not give an infinity.
     is_alike = "sample" in memo and np.std(sample - memo["sample"]) < _MOST_CHANGE
     if not is_alike:

@@ -13,7 +13,7 @@ from nfnet.operators.spans import Spans, in_shares, product
 from nfnet.solver.preconditioners.multilevel.compiled_rules import CompiledRules
 from nfnet.solver.preconditioners.multilevel.groups import Groups
 
-#: About so many links are weighted at a time, so that their features stay in a core's cache.
+#: About so many links are weighted at a time, so that their features take little memory and stay cached.
 _LINKS_AT_ONCE = 2**15
 
 

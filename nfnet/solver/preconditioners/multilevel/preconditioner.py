@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 #: Rules can make M indefinite. They get few steps to halve the error, and then neutral ones take over.
 _PATIENCE_WITH_RULES = 30
-#: Neutral rules always give a definite M, so their steps are given up only when they are very slow.
+#: Neutral rules always give a definite M, so they get many steps. The limit ends hopeless solves.
 _PATIENCE_IF_NEUTRAL = 200
 
 
