@@ -1,5 +1,6 @@
 """The compiled steps against the torch form and against SciPy."""
 
+import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
@@ -7,7 +8,11 @@ import torch
 from systems import error, normal, random_sparse, sparse_shelf
 
 import nfnet
+from nfnet.kernels.square import bicgstab_steps
+from nfnet.kernels.step_state import DROP, GROWTH, LEAST, STEPS, TARGET
+from nfnet.kernels.team import room_for_sums, run_together
 from nfnet.operators.convert import as_matrix
+from nfnet.operators.spans import Sliced, Spans
 from nfnet.operators.triangular import solve_in_torch
 
 SHELF = sparse_shelf()
@@ -61,3 +66,20 @@ def test_steps_on_long_scattered_vectors_are_those_of_lsqr():
     b = normal(150_000).numpy()
     expected = scipy.sparse.linalg.lsqr(A, b, atol=0, btol=0, iter_lim=10)[0]
     assert error(after(10, A, b, preconditioner="none").x, torch.from_numpy(expected)) < 1e-10
+
+
+def test_bicgstab_starts_afresh_after_a_breakdown():
+    # For this A and b, the second residual is orthogonal to the first.
+    A = scipy.sparse.diags_array([1.0, 1.0], offsets=[0, -1], shape=(8, 8), format="csr")
+    b = np.eye(8)[0]
+    sliced = Sliced(Spans.of(A.indptr, A.indices, A.data), np.ones(8), double=True)
+    r = b.copy()
+    x = np.zeros(8)
+    state = np.zeros(STEPS + 1)
+    state[TARGET] = 1e-28
+    state[[DROP, GROWTH, LEAST]] = np.inf
+    recurrence = np.zeros((5, 8)), np.zeros(7)
+    for _ in range(5):
+        arguments = sliced.exact_addresses, np.ones((2, 8)), r, x, *recurrence, room_for_sums(1), state
+        run_together(bicgstab_steps, 1, *arguments, np.zeros(100))
+    np.testing.assert_allclose(x, np.linalg.solve(A.toarray(), b), atol=1e-12)

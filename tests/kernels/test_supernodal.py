@@ -76,3 +76,10 @@ def test_the_lu_factor_solves_with_the_matrix_and_its_adjoint(n, per_row, is_com
     assert abs(A).max() / 4 <= growth <= 16 * abs(A).max()
     np.testing.assert_allclose(solve(b, False), np.linalg.solve(A, b), atol=1e-12)
     np.testing.assert_allclose(solve(b, True), np.linalg.solve(A.conj().T, b), atol=1e-12)
+
+
+def test_a_dense_row_goes_last_in_a_block_of_its_own():
+    grid = differences(30).T @ differences(30)
+    arrow = scipy.sparse.block_array([[[[1.0]], None], [np.ones((900, 1)), grid]])
+    ordering = order_within(hermitian(rows_of(arrow), np.ones(901)), np.inf, np.inf)
+    assert ordering.order[-1] == 0 and ordering.blocks[-2] == 900

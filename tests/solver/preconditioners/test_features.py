@@ -65,3 +65,7 @@ def test_features_are_differentiable_in_the_matrix():
 
 def test_an_unknown_that_no_equation_mentions_has_finite_features():
     assert of(np.c_[tall(), np.zeros(14)]).isfinite().all()
+
+
+def test_a_diagonal_matrix_has_finite_features():
+    assert of(np.diag([1.0, 2.0, 3.0])).isfinite().all()

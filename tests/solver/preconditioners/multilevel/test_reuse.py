@@ -13,6 +13,7 @@ from systems import as_layout, by_svd, error, normal
 import nfnet
 from nfnet.solver.direct import supernodal
 from nfnet.solver.preconditioners.multilevel import in_numba
+from nfnet.solver.preconditioners.multilevel.groups import note_steps, reusable_groups
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
 
@@ -78,3 +79,30 @@ def test_new_values_on_the_same_pattern_reuse_the_symbolic_work(name, monkeypatc
     batch = torch.stack([torch.from_numpy((k * laplacian(30) + 0.01 * shift).toarray()) for k in (1, 2, 3)])
     nfnet.solve(as_layout(batch, "csr"), normal(3, 900), preconditioner=name)
     assert len(calls) == first
+
+
+def groups_are_kept(values, next_values):
+    memo = {}
+    reusable_groups(memo, values)
+    memo["groups"] = ["the first level's"]
+    return bool(reusable_groups(memo, next_values))
+
+
+@pytest.mark.filterwarnings("error")
+def test_stored_zeros_do_not_stop_groups_from_being_kept():
+    values = np.tile([1.0, 0.0, -1.0], 100)
+    assert groups_are_kept(values, 1.01 * values)
+
+
+def test_a_change_in_every_second_entry_is_noticed():
+    values = np.ones(4096)
+    changed = values.copy()
+    changed[1::2] = normal(2048).exp()
+    assert not groups_are_kept(values, changed)
+
+
+def test_one_more_step_than_very_few_is_no_reason_to_regroup():
+    memo = {"sample": "of the entries"}
+    for steps in (2, 3):
+        note_steps(memo, steps)
+    assert "sample" in memo
