@@ -59,6 +59,7 @@ def test_neutral_rules_take_over_from_those_that_stall():
         (True, "STAGNATED"),
         (False, "CONVERGED"),
     ]
+    assert route[0].steps < 100
 
 
 def test_rules_choose_their_own_preconditioner_and_are_refused_by_the_other():
