@@ -22,7 +22,8 @@ def by_definition(N):
     """The formulas of docs/learning.md."""
     s = np.sqrt(N.diagonal().real)
     L = np.tril(N, -1) / np.outer(s, s)
-    lower, upper = (L @ s).real / s, (L.conj().T @ s).real / s
+    lower = (L @ s).real / s
+    upper = (L.conj().T @ s).real / s
 
     def pivot(share):
         d = np.ones(len(s))
@@ -64,3 +65,7 @@ def test_features_are_differentiable_in_the_matrix():
 
 def test_an_unknown_that_no_equation_mentions_has_finite_features():
     assert of(np.c_[tall(), np.zeros(14)]).isfinite().all()
+
+
+def test_a_diagonal_matrix_has_finite_features():
+    assert of(np.diag([1.0, 2.0, 3.0])).isfinite().all()
