@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nfnet.arguments.options import Options
 from nfnet.fitting.bounded.problem import Bounded, as_rows, from_rows
-from nfnet.fitting.bounded.shares import contiguous, copied, in_shares
+from nfnet.fitting.bounded.kernel_calls import contiguous, copied, in_shares
 from nfnet.fitting.bounded.shortest import shortest
 from nfnet.operators.dense import Dense
 from nfnet.solver.direct.dense import inverted

@@ -13,7 +13,7 @@ from nfnet.fitting.bounded.guess import compiled_guess
 from nfnet.fitting.bounded.problem import Bounded
 from nfnet.fitting.bounded.projected import projected_steps
 from nfnet.fitting.bounded.rounds import settle
-from nfnet.fitting.bounded.shares import kernels_can_take
+from nfnet.fitting.bounded.kernel_calls import kernels_can_take
 from nfnet.fitting.bounded.ties import shortened
 from nfnet.operators.base import Stored, column_squares
 from nfnet.operators.dense import Dense

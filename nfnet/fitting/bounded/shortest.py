@@ -19,7 +19,7 @@ from torch import Tensor
 from nfnet.arguments.options import Options
 from nfnet.fitting.bounded.faces import solve_on_faces
 from nfnet.fitting.bounded.problem import Bounded, as_rows
-from nfnet.fitting.bounded.shares import contiguous, copied, in_shares, kernels_can_take
+from nfnet.fitting.bounded.kernel_calls import contiguous, copied, in_shares, kernels_can_take
 from nfnet.operators.base import Matrix
 from nfnet.operators.composed import some_columns
 from nfnet.operators.dense import Dense
