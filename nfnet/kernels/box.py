@@ -1,105 +1,201 @@
-"""Well-conditioned quadratics over a box, by an active-set method (Lawson and Hanson; Stark and Parker).
+"""Minimize xᵀH x / 2 - cᵀx over a box, for a well-conditioned positive definite H.
 
-It only proposes which unknowns lie on a bound, and so makes no test that an answer depends on.
+This is the active-set method of Stark and Parker (Bounded-Variable Least-Squares, 1995), on a Cholesky
+factor of H's free rows and columns. It only proposes which unknowns lie on a bound. The caller verifies that,
+so no answer depends on a test that is made here.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from nfnet.kernels.compile import summing_inlined, summing_kernel
 
 Array = np.ndarray
-_EPS = float(np.finfo(float).eps)
+# A descent below this share of its terms is rounding. Releasing its unknown would go on to the step limit.
+_ROUNDING = 4 * float(np.finfo(float).eps)
+
+
+class Quadratics(NamedTuple):
+    """A batch of problems. `c`, the bounds and `x` have a row for each problem."""
+
+    #: ``(members, n, n)``. Each member serves an equal number of consecutive problems.
+    H: Array
+    c: Array
+    lower: Array
+    upper: Array
+    #: A point of each box, which the kernel replaces by the minimizer.
+    x: Array
+
+
+class CholeskyWork(NamedTuple):
+    """The work space of one thread, since a kernel cannot allocate."""
+
+    #: The free unknowns, in the order of the factor's rows.
+    free: Array
+    #: The Cholesky factor, with the reciprocals of its diagonal entries in their place.
+    L: Array
+    #: Newton's step for the free unknowns, in their order.
+    step: Array
+    #: c - H x, and the rounding of each entry.
+    descent: Array
+    noise: Array
+    #: For an unknown that was released and at once bound again, the number of moves until then. Else -1.
+    failed_at: Array
+
+
+def cholesky_work(n: int) -> CholeskyWork:
+    return CholeskyWork(
+        free=np.empty(n, np.int64),
+        L=np.empty((n, n)),
+        step=np.empty(n),
+        descent=np.empty(n),
+        noise=np.empty(n),
+        failed_at=np.empty(n, np.int64),
+    )
 
 
 @summing_inlined
-def _newton(H: Array, free: Array, count: int, factored: int, L: Array, w: Array, d: Array) -> None:
-    """d = H⁻¹ w on the free unknowns. The first rows of the Cholesky factor L are `factored` already."""
-    for i in range(count):
-        if i >= factored:
-            for j in range(i + 1):
-                total = H[free[i], free[j]]
-                for t in range(j):
-                    total -= L[i, t] * L[j, t]
-                L[i, j] = total * L[j, j] if j < i else 1.0 / np.sqrt(total)
-        total = w[free[i]]
-        for t in range(i):
-            total -= L[i, t] * d[t]
-        d[i] = total * L[i, i]
-    for i in range(count - 1, -1, -1):
-        length = d[i] = d[i] * L[i, i]
-        for t in range(i):
-            d[t] -= L[i, t] * length
-
-
-@summing_inlined
-def _descent(H: Array, c: Array, x: Array, w: Array, noise: Array) -> None:
+def _find_descent(H: Array, c: Array, x: Array, work: CholeskyWork) -> None:
     for i in range(len(x)):
-        total, size = c[i], abs(c[i])
+        total = c[i]
+        size = abs(c[i])
         for j in range(len(x)):
             total -= H[i, j] * x[j]
             size += abs(H[i, j] * x[j])
-        w[i], noise[i] = total, 4 * _EPS * size
+        work.descent[i] = total
+        work.noise[i] = _ROUNDING * size
+
+
+@summing_inlined
+def _factor_row(H: Array, free: Array, L: Array, i: int) -> None:
+    for j in range(i + 1):
+        total = H[free[i], free[j]]
+        for t in range(j):
+            total -= L[i, t] * L[j, t]
+        L[i, j] = total * L[j, j] if j < i else 1.0 / np.sqrt(total)
+
+
+@summing_inlined
+def _find_newton_step(H: Array, work: CholeskyWork, count: int, factored: int) -> None:
+    """Solve H step = descent on the `count` free unknowns. The first `factored` rows of L are still valid."""
+    L = work.L
+    step = work.step
+    for i in range(count):
+        if i >= factored:
+            _factor_row(H, work.free, L, i)
+        total = work.descent[work.free[i]]
+        for t in range(i):
+            total -= L[i, t] * step[t]
+        step[i] = total * L[i, i]
+    for i in range(count - 1, -1, -1):
+        solved = step[i] * L[i, i]
+        step[i] = solved
+        for t in range(i):
+            step[t] -= L[i, t] * solved
+
+
+@summing_inlined
+def _feasible_length(work: CholeskyWork, count: int, x: Array, lower: Array, upper: Array) -> float:
+    """Return the largest fraction of the step that stays within the box."""
+    length = 1.0
+    for i in range(count):
+        j = work.free[i]
+        change = work.step[i]
+        bound = upper[j] if change > 0 else lower[j]
+        if change != 0 and (bound - x[j]) / change < length:
+            length = (bound - x[j]) / change
+    return length
+
+
+@summing_inlined
+def _move(
+    work: CholeskyWork, count: int, length: float, x: Array, lower: Array, upper: Array
+) -> tuple[int, int]:
+    """Take this fraction of the step, and bind the unknowns that reach a bound.
+
+    Returns how many unknowns stay free, and how many rows of the factor stay valid.
+    """
+    kept = 0
+    factored = count
+    for i in range(count):
+        j = work.free[i]
+        change = work.step[i]
+        bound = upper[j] if change > 0 else lower[j]
+        if change != 0 and (bound - x[j]) / change <= length:
+            x[j] = bound
+            work.failed_at[j] = -1
+            factored = min(factored, i)
+        else:
+            x[j] = min(max(x[j] + length * change, lower[j]), upper[j])
+            work.free[kept] = j
+            kept += 1
+    return kept, factored
+
+
+@summing_inlined
+def _choose_release(
+    H: Array, work: CholeskyWork, count: int, moves: int, x: Array, lower: Array, upper: Array
+) -> int:
+    """Return the bound unknown with the largest inward descent, in the units of H's diagonal, or -1."""
+    for i in range(count):
+        work.noise[work.free[i]] = np.inf  # This rules the free unknowns out.
+    best = -1
+    strongest = 0.0
+    for j in range(len(x)):
+        descent = work.descent[j]
+        is_inward = x[j] < upper[j] if descent > 0 else x[j] > lower[j]
+        # An unknown whose release has failed waits for two moves, or the method would repeat itself.
+        must_wait = work.failed_at[j] >= 0 and moves <= work.failed_at[j] + 1
+        is_candidate = is_inward and not must_wait and abs(descent) > work.noise[j]
+        if is_candidate and descent * descent > strongest * H[j, j]:
+            best = j
+            strongest = descent * descent / H[j, j]
+    return best
+
+
+@summing_inlined
+def _is_last_free(work: CholeskyWork, count: int, unknown: int) -> bool:
+    return count > 0 and work.free[count - 1] == unknown
+
+
+@summing_inlined
+def _minimize(H: Array, c: Array, x: Array, lower: Array, upper: Array, work: CholeskyWork) -> None:
+    count = 0
+    for j in range(len(x)):
+        work.failed_at[j] = -1
+        if lower[j] < upper[j]:
+            work.free[count] = j
+            count += 1
+    factored = 0
+    released = -1
+    moves = 0
+    _find_descent(H, c, x, work)
+    for _ in range(20 + 10 * len(x)):  # The limit only ends a repetition that rounding has caused.
+        _find_newton_step(H, work, count, factored)
+        # Until the first release, every unknown that would leave the box is clipped at once.
+        length = 1.0 if released < 0 else _feasible_length(work, count, x, lower, upper)
+        was_free = _is_last_free(work, count, released)
+        kept, factored = _move(work, count, length, x, lower, upper)
+        if length > 0:
+            moves += 1
+        elif was_free and not _is_last_free(work, kept, released):
+            work.failed_at[released] = moves
+        _find_descent(H, c, x, work)
+        if kept < count:
+            count = kept
+            continue
+        released = _choose_release(H, work, count, moves, x, lower, upper)
+        if released < 0:
+            break
+        work.free[count] = released
+        count += 1
 
 
 @summing_kernel
-def minimize_in_boxes(
-    first: int,
-    last: int,
-    Hs: Array,
-    cs: Array,
-    lowers: Array,
-    uppers: Array,
-    xs: Array,
-    space: Array,
-    places: Array,
-) -> None:
-    """Minimize xᵀH x / 2 - cᵀx for these rows of `cs`, from the feasible `xs`. Neighbours share an H.
-
-    `space` is (n + 3, n), and `places` (2, n).
-    """
-    n = cs.shape[1]
-    w, noise, d, free, barred = space[n], space[n + 1], space[n + 2], places[0], places[1]
-    for problem in range(first, last):
-        owner = problem // (len(cs) // len(Hs))
-        H, c, x, lower, upper = Hs[owner], cs[problem], xs[problem], lowers[problem], uppers[problem]
-        count, factored, newest, moves = 0, 0, -1, 0
-        for j in range(n):
-            barred[j] = -1
-            if lower[j] < upper[j]:
-                free[count], count = j, count + 1
-        for _ in range(20 + 10 * n):
-            _descent(H, c, x, w, noise)
-            _newton(H, free, count, factored, space, w, d)
-            # Until the first feasible minimum, every unknown that would leave the box is clipped at once.
-            share = 1.0
-            for i in range(count if newest >= 0 else 0):
-                j = free[i]
-                room = (upper[j] if d[i] > 0 else lower[j]) - x[j]
-                if d[i] != 0 and room / d[i] < share:
-                    share = room / d[i]
-            kept, factored = 0, count
-            for i in range(count):
-                j = free[i]
-                end = upper[j] if d[i] > 0 else lower[j]
-                if d[i] != 0 and (end - x[j]) / d[i] <= share:
-                    x[j], factored = end, min(factored, i)
-                    barred[j] = moves if j == newest and share == 0 else -1
-                else:
-                    x[j] = min(max(x[j] + share * d[i], lower[j]), upper[j])
-                    free[kept], kept = j, kept + 1
-            moves += share > 0
-            if kept < count:
-                count = kept
-                continue
-            _descent(H, c, x, w, noise)
-            for i in range(count):
-                noise[free[i]] = np.inf
-            newest, strongest = -1, 0.0
-            for j in range(n):
-                inward = x[j] < upper[j] if w[j] > 0 else x[j] > lower[j]
-                waiting = barred[j] >= 0 and moves <= barred[j] + 1
-                if inward and not waiting and abs(w[j]) > noise[j] and w[j] * w[j] > strongest * H[j, j]:
-                    newest, strongest = j, w[j] * w[j] / H[j, j]
-            if newest < 0:
-                break
-            free[count], count = newest, count + 1
+def minimize_in_boxes(first: int, last: int, problems: Quadratics, work: CholeskyWork) -> None:
+    """Solve the problems from `first` up to `last`."""
+    per_member = len(problems.c) // len(problems.H)
+    for i in range(first, last):
+        H = problems.H[i // per_member]
+        _minimize(H, problems.c[i], problems.x[i], problems.lower[i], problems.upper[i], work)

@@ -1,266 +1,201 @@
-"""Least squares over a box, by Lawson and Hanson's active-set method on a QR factor that rotations update.
+"""Minimize ‖b - A x‖ over a box, by Lawson and Hanson's active-set method on an updated QR factorization.
 
-It never forms AᵀA, so it suits an A that is wide, singular or ill conditioned, or has rows of any size.
-
-The table is Qᵀ [A, c], where c is b less the part of the unknowns that are not basic. Its columns are
-permuted so that the k basic ones come first, and these form a triangle. Below row k it holds what the basic
-columns leave of the other columns and of c. Beside each entry goes its variance: the mean square of the
-numbers that it was summed from, to which its rounding is proportional. So a heavy row hides no light one.
+The method never forms AᵀA, so it suits an A that is wide, singular or ill conditioned, or has rows of any
+size. The basic unknowns are those that it solves for. Their columns are independent, and there are k of them.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from nfnet.kernels.box_table import (
+    ColumnFit,
+    Table,
+    add_basic_column,
+    add_to_c,
+    descent_deviation,
+    fill,
+    find_descent,
+    fit_column,
+    is_independent,
+    remove_basic_column,
+)
 from nfnet.kernels.compile import summing_inlined, summing_kernel
 
 Array = np.ndarray
 #: The outcomes: the only minimizer, perhaps one of several, and none within the step limit.
-UNIQUE, SEVERAL, UNFINISHED = 0, 1, 2
+UNIQUE = 0
+SEVERAL = 1
+UNFINISHED = 2
+# A residual or a descent within this share of its deviation is rounding, and releases no unknown.
 _ROUNDING = 4 * float(np.finfo(float).eps)
-_SQUARES_UNDERFLOW = 1e-140
+
+
+class BoxProblems(NamedTuple):
+    """A batch of problems. `b` and the bounds have a row for each problem."""
+
+    #: ``(members, m, n)``. Each member serves an equal number of consecutive problems.
+    A: Array
+    b: Array
+    lower: Array
+    upper: Array
+    #: The numbers of the problems to solve.
+    selected: Array
+    #: A column counts as dependent on others if relative errors of this size in A could make it so.
+    null_level: float
+
+
+class Minimizers(NamedTuple):
+    """The results, with a row for each selected problem."""
+
+    #: A point of each box, which the kernel replaces by a minimizer.
+    x: Array
+    #: Marks the unknowns in which minimizers may differ.
+    tied: Array
+    outcomes: Array
+
+
+class QrWork(NamedTuple):
+    """The work space of one thread, since a kernel cannot allocate."""
+
+    table: Table
+    #: The fit of c, whose coefficients are the best values of the basic unknowns, and that of another column.
+    c_fit: ColumnFit
+    column_fit: ColumnFit
+    descent: Array
+
+
+def qr_work(m: int, n: int) -> QrWork:
+    table = Table(
+        entries=np.empty((m, n + 1)), variances=np.empty((m, n + 1)), unknowns=np.empty(n, np.int64)
+    )
+    return QrWork(
+        table=table,
+        c_fit=ColumnFit(coefficients=np.empty(n), variances=np.empty(m)),
+        column_fit=ColumnFit(coefficients=np.empty(n), variances=np.empty(m)),
+        descent=np.empty(n),
+    )
 
 
 @summing_inlined
-def _eliminate(table: Array, variances: Array, pivot: int, row: int) -> None:
-    """Rotate two rows so that `row` has a zero below the diagonal entry of `pivot`."""
-    if table[row, pivot] == 0:
-        return
-    length = np.sqrt(table[pivot, pivot] ** 2 + table[row, pivot] ** 2)
-    if length < _SQUARES_UNDERFLOW:
-        length = np.hypot(table[pivot, pivot], table[row, pivot])
-    cosine = table[pivot, pivot] / length
-    sine = table[row, pivot] / length
-    for j in range(table.shape[1]):
-        above, below = table[pivot, j], table[row, j]
-        table[pivot, j] = cosine * above + sine * below
-        table[row, j] = cosine * below - sine * above
-        above, below = variances[pivot, j], variances[row, j]
-        variances[pivot, j] = cosine * cosine * above + sine * sine * below
-        variances[row, j] = cosine * cosine * below + sine * sine * above
-    table[row, pivot] = 0.0
+def _has_significant_descent(work: QrWork, k: int, column: int, null_level: float) -> bool:
+    """Whether a column's descent is more than rounding, and the column is independent of the basic ones."""
+    fit = work.column_fit
+    fit_column(work.table, k, column, fit)
+    noise = _ROUNDING * descent_deviation(work.table, k, column, fit, work.c_fit)
+    return abs(work.descent[column]) > noise and is_independent(work.table, k, column, fit, null_level)
 
 
 @summing_inlined
-def _swap(table: Array, variances: Array, order: Array, first: int, second: int) -> None:
-    order[first], order[second] = order[second], order[first]
-    for i in range(len(table)):
-        table[i, first], table[i, second] = table[i, second], table[i, first]
-        variances[i, first], variances[i, second] = variances[i, second], variances[i, first]
-
-
-@summing_inlined
-def _add_to_c(table: Array, variances: Array, column: int, factor: float) -> None:
-    if factor != 0:
-        for i in range(len(table)):
-            table[i, -1] += factor * table[i, column]
-            variances[i, -1] += factor * factor * variances[i, column]
-
-
-@summing_inlined
-def _extend_triangle(table: Array, variances: Array, order: Array, k: int, column: int) -> None:
-    _swap(table, variances, order, k, column)
-    for row in range(k + 1, len(table)):
-        _eliminate(table, variances, k, row)
-
-
-@summing_inlined
-def _fit(table: Array, variances: Array, k: int, column: int, fitted: Array, spread: Array) -> None:
-    """Fit a column by the basic ones. `spread` receives the variances of what is left of it, below row k."""
-    for i in range(k - 1, -1, -1):
-        total = table[i, column]
-        for t in range(i + 1, k):
-            total -= table[i, t] * fitted[t]
-        fitted[i] = total / table[i, i]
-    for i in range(k, len(table)):
-        total = variances[i, column]
-        for t in range(k):
-            total += variances[i, t] * fitted[t] * fitted[t]
-        spread[i] = total
-
-
-@summing_inlined
-def _stands_out(table: Array, k: int, column: int, spread: Array, level: float) -> bool:
-    """Whether the basic columns leave more of a column than errors of this relative `level` could."""
-    found = False
-    for i in range(k, len(table)):
-        found |= table[i, column] ** 2 > level * level * spread[i]
-    return found
-
-
-@summing_inlined
-def _pull_noise(table: Array, k: int, column: int, spread: Array, c_spread: Array) -> float:
-    """The size to which the rounding of a column's descent is proportional."""
-    total = 0.0
-    for i in range(k, len(table)):
-        total += spread[i] * table[i, -1] ** 2 + c_spread[i] * table[i, column] ** 2
-    return np.sqrt(total)
-
-
-@summing_inlined
-def _find_pulls(table: Array, k: int, pulls: Array) -> None:
-    """The descent of each column, where the basic unknowns are at their minimum."""
-    for j in range(len(pulls)):
-        pulls[j] = 0.0
-    for i in range(k, len(table)):
-        residual = table[i, -1]
-        if residual != 0:
-            for j in range(len(pulls)):
-                pulls[j] += table[i, j] * residual
-
-
-@summing_inlined
-def _is_real(table: Array, variances: Array, space: Array, k: int, column: int, flat: float) -> bool:
-    """Whether a column is independent of the basic ones, and its pull more than rounding."""
-    pulls, fitted, spread, c_spread = space[0], space[1], space[2], space[3]
-    _fit(table, variances, k, column, fitted, spread)
-    noise = _ROUNDING * _pull_noise(table, k, column, spread, c_spread)
-    return abs(pulls[column]) > noise and _stands_out(table, k, column, spread, flat)
-
-
-@summing_inlined
-def _strongest_real(table: Array, variances: Array, space: Array, k: int, flat: float) -> int:
-    """The column with the largest real pull, or -1. The largest of all is tried first, and mostly is real."""
-    n = table.shape[1] - 1
-    pulls = space[0]
-    best = k
-    for t in range(k, n):
-        if pulls[t] > pulls[best]:
+def _choose_release(work: QrWork, k: int, x: Array, lower: Array, upper: Array, null_level: float) -> int:
+    """Return the column with the largest significant descent that points into the box, or -1."""
+    descent = work.descent
+    find_descent(work.table, k, descent)
+    best = -1
+    strongest = 0.0
+    for t in range(k, len(x)):
+        j = work.table.unknowns[t]
+        is_inward = x[j] < upper[j] if descent[t] > 0 else x[j] > lower[j]
+        descent[t] = abs(descent[t]) if is_inward else 0.0
+        if descent[t] > strongest:
             best = t
-    if k == n or pulls[best] == 0:
-        return -1
-    if _is_real(table, variances, space, k, best, flat):
+            strongest = descent[t]
+    # The test costs a back substitution, and the largest descent mostly passes it.
+    if best < 0 or _has_significant_descent(work, k, best, null_level):
         return best
     best = -1
     strongest = 0.0
-    for t in range(k, n):
-        if pulls[t] > strongest and _is_real(table, variances, space, k, t, flat):
+    for t in range(k, len(x)):
+        if descent[t] > strongest and _has_significant_descent(work, k, t, null_level):
             best = t
-            strongest = pulls[t]
+            strongest = descent[t]
     return best
 
 
 @summing_inlined
-def _step(order: Array, k: int, aim: Array, x: Array, lower: Array, upper: Array) -> int:
-    """Move the basic unknowns toward `aim`. Returns the column whose bound stopped them, or -1."""
-    share = 1.0
+def _move(work: QrWork, k: int, x: Array, lower: Array, upper: Array) -> int:
+    """Move the basic unknowns toward their best values. Returns the column whose bound stops them, or -1."""
+    target = work.c_fit.coefficients
+    unknowns = work.table.unknowns
+    length = 1.0
     blocking = -1
     for t in range(k):
-        j = order[t]
-        if aim[t] < lower[j] or aim[t] > upper[j]:
-            reach = (min(max(aim[t], lower[j]), upper[j]) - x[j]) / (aim[t] - x[j])
-            if reach <= share:
-                share = reach
+        j = unknowns[t]
+        if target[t] < lower[j] or target[t] > upper[j]:
+            bound = min(max(target[t], lower[j]), upper[j])
+            to_bound = (bound - x[j]) / (target[t] - x[j])
+            if to_bound <= length:
+                length = to_bound
                 blocking = t
     for t in range(k):
-        j = order[t]
-        moved = aim[t] if blocking < 0 or t == blocking else x[j] + share * (aim[t] - x[j])
+        j = unknowns[t]
+        moved = target[t] if blocking < 0 or t == blocking else x[j] + length * (target[t] - x[j])
         x[j] = min(max(moved, lower[j]), upper[j])
     return blocking
 
 
 @summing_inlined
-def _minimize(
-    table: Array,
-    variances: Array,
-    order: Array,
-    space: Array,
-    x: Array,
-    lower: Array,
-    upper: Array,
-    flat: float,
-) -> int:
-    """Returns the number of basic unknowns, or -1 at the step limit."""
+def _minimize(work: QrWork, x: Array, lower: Array, upper: Array, null_level: float) -> int:
+    """Move x to a minimizer. Returns the number of basic unknowns, or -1 at the step limit."""
+    table = work.table
     n = len(x)
-    pulls, fitted, c_spread = space[0, :n], space[1], space[3]
     k = 0
-    for _ in range(100 + 10 * n):
-        _fit(table, variances, k, n, fitted, c_spread)
-        blocking = _step(order, k, fitted, x, lower, upper)
+    for _ in range(100 + 10 * n):  # The limit only ends a repetition that rounding has caused.
+        fit_column(table, k, n, work.c_fit)
+        blocking = _move(work, k, x, lower, upper)
         if blocking >= 0:
+            remove_basic_column(table, k, blocking)
             k -= 1
-            for t in range(blocking, k):
-                _swap(table, variances, order, t, t + 1)
-                _eliminate(table, variances, t, t + 1)
-            _add_to_c(table, variances, k, -x[order[k]])
+            add_to_c(table, k, -x[table.unknowns[k]])
             continue
-        if not _stands_out(table, k, n, c_spread, _ROUNDING):
+        has_residual = is_independent(table, k, n, work.c_fit, _ROUNDING)
+        if not has_residual:
             return k
-        _find_pulls(table, k, pulls)
-        for t in range(k, n):
-            j = order[t]
-            inward = x[j] < upper[j] if pulls[t] > 0 else x[j] > lower[j]
-            pulls[t] = abs(pulls[t]) if inward else 0.0
-        best = _strongest_real(table, variances, space, k, flat)
-        if best < 0:
+        released = _choose_release(work, k, x, lower, upper, null_level)
+        if released < 0:
             return k
-        _add_to_c(table, variances, best, x[order[best]])
-        _extend_triangle(table, variances, order, k, best)
+        add_to_c(table, released, x[table.unknowns[released]])
+        add_basic_column(table, k, released)
         k += 1
     return -1
 
 
 @summing_inlined
-def _find_ties(
-    table: Array, variances: Array, order: Array, space: Array, k: int, tied: Array, flat: float
-) -> int:
-    """Take from `tied` the unknowns that every minimizer has on their bound. Returns the outcome."""
+def _find_ties(work: QrWork, k: int, tied: Array, null_level: float) -> int:
+    """Take from `tied` the unknowns that their descent holds on a bound. Returns the outcome.
+
+    Those lie there in every minimizer. So the minimizer is unique if the others' columns are independent.
+    """
+    table = work.table
     n = len(tied)
-    pulls, fitted, spread, c_spread = space[0, :n], space[1], space[2], space[3]
-    if _stands_out(table, k, n, c_spread, _ROUNDING):
-        _find_pulls(table, k, pulls)
+    has_residual = is_independent(table, k, n, work.c_fit, _ROUNDING)
+    if has_residual:
+        find_descent(table, k, work.descent)
         for t in range(k, n):
-            if _is_real(table, variances, space, k, t, flat):
-                tied[order[t]] = False
+            if _has_significant_descent(work, k, t, null_level):
+                tied[table.unknowns[t]] = False
     for t in range(k, n):
-        if tied[order[t]]:
-            _fit(table, variances, k, t, fitted, spread)
-            if not _stands_out(table, k, t, spread, flat):
+        if tied[table.unknowns[t]]:
+            fit_column(table, k, t, work.column_fit)
+            if not is_independent(table, k, t, work.column_fit, null_level):
                 return SEVERAL
-            _extend_triangle(table, variances, order, k, t)
+            add_basic_column(table, k, t)
             k += 1
     return UNIQUE
 
 
 @summing_kernel
-def fit_in_boxes(
-    first: int,
-    last: int,
-    As: Array,
-    owners: Array,
-    bs: Array,
-    lowers: Array,
-    uppers: Array,
-    flat: float,
-    xs: Array,
-    tied: Array,
-    outcomes: Array,
-    tables: Array,
-    space: Array,
-    order: Array,
-) -> None:
-    """Minimize ‖b - A x‖ for these rows of `bs`, from the feasible `xs`. `owners` says which A each has.
-
-    A column counts as dependent if errors of the relative size `flat` in A could make it so. `tied` receives
-    the unknowns in which minimizers may differ. `tables` is (2, m, n + 1), and `space` (4, m + n).
-    """
-    m, n = As.shape[1:]
-    table, variances = tables[0], tables[1]
-    for problem in range(first, last):
-        A, x, lower, upper = As[owners[problem]], xs[problem], lowers[problem], uppers[problem]
-        for i in range(m):
-            rest = bs[problem, i]
-            variance = rest * rest
-            for j in range(n):
-                table[i, j] = A[i, j]
-                variances[i, j] = A[i, j] ** 2
-                rest -= A[i, j] * x[j]
-                variance += (A[i, j] * x[j]) ** 2
-            table[i, n] = rest
-            variances[i, n] = variance
-        for j in range(n):
-            order[j] = j
-            tied[problem, j] = lower[j] < upper[j]
-        k = _minimize(table, variances, order, space, x, lower, upper, flat)
-        if k < 0:
-            outcomes[problem] = UNFINISHED
-        else:
-            outcomes[problem] = _find_ties(table, variances, order, space, k, tied[problem], flat)
+def fit_in_boxes(first: int, last: int, problems: BoxProblems, found: Minimizers, work: QrWork) -> None:
+    """Solve the selected problems from `first` up to `last`."""
+    per_member = len(problems.b) // len(problems.A)
+    for i in range(first, last):
+        problem = problems.selected[i]
+        lower = problems.lower[problem]
+        upper = problems.upper[problem]
+        x = found.x[i]
+        tied = found.tied[i]
+        for j in range(len(x)):
+            tied[j] = lower[j] < upper[j]
+        fill(work.table, problems.A[problem // per_member], problems.b[problem], x)
+        k = _minimize(work, x, lower, upper, problems.null_level)
+        found.outcomes[i] = UNFINISHED if k < 0 else _find_ties(work, k, tied, problems.null_level)

@@ -1,4 +1,4 @@
-"""The ordinary solve on a face of the box: for the free unknowns, with the others where they are."""
+"""The ordinary solve on a face of the box: for the free unknowns, with the others held where they are."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,8 @@ from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
 from nfnet.autodiff.implicit import BlockSolution
 from nfnet.autodiff.row_weights import solve_weighted
+from nfnet.fitting.bounded.problem import as_rows, from_rows
+from nfnet.operators.base import Matrix
 from nfnet.operators.composed import some_columns
 from nfnet.operators.dense import Dense
 from nfnet.operators.product import product
@@ -16,68 +18,105 @@ from nfnet.solver.algebra.forms import is_flipped
 from nfnet.solver.reporting.route import Stage
 
 
-class Faces(NamedTuple):
+class FaceSolution(NamedTuple):
     #: The minimizer of least norm on each face, which may lie outside the box. It is differentiable.
     x: Tensor
     #: Its weighted residual as the method has it. In a heavy row that is far more accurate than b - A x.
     r: Tensor
     status: Tensor
-    #: Whether it is the only minimizer.
+    #: Whether x is the only minimizer on its face.
     unique: Tensor
     route: list[Stage]
 
 
-def solve_on_faces(arguments: Arguments, options: Options, x: Tensor, free: Tensor, wanted: Tensor) -> Faces:
-    """Each `wanted` vector has its own face. Dense ones with equally many unknowns make a batch."""
-    matrix, (members, n, k), m = arguments.matrix, x.shape, arguments.matrix.shape[0]
-    rest = arguments.b - product(matrix, x * ~free)
-    rest, x, free = (block.mT.reshape(members * k, -1) for block in (rest, x, free))
-    counts, r = free.sum(1) * wanted.flatten(), rest.detach().clone()
-    status, unique = torch.zeros_like(counts, dtype=torch.int8), torch.ones_like(counts, dtype=torch.bool)
+def solve_on_faces(
+    arguments: Arguments, options: Options, x: Tensor, free: Tensor, wanted: Tensor
+) -> FaceSolution:
+    """Solve for the `free` unknowns of each `wanted` vector. All other entries of x stay as they are."""
+    matrix = arguments.matrix
+    members, n, k = x.shape
+    # From here on each vector is a row, since each has a face of its own.
+    b = as_rows(arguments.b - product(matrix, x * ~free))
+    x = as_rows(x)
+    free = as_rows(free)
+    groups = _group_vectors(matrix, free, wanted.flatten())
+    if isinstance(matrix, Dense) and len(groups) > 1:
+        matrix = Dense(matrix.values.mT.contiguous().mT)  # Stored by columns, A is not copied for each group.
+
+    r = b.detach().clone()
+    status = x.new_zeros(len(x), 1, dtype=torch.int8)
+    unique = x.new_ones(len(x), 1, dtype=torch.bool)
+    places = []
+    values = []
+    route = []
+    for group in groups:
+        columns = free.index_select(0, group).nonzero()[:, 1].unflatten(0, (len(group), -1))
+        owners = group // k
+        face = Arguments(
+            matrix=some_columns(matrix, owners, columns),
+            batch=(len(group),),
+            layout=arguments.layout,
+            b=b.index_select(0, group)[..., None],
+            damp=None if arguments.damp is None else arguments.damp[owners],
+            weights=None if arguments.weights is None else arguments.weights[owners],
+            guess=None if isinstance(matrix, Dense) else x.detach()[group[:, None], columns, None],
+            result=b.dtype,
+        )
+        solved = _solve_group(face, options)
+        places.append((group[:, None] * n + columns).flatten())
+        values.append(solved.x.flatten(0, 1))  # This is a column, since `cat` detaches an empty vector.
+        r.index_copy_(0, group, solved.r[..., 0].to(r.dtype))
+        status[group] = solved.status
+        unique[group] = solved.unique
+        route += solved.route
+    if groups:
+        x = x.flatten().index_copy(0, torch.cat(places), torch.cat(values)[:, 0]).reshape(x.shape)
+    return FaceSolution(
+        x=from_rows(x, members),
+        r=from_rows(r, members),
+        status=from_rows(status, members),
+        unique=from_rows(unique, members),
+        route=route,
+    )
+
+
+def _group_vectors(matrix: Matrix, free: Tensor, wanted: Tensor) -> list[Tensor]:
+    """Return the vectors of each solve. Faces of a dense A with equally many unknowns make one batch."""
+    counts = free.sum(1) * wanted
     if isinstance(matrix, Dense):
         groups = [(counts == count).nonzero()[:, 0] for count in counts.unique() if count]
-        if len(groups) > 1:  # stored by columns once, so that no group copies all of A
-            matrix = Dense(matrix.values.mT.contiguous().mT)
     else:
         groups = list(counts.nonzero())
     if not groups and torch.is_grad_enabled():
         # A solve for no unknowns keeps x in the graph of A, b, damp and the weights, with zero derivatives.
-        groups = [wanted.flatten().nonzero()[0]]
-    places, values, route = [], [], []
-    for group in groups:
-        owners = group // k
-        columns = free.index_select(0, group).nonzero()[:, 1].unflatten(0, (len(group), -1))
-        damp, weights = (
-            None if each is None else each[owners] for each in (arguments.damp, arguments.weights)
-        )
-        part, b = some_columns(matrix, owners, columns), rest.index_select(0, group)[..., None]
-        guess = None if isinstance(matrix, Dense) else x.detach()[group[:, None], columns, None]
-        face = Arguments(part, (len(group),), arguments.layout, b, damp, weights, guess, b.dtype)
-        flipped = is_flipped(part, options.preconditioner)
-        solved, stages = solve_weighted(face, options, needs_alpha=damp is not None or not flipped)
-        places.append((group[:, None] * n + columns).flatten())
-        values.append(solved.x.flatten(0, 1))  # a column, since `cat` cuts an empty vector off the graph
-        r[group] = _residual(face, solved, flipped)[..., 0].detach().to(r.dtype)
-        status[group] = solved.status.flatten().to(torch.int8)
-        independent = torch.as_tensor(solved.full_rank).to(x.device).flatten() & (columns.shape[1] <= m)
-        unique[group] = independent if damp is None else independent | (damp.flatten() > 0)
-        route += stages
-    x = x.flatten()
-    if groups:
-        x = x.index_copy(0, torch.cat(places), torch.cat(values)[:, 0])
-    blocks = (each.reshape(members, k, -1).mT for each in (x, r, status, unique))
-    return Faces(*blocks, route)  # type: ignore[call-arg, arg-type]
+        return [wanted.nonzero()[0]]
+    return groups
+
+
+def _solve_group(face: Arguments, options: Options) -> FaceSolution:
+    """Solve for all unknowns of `face`. The status and the uniqueness are ``(members, 1)``."""
+    m, n = face.matrix.shape
+    flipped = is_flipped(face.matrix, options.preconditioner)
+    solved, route = solve_weighted(face, options, needs_alpha=face.damp is not None or not flipped)
+    unique = torch.as_tensor(solved.full_rank).to(face.b.device).reshape(-1, 1) & (n <= m)
+    if face.damp is not None:
+        unique = unique | (face.damp[:, 0] > 0)
+    return FaceSolution(
+        x=solved.x,
+        r=_residual(face, solved, flipped).detach(),
+        status=solved.status.reshape(-1, 1).to(torch.int8),
+        unique=unique,
+        route=route,
+    )
 
 
 @torch.no_grad()
 def _residual(face: Arguments, solved: BlockSolution, flipped: bool) -> Tensor:
-    """From the other half of the solution; see `autograd`."""
+    """Read the residual off u, the other half of the solution of the augmented system in `implicit`."""
     alpha = 1.0 if solved.alpha is None else solved.alpha
     if not flipped:
         return solved.u * alpha
-    plain = face.b - face.matrix.matvec(solved.x)
-    return (
-        plain
-        if face.damp is None
-        else torch.where(face.damp > 0, -face.damp / alpha * face.damp * solved.u, plain)
-    )
+    recomputed = face.b - face.matrix.matvec(solved.x)
+    if face.damp is None:
+        return recomputed
+    return torch.where(face.damp > 0, -face.damp / alpha * face.damp * solved.u, recomputed)

@@ -1,51 +1,91 @@
 """Projected Polak-Ribière steps. Each may bind and release many unknowns, for two or three products."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from nfnet.fitting.bounded.problem import Bounded
+from nfnet.fitting.bounded.problem import BoundedProblem, in_any_unknown
 from nfnet.solver.algebra.arithmetic import dot, moved
 from nfnet.solver.algebra.scaling import has_even_columns
 from nfnet.solver.krylov.recurrence import Direction, next_direction, ratio
 
-_LOOK = 8  # steps between looks at the descent
+# The descent is compared with its rounding once in this many steps, since that costs a good part of a step.
+_STEPS_PER_CHECK = 8
+# The steps end when the descent is this many times below what would pass, so that one round can confirm x.
+_MARGIN = 16
 
 
-def projected_steps(problem: Bounded, x: Tensor, active: Tensor, limit: int) -> tuple[Tensor, list[Tensor]]:
-    """x after at most this many steps, none of which raises the objective; and its root after each."""
-    form, criterion = problem.form, problem.criterion
-    inverse = None if has_even_columns(form.scale * form.nonzero_columns) else 1 / form.diagonal
-    r, curve = problem.residual(x), []
-    target = -1.0 if criterion.tol is None else criterion.tol * problem.given
+class Projected(NamedTuple):
+    x: Tensor
+    #: The root of the objective after each step.
+    curve: list[Tensor]
+
+
+class _Line(NamedTuple):
+    """The exact line search along a direction p."""
+
+    image: Tensor  # A p
+    length: Tensor
+
+
+class _Step(NamedTuple):
+    x: Tensor
+    r: Tensor
+    #: Whether the next direction may build on this one. If not, the recurrence restarts.
+    continues: Tensor
+
+
+def projected_steps(problem: BoundedProblem, x: Tensor, active: Tensor, limit: int) -> Projected:
+    """Take at most `limit` steps for the `active` vectors. No step raises the objective or leaves the box."""
+    form = problem.form
+    tol = problem.criterion.tol
+    weights = None if has_even_columns(form.scale * form.nonzero_columns) else 1 / form.diagonal
+    target = -1.0 if tol is None else tol * problem.b_norm
+    r = problem.residual(x)
+    curve = []
     last: Direction | None = None
-
-    def line(p: Tensor, descent: Tensor) -> tuple[Tensor, Tensor]:
-        """A p, and the best length along p."""
-        image = form.forward(p)
-        return image, ratio(dot(p, descent), problem.length(image, p).square()).clamp_min(0.0) * active
-
     for taken in range(limit):
         descent = problem.descent(r, x)
-        movable = problem.allowed(x, descent)
+        movable = problem.can_move(x, descent)
         descent = descent * movable
-        if taken % _LOOK == 0:
-            active = active & (
-                descent.abs() * 16 > problem.noise(x) * (criterion.rounding / criterion.accept)
-            ).any(1, keepdim=True)
+        if taken % _STEPS_PER_CHECK == 0:
+            active = active & _exceeds_rounding(problem, descent, x)
             if not active.any():
                 break
-        last = next_direction(descent, descent if inverse is None else descent * inverse, last)
-        p = last.p * (movable & problem.allowed(x, last.p))
-        image, length = line(p, descent)
-        aim, keeps = moved(x, length, p), length > 0
-        clipped = problem.clip(aim)
-        if not torch.equal(clipped, aim):
-            # The clipped point is taken if it is lower, which it is up to twice the best length.
-            image, best = line(clipped - x, descent)
-            keeps = best > 0.5
-            length = torch.where(keeps, 1.0, best)
-            clipped = torch.where(keeps, clipped, problem.clip(moved(x, length, clipped - x)))
-        x, r, last = clipped, moved(r, -length, image), Direction(p, descent, last.gamma * keeps)
-        curve.append(problem.length(r, x))
+        direction = next_direction(descent, descent if weights is None else descent * weights, last)
+        p = direction.p * (movable & problem.can_move(x, direction.p))
+        x, r, continues = _step(problem, x, r, p, descent, active)
+        last = Direction(p=p, descent=descent, gamma=direction.gamma * continues)  # γ = 0 gives β = 0.
+        curve.append(problem.objective_root(r, x))
         active = active & (curve[-1] > target)
-    return x, curve
+    return Projected(x=x, curve=curve)
+
+
+def _exceeds_rounding(problem: BoundedProblem, descent: Tensor, x: Tensor) -> Tensor:
+    criterion = problem.criterion
+    rounding = problem.descent_noise(x) * (criterion.rounding / criterion.accept)
+    return in_any_unknown(descent.abs() * _MARGIN > rounding)
+
+
+def _search_line(problem: BoundedProblem, p: Tensor, descent: Tensor, active: Tensor) -> _Line:
+    image = problem.form.forward(p)
+    curvature = problem.objective_root(image, p).square()
+    return _Line(image=image, length=ratio(dot(p, descent), curvature).clamp_min(0.0) * active)
+
+
+def _step(problem: BoundedProblem, x: Tensor, r: Tensor, p: Tensor, descent: Tensor, active: Tensor) -> _Step:
+    """Move to the minimum along p. If that lies outside the box, move toward its projection."""
+    line = _search_line(problem, p, descent, active)
+    minimum = moved(x, line.length, p)
+    projection = problem.clip(minimum)
+    if torch.equal(projection, minimum):
+        return _Step(x=projection, r=moved(r, -line.length, line.image), continues=line.length > 0)
+
+    change = projection - x
+    line = _search_line(problem, change, descent, active)
+    # A parabola is below its start up to twice the best length. The projection lies at length 1.
+    is_lower = line.length > 0.5
+    length = torch.where(is_lower, 1.0, line.length)
+    x = torch.where(is_lower, projection, problem.clip(moved(x, length, change)))
+    return _Step(x=x, r=moved(r, -length, line.image), continues=is_lower)

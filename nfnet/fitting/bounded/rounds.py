@@ -1,157 +1,171 @@
-"""The active-set method: solve on a face, then bind what left the box or release what pulls inward.
+"""The active-set method of Lawson and Hanson, with many unknowns changing sides at once.
 
-It is Lawson and Hanson's, with many unknowns changing sides at once. No round raises the objective.
+A round solves on a face. Then it binds the unknowns that would leave the box, or else releases those that the
+descent pulls inward. No round raises the objective. A vector has converged if the solve on its face has, and
+no bound unknown is pulled inward.
+
+A pull that rounding could explain may still be real, beside heavy rows or in a weak direction of A. So it is
+put to the test: its unknown is released, and the pull counts as none only if that changes nothing.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from nfnet.arguments.options import Options
-from nfnet.fitting.bounded.faces import Faces, solve_on_faces
-from nfnet.fitting.bounded.problem import Bounded
+from nfnet.fitting.bounded.face_step import FaceStep, step_on_faces
+from nfnet.fitting.bounded.problem import BoundedProblem, in_any_unknown
+from nfnet.fitting.bounded.projected import projected_steps
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.reporting.status import Status
 
-_HALVINGS = 12
-_SAMPLED = 16.0  # by how much rounding may exceed a sample of it
-_STRIKES = 3  # releases in a row that change nothing
+# The rounding of a pull may be this many times the largest rounding that the free unknowns show.
+_SAMPLING_MARGIN = 16.0
+# A vector has stagnated after this many releases in a row that change nothing.
+_MOST_FUTILE_RELEASES = 3
+# This many projected steps may follow a release. They find the next face for less than the rounds would cost.
+_STEPS_AFTER_RELEASE = 100
 
 
-class Settled(NamedTuple):
+class RoundSettings(NamedTuple):
+    #: The options of each solve on a face.
+    options: Options
+    most_rounds: int
+    #: Whether projected steps follow each release.
+    with_projected_steps: bool
+
+
+class RoundsResult(NamedTuple):
     x: Tensor
     free: Tensor
     #: Whether x is the only minimizer on its face.
     unique: Tensor
     status: Tensor
+    #: The number of rounds that each vector took.
     rounds: Tensor
+    #: The root of the objective after each round.
     curve: list[Tensor]
     route: list[Stage]
 
 
-def settle(
-    problem: Bounded,
-    options: Options,
-    x: Tensor,
-    limit: int,
-    tested: Tensor,
-    between: Callable[[Tensor, Tensor], Tensor] | None,
-) -> Settled:
-    """A vector has converged if the solve on its face has, and no unknown on a bound pulls inward.
+class _Pulls(NamedTuple):
+    descent: Tensor
+    #: The bound unknowns that the descent pulls into the box.
+    inward: Tensor
+    #: The vectors in which such a pull is more than an acceptable backward error could cause.
+    clear: Tensor
 
-    A pull that rounding could explain may be real, beside heavy rows or in a weak direction. So it is put to
-    the test: its unknown is released, and it counts as none only if that changes nothing. The vectors in
-    `tested` have been through that test at the given x.
 
-    After a release, `between` may improve the vectors in a mask by cheaper means.
-    """
-    free, anchor, curve = problem.inside(x), x, []
-    route: list[Stage] = []
-    active = torch.ones_like(problem.given, dtype=torch.bool)
-    status = torch.full_like(active, Status.MAX_ITER.value, dtype=torch.int8)
-    rounds = strikes = torch.zeros_like(problem.given)
-    released = torch.zeros_like(active)
-    unique = torch.zeros_like(active)
-    for _ in range(limit):
-        face, blocked = _minimum(problem, options, x, free, active)
-        route, rounds = route + face.route, rounds + active
-        there, arrived = problem.clip(face.x), active & ~blocked
-        if blocked.any():
-            there = torch.where(blocked, _toward(problem, x, face.x, blocked), there)
-            free = free & (~blocked | problem.allowed(there, face.x - there))
-        x = torch.where(active, there, x)
-        unique = torch.where(active, face.unique, unique)
-        r = problem.residual(x)
-        curve.append(problem.length(r, x))
-
-        descent = problem.descent(face.r, x)
-        pulling = ~free & problem.allowed(x, descent) & (descent != 0)
-        clear = (pulling & (descent.abs() > problem.noise(x))).any(1, keepdim=True)
-        idle = released & problem.is_idle(x - anchor, x) if released.any() else released
-        fruitless = idle & ~_outweighs_rounding(problem, descent, pulling, free) if idle.any() else idle
-        reached = problem.reaches_b(r, x)
-        only_rounding_pulls = (fruitless | tested) & ~clear
-        passed = arrived & (reached | ~pulling.any(1, keepdim=True) | only_rounding_pulls)
-        tested = torch.zeros_like(tested)
-        strikes = torch.where(arrived, (strikes + 1) * idle, strikes)
-        stuck = active & ~passed & ((strikes >= _STRIKES) | ~curve[-1].isfinite())
-        status = torch.where(
-            passed, face.status * ~reached, status.masked_fill(stuck, Status.STAGNATED.value)
-        )
-        active = active & ~passed & ~stuck
-        if not active.any():
+def take_rounds(problem: BoundedProblem, settings: RoundSettings, x: Tensor, tested: Tensor) -> RoundsResult:
+    """Find a minimizer from x. For the `tested` vectors, the weak pulls at x are known to be rounding."""
+    method = _ActiveSetMethod(problem, settings, x, tested)
+    for _ in range(settings.most_rounds):
+        method.take_round()
+        if not method.active.any():
             break
-        arrived = arrived & active
-        anchor, released = torch.where(arrived, x, anchor), released | arrived
-        free = free | (pulling & arrived)
-        if between is not None and (hurried := arrived & clear & (strikes == 0)).any():
-            x = between(x, hurried)
-            free = torch.where(hurried, problem.inside(x) | pulling, free)
-    return Settled(x, free & problem.inside(x), unique, status, rounds, curve, route)
-
-
-def _outweighs_rounding(problem: Bounded, descent: Tensor, pulling: Tensor, free: Tensor) -> Tensor:
-    """Whether a pull exceeds the rounding of b and of the descent.
-
-    The free unknowns show the descent's rounding, since their true descent is zero. A larger pull is real
-    even where x is so long that a release seems to change nothing.
-    """
-    pulls = descent.abs() / problem.form.scale
-    shown = _SAMPLED * (pulls * free).amax(1, keepdim=True)
-    return (pulls * pulling).amax(1, keepdim=True) > shown + problem.criterion.accept * problem.given
-
-
-def _minimum(
-    problem: Bounded, options: Options, x: Tensor, free: Tensor, active: Tensor
-) -> tuple[Faces, Tensor]:
-    """A minimizer on each face, and whether it lies outside the box by more than rounding."""
-
-    def outside(y: Tensor) -> Tensor:
-        excess = y - problem.clip(y)
-        found = active & (excess != 0).any(1, keepdim=True)
-        return found & ~problem.is_idle(excess, y) if found.any() else found
-
-    arguments = problem.arguments
-    face = solve_on_faces(arguments, options, x, free, active)
-    blocked = outside(face.x)
-    if blocked.any():
-        # On an ill-conditioned face, x may be as good as a minimizer that lies far from it.
-        stays = blocked & (problem.is_idle(face.x - x, x) | problem.reaches_b(problem.residual(x), x))
-        face = face._replace(x=torch.where(stays, x, face.x))
-        blocked = blocked & ~stays
-    if not (again := blocked & ~face.unique).any():
-        return face, blocked
-    # Of many minimizers the nearest to x is the likeliest to be within the box.
-    near = solve_on_faces(
-        replace(arguments, b=problem.residual(x)), options, torch.zeros_like(x), free, again
+    return RoundsResult(
+        x=method.x,
+        free=method.free & problem.is_inside(method.x),
+        unique=method.unique,
+        status=method.status,
+        rounds=method.rounds,
+        curve=method.curve,
+        route=method.route,
     )
-    fields = (
-        torch.where(again, new, old) for new, old in zip((x + near.x, *near[1:-1]), face[:-1], strict=True)
-    )
-    face = Faces(*fields, face.route + near.route)  # type: ignore[call-arg, arg-type]
-    return face, outside(face.x)
 
 
-def _toward(problem: Bounded, x: Tensor, y: Tensor, blocked: Tensor) -> Tensor:
-    """The first bound on the way from x to y, or a lower point further along the clipped way."""
-    change = y - x
-    end = torch.where(change > 0, problem.upper, problem.lower)
-    shares = torch.where(change != 0, (end - x) / change, torch.inf)
+class _ActiveSetMethod:
+    """The state of all vectors between two rounds. The `active` vectors are those that have not ended."""
 
-    def at(share: Tensor | float) -> tuple[Tensor, Tensor]:
-        point = torch.where(shares <= share, end, problem.clip(x + share * change))
-        return point, problem.length(problem.residual(point), point)
+    def __init__(self, problem: BoundedProblem, settings: RoundSettings, x: Tensor, tested: Tensor) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.x = x
+        self.tested = tested
+        self.free = problem.is_inside(x)
+        self.active = problem.vector_mask(True)
+        self.unique = problem.vector_mask(False)
+        self.status = torch.full_like(self.active, Status.MAX_ITER.value, dtype=torch.int8)
+        self.rounds = torch.zeros_like(problem.b_norm)
+        self.curve: list[Tensor] = []
+        self.route: list[Stage] = []
+        self.has_released = problem.vector_mask(False)
+        self.x_at_release = x
+        self.futile_releases = torch.zeros_like(problem.b_norm)
 
-    first = shares.amin(1, keepdim=True).clamp_max(1.0)
-    (best, least), searching = at(first), blocked
-    for halvings in range(_HALVINGS):
-        share = 0.5**halvings
-        if not (searching := searching & (share > first)).any():
-            break
-        point, length = at(share)
-        lower = searching & (length < least)
-        best, searching = torch.where(lower, point, best), searching & ~lower
-    return best
+    def take_round(self) -> None:
+        problem = self.problem
+        step = step_on_faces(problem, self.settings.options, self.x, self.free, self.active)
+        self.x = step.x
+        self.free = step.free
+        self.unique = torch.where(self.active, step.face.unique, self.unique)
+        self.rounds = self.rounds + self.active
+        self.route += step.face.route
+        r = problem.residual(self.x)
+        self.curve.append(problem.objective_root(r, self.x))
+
+        pulls = self._find_pulls(step.face.r)
+        futile = self._release_was_futile()
+        self._end_converged(step, r, pulls, futile)
+        self._end_stagnated(step.arrived, futile)
+        if self.active.any():
+            self._release(pulls, step.arrived & self.active)
+
+    def _find_pulls(self, r: Tensor) -> _Pulls:
+        problem = self.problem
+        descent = problem.descent(r, self.x)
+        inward = ~self.free & problem.can_move(self.x, descent) & (descent != 0)
+        clear = in_any_unknown(inward & (descent.abs() > problem.descent_noise(self.x)))
+        return _Pulls(descent=descent, inward=inward, clear=clear)
+
+    def _release_was_futile(self) -> Tensor:
+        """Mark the vectors that have hardly changed since their last release."""
+        if not self.has_released.any():
+            return self.has_released
+        return self.has_released & self.problem.is_insignificant(self.x - self.x_at_release, self.x)
+
+    def _pull_exceeds_rounding(self, pulls: _Pulls) -> Tensor:
+        """Whether a pull exceeds the rounding of b and of the descent.
+
+        The free unknowns show the descent's rounding, since their true descent is zero. A larger pull is real
+        even where x is so long that a release seems to change nothing.
+        """
+        problem = self.problem
+        sizes = pulls.descent.abs() / problem.form.scale
+        descent_rounding = _SAMPLING_MARGIN * (sizes * self.free).amax(1, keepdim=True)
+        b_rounding = problem.criterion.accept * problem.b_norm
+        return (sizes * pulls.inward).amax(1, keepdim=True) > descent_rounding + b_rounding
+
+    def _end_converged(self, step: FaceStep, r: Tensor, pulls: _Pulls, futile: Tensor) -> None:
+        """End the vectors that meet the optimality conditions, or whose objective is as good as zero."""
+        tested = self.tested
+        self.tested = self.problem.vector_mask(False)  # It held only for the first x.
+        if futile.any():
+            tested = tested | (futile & ~self._pull_exceeds_rounding(pulls))
+        optimal = ~in_any_unknown(pulls.inward) | (tested & ~pulls.clear)
+        exact = self.problem.fits_exactly(r, self.x)
+        ended = step.arrived & (optimal | exact)
+        status = step.face.status.masked_fill(exact, Status.CONVERGED.value)
+        self.status = torch.where(ended, status, self.status)
+        self.active = self.active & ~ended
+
+    def _end_stagnated(self, arrived: Tensor, futile: Tensor) -> None:
+        in_a_row = (self.futile_releases + 1) * futile
+        self.futile_releases = torch.where(arrived, in_a_row, self.futile_releases)
+        overflowed = ~self.curve[-1].isfinite()
+        ended = self.active & ((self.futile_releases >= _MOST_FUTILE_RELEASES) | overflowed)
+        self.status = self.status.masked_fill(ended, Status.STAGNATED.value)
+        self.active = self.active & ~ended
+
+    def _release(self, pulls: _Pulls, vectors: Tensor) -> None:
+        """Free every unknown of these vectors that is pulled inward."""
+        self.x_at_release = torch.where(vectors, self.x, self.x_at_release)
+        self.has_released = self.has_released | vectors
+        self.free = self.free | (pulls.inward & vectors)
+        if not self.settings.with_projected_steps:
+            return
+        stepping = vectors & pulls.clear & (self.futile_releases == 0)
+        if stepping.any():
+            self.x = projected_steps(self.problem, self.x, stepping, _STEPS_AFTER_RELEASE).x
+            self.free = torch.where(stepping, self.problem.is_inside(self.x) | pulls.inward, self.free)

@@ -1,4 +1,4 @@
-"""Finding the minimizer within bounds. Nothing here is differentiated."""
+"""Finding the minimizer within bounds, and checking it. Nothing here is differentiated."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,165 +8,119 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.row_weights import apply_weights
-from nfnet.fitting.bounded.guess import compiled_guess
-from nfnet.fitting.bounded.problem import Bounded
-from nfnet.fitting.bounded.projected import projected_steps
-from nfnet.fitting.bounded.rounds import settle
-from nfnet.fitting.bounded.kernel_calls import kernels_can_take
-from nfnet.fitting.bounded.ties import shortened
-from nfnet.operators.base import Stored, column_squares
-from nfnet.operators.dense import Dense
+from nfnet.fitting.bounded.problem import BoundedProblem, in_any_unknown
+from nfnet.fitting.bounded.rounds import RoundSettings, RoundsResult, take_rounds
+from nfnet.fitting.bounded.start import Start, find_start, stored_for_search
+from nfnet.fitting.bounded.ties import break_ties
+from nfnet.fitting.bounded.units import in_moderate_units
+from nfnet.operators.base import column_squares
 from nfnet.solver.algebra.arithmetic import norm
-from nfnet.solver.algebra.scaling import NEAR_ONE, overall_scale
 from nfnet.solver.reporting import history
 from nfnet.solver.reporting.route import Stage, merged
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.tolerances.criterion import criterion_for
 
-# The compiled methods start at once on few unknowns. With more, they take over from slow projected steps.
-MOST_UNKNOWNS = 1024
-LARGEST_TABLE = 2**24  # entries of A, with the rows of damp, up to which they may take over
-_FEW_ROWS = 256  # with no more, a dense factor is cheap whatever A's layout
-_LARGEST_FORMED = 2**22  # entries of a matrix that is made dense for the search
-_FIRST_STEPS, _LATER_STEPS = 1000, 100  # projected ones, before the first round and between the others
+# The last check allows this many times the descent that the rounds allow, since it recomputes the residual.
+_LAST_CHECK_MARGIN = 4
 
 
-class Found(NamedTuple):
+class Minimizer(NamedTuple):
     x: Tensor
     #: The unknowns that are on no bound, and those that the lower one holds.
     free: Tensor
-    low: Tensor
+    held_by_lower: Tensor
     status: Tensor
     steps: Tensor
     residual: Tensor
     history: Tensor
 
 
-def search(arguments: Arguments, options: Options, route: list[Stage]) -> Found:
-    """`route` receives the stages."""
-    data, (m, n) = arguments.matrix.dtype, arguments.matrix.shape
+def search(arguments: Arguments, options: Options, route: list[Stage]) -> Minimizer:
+    """Find the shortest minimizer, and append the stages that found it to `route`."""
+    dtype = arguments.matrix.dtype
     arguments.matrix.check(arguments.batch)
-    arguments, alpha, unit = _scaled(_stored(arguments))
-    problem = Bounded(arguments, criterion_for(data, arguments.b.dtype, max(m, n), options.tol))
-    limit = options.max_iter
-    options = replace(options, precision=data, max_iter=None, tol=None)
+    scaled, x_unit, b_unit = in_moderate_units(stored_for_search(arguments))
+    criterion = criterion_for(dtype, scaled.b.dtype, max(scaled.matrix.shape), options.tol)
+    problem = BoundedProblem(scaled, criterion)
+    face_options = replace(options, precision=dtype, max_iter=None, tol=None)
 
-    x = problem.clip(torch.zeros_like(problem.lower) if arguments.guess is None else arguments.guess)
-    curve: list[Tensor] = []
-    compiled = n <= MOST_UNKNOWNS and isinstance(arguments.matrix, Dense) and kernels_can_take(problem)
-    searched = _reduced(problem) if compiled else problem
-    first = searched.length(searched.residual(x), x)
-    if not compiled:
-        x, curve, compiled = _projected_start(problem, x, limit, route)
+    x0 = problem.shortest_point if scaled.guess is None else problem.clip(scaled.guess)
+    start = find_start(problem, face_options, x0, options.max_iter)
+    result = _finish(start, face_options, options.max_iter)
 
-    def between(x: Tensor, wanted: Tensor) -> Tensor:
-        return projected_steps(problem, x, wanted, _LATER_STEPS)[0]
-
-    rounds = 100 + 10 * min(n, 500) if limit is None else limit - len(curve)
-    if compiled:
-        x, tested = compiled_guess(searched, options)
-        settled = settle(searched, options, x, rounds, tested, None)
-        if arguments.damp is not None:  # Without it, the guess is already the shortest.
-            settled = shortened(searched, options, settled, rounds, None)
-    else:
-        settled = settle(problem, options, x, rounds, torch.zeros_like(first, dtype=torch.bool), between)
-        settled = shortened(problem, options, settled, rounds, between)
-    x, status = settled.x, settled.status
-    if limit is None:
-        status = status.masked_fill(status == Status.MAX_ITER.value, Status.STAGNATED.value)
-    steps = len(curve) + settled.rounds
-    curve += settled.curve
-
+    x = result.x
     r = problem.residual(x)
-    descent, residual = problem.descent(r, x), norm(r)
-    status = _checked(problem, x, descent, status)
-    route += merged(stage._replace(method=f"within bounds: {stage.method}") for stage in settled.route)
-    route.append(
-        Stage(
-            "active set",
-            route[-1].preconditioner if route else "factor",
-            int(settled.rounds.max()),
-            Status(int(status.max())),
-            False,
-        )
+    descent = problem.descent(r, x)
+    status = _checked_status(problem, x, descent, result.status)
+    route += _stages(start, result, status)
+
+    residual = norm(r)
+    steps = len(start.curve) + result.rounds
+    curve = _history(start, result, x0, steps)
+    if start.problem is not problem:
+        # The reduced problem lacks the part of b that is outside A's range.
+        outside_squares = residual.square() - column_squares(start.problem.residual(x))
+        curve = curve.hypot(outside_squares.clamp_min(0).sqrt())
+    # Of two equal bounds, the one that the descent presses against holds the unknown.
+    held_by_lower = (x <= problem.lower) & ((x < problem.upper) | (descent <= 0))
+    return Minimizer(
+        x=(x * x_unit).to(dtype),
+        free=result.free,
+        held_by_lower=held_by_lower,
+        status=status,
+        steps=steps.to(dtype),
+        residual=(residual * b_unit).to(dtype),
+        history=(curve * b_unit).to(dtype),
     )
 
-    low = (x <= problem.lower) & ((x < problem.upper) | (descent <= 0))
-    curves, real = history.join(first, [(torch.stack(curve), steps)] if curve else []), data.to_real()
-    if searched is not problem:
-        curves = curves.hypot((residual.square() - column_squares(searched.residual(x))).clamp_min(0).sqrt())
-    sizes = (each.mul(alpha * unit).to(real) for each in (residual, curves))
-    return Found((x * unit).to(data), settled.free, low, status, steps.to(real), *sizes)
 
-
-def _stored(arguments: Arguments) -> Arguments:
-    """Make A dense if the compiled methods suit it, and widen a stored A on the CPU to double precision."""
-    m, n = arguments.matrix.shape
-    suits_kernels = n <= MOST_UNKNOWNS or m <= _FEW_ROWS
-    if suits_kernels and len(arguments.b) * m * n <= _LARGEST_FORMED:
-        arguments = replace(arguments, matrix=Dense(arguments.matrix.dense()))
-    if isinstance(arguments.matrix, Stored) and arguments.b.is_cpu:
-        return arguments.widened()
-    return arguments
-
-
-def _projected_start(
-    problem: Bounded, x: Tensor, limit: int | None, route: list[Stage]
-) -> tuple[Tensor, list[Tensor], bool]:
-    """x and the curve from `projected_steps`, and whether the compiled methods should take over.
-
-    Those cost about as much as one step for each row, so the steps may take that long. Beside very heavy rows
-    the steps also end early, since they cannot see the light ones.
-    """
-    m, n = problem.form.shape
-    rows = m if problem.arguments.damp is None else m + n
-    most = min(rows, _FIRST_STEPS)
-    may_compile = isinstance(problem.form.matrix, Dense) and rows * n <= LARGEST_TABLE
-    may_compile = may_compile and (limit is None or limit > most) and kernels_can_take(problem)
-    if not may_compile:
-        most = _FIRST_STEPS if limit is None else limit
-    x, curve = projected_steps(problem, x, torch.ones_like(problem.given, dtype=torch.bool), most)
-    unfinished = len(curve) == most
-    reason = Status.MAX_ITER if unfinished else Status.CONVERGED
-    route.append(Stage("projected Polak-Ribière", "diagonal", len(curve), reason, False))
-    return x, curve, may_compile and (unfinished or problem.has_wild_rows)
-
-
-def _checked(problem: Bounded, x: Tensor, descent: Tensor, status: Tensor) -> Tensor:
-    """The status after a last check of optimality, on the given problem and from the recomputed descent."""
-    violated = (problem.allowed(x, descent) & ~(descent.abs() <= 4 * problem.noise(x))).any(1, keepdim=True)
-    status = status.masked_fill(violated & (status == Status.CONVERGED.value), Status.STAGNATED.value)
-    unclear = problem.drowns_b(x) & (status == Status.CONVERGED.value)
-    return status.masked_fill(unclear, Status.RANK_UNCLEAR.value)
-
-
-def _scaled(arguments: Arguments) -> tuple[Arguments, Tensor | float, Tensor | float]:
-    """Weighted, with A divided by the first number and x by the second. Both are powers of two."""
-    assert arguments.bounds is not None
-    (matrix, b), damp, guess, (lower, upper) = (
-        apply_weights(arguments),
-        arguments.damp,
-        arguments.guess,
-        arguments.bounds,
+def _finish(start: Start, options: Options, max_iter: int | None) -> RoundsResult:
+    """Take rounds from the first guess, and then choose the shortest of several minimizers."""
+    problem = start.problem
+    if max_iter is None:
+        # This limit only ends a repetition that rounding has caused.
+        most_rounds = 100 + 10 * min(problem.form.shape[1], 500)
+    else:
+        most_rounds = max_iter - len(start.curve)
+    settings = RoundSettings(
+        options=options, most_rounds=most_rounds, with_projected_steps=not start.compiled
     )
-    size = matrix.largest() if damp is None else torch.maximum(matrix.largest(), damp)
-    if (alpha := overall_scale(size, NEAR_ONE)) is not None:
-        matrix, b, damp = matrix.scaled(1 / alpha), b / alpha, None if damp is None else damp / alpha
-    nearest = torch.maximum(lower, -upper).amax(1, keepdim=True)
-    if overall_scale(size := norm(b), NEAR_ONE) is not None:  # the squares may be out of range
-        size = b.abs().amax(1, keepdim=True)
-    if (unit := overall_scale(torch.maximum(size, nearest), NEAR_ONE)) is not None:
-        b, lower, upper, guess = b / unit, lower / unit, upper / unit, None if guess is None else guess / unit
-    scaled = replace(
-        arguments, matrix=matrix, b=b, damp=damp, weights=None, guess=guess, bounds=(lower, upper)
+    result = take_rounds(problem, settings, start.x, start.tested)
+    is_shortest = start.compiled and problem.damp is None
+    if not is_shortest:
+        result = break_ties(problem, settings, result)
+    if max_iter is None:
+        at_limit = result.status == Status.MAX_ITER.value
+        return result._replace(status=result.status.masked_fill(at_limit, Status.STAGNATED.value))
+    return result
+
+
+def _checked_status(problem: BoundedProblem, x: Tensor, descent: Tensor, status: Tensor) -> Tensor:
+    """Check the optimality conditions once more, on the given problem and from the recomputed descent."""
+    converged = status == Status.CONVERGED.value
+    is_noise = descent.abs() <= _LAST_CHECK_MARGIN * problem.descent_noise(x)
+    violated = in_any_unknown(problem.can_move(x, descent) & ~is_noise)
+    status = status.masked_fill(converged & problem.rounding_rivals_b(x), Status.RANK_UNCLEAR.value)
+    return status.masked_fill(converged & violated, Status.STAGNATED.value)
+
+
+def _stages(start: Start, result: RoundsResult, status: Tensor) -> list[Stage]:
+    """Return the stages of the start and of the solves on faces, and one that sums up the rounds."""
+    on_faces = merged(stage._replace(method=f"within bounds: {stage.method}") for stage in result.route)
+    stages = start.route + on_faces
+    summary = Stage(
+        method="active set",
+        preconditioner=stages[-1].preconditioner if stages else "factor",
+        steps=int(result.rounds.max()),
+        reason=Status(int(status.max())),
+        rules=False,
     )
-    return scaled, 1.0 if alpha is None else alpha, 1.0 if unit is None else unit
+    return [*stages, summary]
 
 
-def _reduced(problem: Bounded) -> Bounded:
-    """Reduce a tall A with even rows to a square one, if it has many right-hand sides."""
-    m, n = problem.form.shape
-    if m < 2 * n or problem.b.shape[2] < 4 or problem.form.balance is not None:
-        return problem
-    return problem.reduced()
+def _history(start: Start, result: RoundsResult, x0: Tensor, steps: Tensor) -> Tensor:
+    """Return the root of the objective at x0, and after each projected step and each round."""
+    problem = start.problem
+    first = problem.objective_root(problem.residual(x0), x0)
+    curve = start.curve + result.curve
+    return history.join(first, [(torch.stack(curve), steps)] if curve else [])

@@ -23,6 +23,7 @@ from systems import (
 
 import nfnet
 from nfnet.fitting.bounded import search
+from nfnet.fitting.bounded import start as first_guess
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
 
@@ -60,8 +61,8 @@ def test_singular_and_degenerate_problems_reach_the_least_objective(m, n, lost, 
     A = with_rank(m, n, max(1, min(m, n) - lost), seed=seed, condition=1e3)
     b = A @ normal(n, seed=seed).clamp(0, 0.5) if reachable else normal(m, seed=seed + 5)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(search, "MOST_UNKNOWNS", 12 * compiled)
-        patch.setattr(search, "LARGEST_TABLE", 0)
+        patch.setattr(first_guess, "_MOST_UNKNOWNS", 12 * compiled)
+        patch.setattr(first_guess, "_MOST_COMPILED_ENTRIES", 0)
         x = nfnet.solve(A, b, bounds=(0, 0.5)).x
     assert 0 <= x.min() <= x.max() <= 0.5
     assert (A @ x - b).norm() <= (A @ by_bvls(A, b, 0, 0.5) - b).norm() + 1e-12
@@ -199,13 +200,13 @@ def test_a_search_that_is_cut_short_says_so_and_keeps_to_the_bounds():
 
 
 def test_a_search_that_ends_at_the_wrong_point_is_not_called_converged(monkeypatch, start):
-    settle = search.settle
+    take_rounds = search.take_rounds
 
     def misled(*arguments):
-        settled = settle(*arguments)
-        return settled._replace(x=settled.x / 2)
+        result = take_rounds(*arguments)
+        return result._replace(x=result.x / 2)
 
-    monkeypatch.setattr(search, "settle", misled)
+    monkeypatch.setattr(search, "take_rounds", misled)
     with pytest.warns(nfnet.ConvergenceWarning):
         solution = nfnet.solve(normal(20, 6), normal(20, seed=1), bounds=(0, None))
     assert solution.status == nfnet.Status.STAGNATED
