@@ -21,11 +21,12 @@ from nfnet.torch_support.modes import capturing, concrete, may_be_differentiated
 class _NormalForm(Form):
     """N = Rᴴ D R + λ², on the unknowns."""
 
-    def __init__(self, form: Form, whole: Matrix, factors: Tensor, nudged: bool) -> None:
+    def __init__(self, form: Form, whole: Matrix, factors: Tensor, with_trace: bool) -> None:
         super().__init__(form.matrix, form.damping, learned=form.learned)
         self.whole = whole
         self.factors = factors
-        self.nudged = nudged
+        #: Whether `triangle` gives each dropped row a trace of weight.
+        self.with_trace = with_trace
         self.forward = whole.matvec
         self.backward = self.descent
 
@@ -45,14 +46,15 @@ class _NormalForm(Form):
 
     @cached_property
     def squared_norms(self) -> Tensor:
-        zeros = self.factors * (self.factors == 0)
-        return self.matrix.squared_column_norms() + self.whole.weighted_column_squares(zeros)
+        # The dropped rows add nothing to the value, but they carry the derivative in their weights.
+        zero_weights = self.factors * (self.factors == 0)
+        return self.matrix.squared_column_norms() + self.whole.weighted_column_squares(zero_weights)
 
     @cached_property
     def triangle(self) -> tuple[Stored, bool]:
         assert isinstance(self.whole, Stored)
         factors = self.factors
-        if self.nudged:
+        if self.with_trace:
             # Step rules read the sizes of N's entries, and |·| has a kink where only such rows would put one.
             # A trace of weight selects the side on which the weight is positive.
             factors = factors + torch.finfo(factors.dtype).tiny ** 0.75
@@ -95,34 +97,35 @@ def has_dropped_rows(weights: Tensor | None) -> bool:
 
 
 def with_dropped_rows(
-    form: Form, arguments: Arguments, alpha: Tensor | float, size: Tensor, preconditioner: object
+    form: Form, arguments: Arguments, matrix_unit: Tensor | float, b_unit: Tensor, preconditioner: object
 ) -> tuple[Form, Tensor]:
-    """A form with the same steps as this one, and its right-hand side.
+    """Return a form with the same steps as this one, and its right-hand side.
 
-    `form` is that of √w A / `alpha`, and the right-hand side is divided by `size`.
+    `form` is that of √w A / `matrix_unit`, and the right-hand side is divided by `b_unit`.
     """
     assert arguments.weights is not None
     weights = arguments.weights
-    matrix = Dense(arguments.matrix.dense()) if isinstance(form.matrix, Dense) else arguments.matrix
-    restored = (weights == 0) & _is_moderate(matrix, arguments.b, alpha, size)
-    if form.flipped:
+    if form.flipped and form.damping is None:
         # Without damping, a new equation moves an underdetermined x by a jump, which has no derivative.
-        if form.damping is None:
-            return form, arguments.b * roots_of(weights) / size
+        return form, arguments.b * roots_of(weights) / b_unit
+
+    matrix = Dense(arguments.matrix.dense()) if isinstance(form.matrix, Dense) else arguments.matrix
+    restored = (weights == 0) & _is_moderate(matrix, arguments.b, matrix_unit, b_unit)
+    if form.flipped and form.damping is not None:
         restored = restored & (form.damping > 0)
-    roots = roots_of(weights) + restored
-    whole = matrix.scaled(roots / alpha)
+    row_scale = roots_of(weights) + restored
+    whole = matrix.scaled(row_scale / matrix_unit)
     factors = torch.where(weights > 0, 1.0, weights)
-    b = arguments.b * roots / size
+    b = arguments.b * row_scale / b_unit
     if form.flipped:
         return _FlippedForm(form, whole, factors), b
-    # Groups follow even the faintest links, so there the trace of weight would change the steps.
-    return _NormalForm(form, whole, factors, nudged=preconditioner != "multilevel"), b
+    # Multilevel groups follow even the faintest links, so there a trace of weight would change the steps.
+    return _NormalForm(form, whole, factors, with_trace=preconditioner != "multilevel"), b
 
 
-def _is_moderate(matrix: Matrix, b: Tensor, alpha: Tensor | float, size: Tensor) -> Tensor:
-    """The equations whose products cannot overflow. Others stay out, since 0 · ∞ would spoil x."""
-    limit = torch.finfo(size.dtype).max ** 0.125
-    rows = matrix.row_sizes.detach() / alpha
-    values = (b.detach().abs() / size).amax(2, keepdim=True)
-    return (rows < limit) & (values < limit**2)
+def _is_moderate(matrix: Matrix, b: Tensor, matrix_unit: Tensor | float, b_unit: Tensor) -> Tensor:
+    """Mark the equations whose products cannot overflow. The others stay out, since 0 · ∞ would spoil x."""
+    limit = torch.finfo(b_unit.dtype).max ** 0.125
+    row_sizes = matrix.row_sizes.detach() / matrix_unit
+    b_sizes = (b.detach().abs() / b_unit).amax(2, keepdim=True)
+    return (row_sizes < limit) & (b_sizes < limit**2)

@@ -23,11 +23,15 @@ from nfnet.solver.runner.cache import Cache
 from nfnet.solver.selection.preconditioners import NAMED
 from nfnet.torch_support.modes import capturing, may_be_differentiated, needs_gradient, transformed
 
+#: Steps stand still once their relative residual is within this many times ε. Further ones would only
+#: amplify rounding, in x and far more in its derivative.
+STEP_ROUNDING = 8
+
 
 def form_of(
     matrix: Matrix, damp: Tensor | None, preconditioner: str, positive_definite: bool, method: str = "auto"
 ) -> Form:
-    """The form that `solve` starts from with the same options."""
+    """Return the form that `solve` starts from with the same options."""
     if isinstance(matrix, Sparse) and matrix.tiny:
         matrix = Dense(matrix.dense())
     if NAMED[preconditioner].needs_entries and not isinstance(matrix, Stored):
@@ -36,7 +40,8 @@ def form_of(
         )
     if positive_definite and damp is None:
         return Form(matrix, hermitian=True)
-    flipped, damping = is_flipped(matrix, preconditioner, method), None if damp is None else damp.square()
+    flipped = is_flipped(matrix, preconditioner, method)
+    damping = None if damp is None else damp.square()
     return Form(matrix.adjoint() if flipped else matrix, damping, flipped=flipped, learned=True)
 
 
@@ -50,7 +55,11 @@ class Unrolled(NamedTuple):
 def unroll(
     form: Form, preconditioner: Preconditioner, g: Tensor, steps: int, start: Tensor | None = None
 ) -> Unrolled:
-    """Take this many steps on N z = g."""
+    """Take this many steps on N z = g, from `start` or from zero.
+
+    Steps are linear in their descent g. So g is kept near size 1, where no gradient overflows, and `unit`
+    holds what it has been divided by.
+    """
     z = torch.zeros_like(g) if start is None else start
     if start is not None:
         g = g - form.product(start)[0]
@@ -59,51 +68,64 @@ def unroll(
     def size_of(g: Tensor) -> Tensor:
         return column_squares(form.paired(g).detach() * metric).sqrt()
 
-    # Steps are linear in g, so each may work on a g of moderate size, where no gradient overflows.
-    first = size_of(g)
-    unit = power_of_two(first)
+    first_size = size_of(g)
+    unit = power_of_two(first_size)
     g = g / unit
-    noise = 8 * torch.finfo(g.dtype).eps * first
+    noise = STEP_ROUNDING * torch.finfo(g.dtype).eps * first_size
     last: Direction | None = None
     iterates = [z]
-    finished = first < 0
+    finished = torch.zeros_like(first_size, dtype=torch.bool)
     for _ in range(steps):
         size = size_of(g)
-        finished = size * unit <= noise  # past convergence a step would only amplify rounding
-        shrink = torch.where(finished, 1.0, power_of_two(size))
-        g = g * ~finished / shrink
-        unit = unit * shrink
-        if last is not None:
-            last = Direction(last.p / shrink, last.descent / shrink, last.gamma / shrink.square())
-        last, alpha, product, _ = step(form, preconditioner, g, last)
-        z = z + unit * alpha * last.p
-        g = g - alpha * product
+        finished = size * unit <= noise
+        divisor = torch.where(finished, 1.0, power_of_two(size))
+        g = g * ~finished / divisor
+        unit = unit * divisor
+        taken = step(form, preconditioner, g, None if last is None else _divided(last, divisor))
+        last = taken.direction
+        z = z + unit * taken.alpha * last.p
+        g = g - taken.alpha * taken.product
         iterates.append(z)
-    return Unrolled(iterates, finished)
+    return Unrolled(iterates=iterates, finished=finished)
+
+
+def _divided(direction: Direction, divisor: Tensor) -> Direction:
+    return Direction(
+        p=direction.p / divisor, descent=direction.descent / divisor, gamma=direction.gamma / divisor.square()
+    )
+
+
+class _ScaledForm(NamedTuple):
+    """The form of A / `matrix_unit`, whose entries are of moderate size."""
+
+    form: Form
+    matrix_unit: Tensor
 
 
 class _Prepared(NamedTuple):
+    """All that the steps need of A, which a layer keeps from one call to the next."""
+
     form: Form
-    alpha: Tensor  # A was divided by this
+    matrix_unit: Tensor
     preconditioner: Preconditioner
 
 
 def _scaled_form(
     matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple[int, ...]
-) -> tuple[Form, Tensor]:
-    """The form of A / α, whose entries are of moderate size, and α."""
+) -> _ScaledForm:
+    """Check A, and scale it."""
     if not transformed():
         with torch.no_grad():
             matrix.check(batch)
     size = matrix.largest().detach()
-    alpha = power_of_two(size if damp is None else torch.maximum(size, damp.detach()))
+    unit = power_of_two(size if damp is None else torch.maximum(size, damp.detach()))
     form = form_of(
-        matrix.for_steps(options.max_iter).scaled(1 / alpha),
-        None if damp is None else damp / alpha,
+        matrix.for_steps(options.max_iter).scaled(1 / unit),
+        None if damp is None else damp / unit,
         str(options.preconditioner),
         options.assume == "positive_definite",
     )
-    return form, alpha
+    return _ScaledForm(form=form, matrix_unit=unit)
 
 
 def _preconditioner(form: Form, options: Options) -> Preconditioner:
@@ -111,36 +133,42 @@ def _preconditioner(form: Form, options: Options) -> Preconditioner:
 
 
 def _prepare(matrix: Matrix, damp: Tensor | None, options: Options, batch: tuple[int, ...]) -> _Prepared:
-    form, alpha = _scaled_form(matrix, damp, options, batch)
-    return _Prepared(form, alpha, _preconditioner(form, options))
+    form, matrix_unit = _scaled_form(matrix, damp, options, batch)
+    return _Prepared(form=form, matrix_unit=matrix_unit, preconditioner=_preconditioner(form, options))
 
 
 def solve_in_steps(arguments: Arguments, options: Options, steps: int, cache: Cache[_Prepared]) -> Tensor:
-    """x after exactly this many steps."""
+    """Return x after exactly this many steps on the weighted system."""
     # What the cache builds on the way must serve autograd later.
     if not capturing() and torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
             return solve_in_steps(arguments, options, steps, cache)
     matrix, b = apply_weights(arguments)
+    damp = arguments.damp
+    batch = arguments.batch
     options = options.for_system(matrix.source is None, arguments.weights is not None)
-    given = matrix, arguments.damp, replace(options, max_iter=steps), arguments.batch
-    rules = options.network.parameters() if options.network else ()
-    learning = transformed() or needs_gradient(arguments.damp, *matrix.parameters, *rules)
+    options = replace(options, max_iter=steps)
     if b.numel() == 0:
-        _scaled_form(*given)  # which checks A
+        _scaled_form(matrix, damp, options, batch)  # A bad A is refused even if there is no b.
         return b.new_zeros(len(b), matrix.shape[1], b.shape[-1])
-    size = column_units(b)
+
+    b_unit = column_units(b)
     if has_dropped_rows(arguments.weights):
-        form, alpha = _scaled_form(*given)
-        form, b = with_dropped_rows(form, arguments, alpha, size, options.preconditioner)
+        form, matrix_unit = _scaled_form(matrix, damp, options, batch)
+        form, b = with_dropped_rows(form, arguments, matrix_unit, b_unit, options.preconditioner)
         preconditioner = _preconditioner(form, options)
     else:
-        form, alpha, preconditioner = _prepare(*given) if learning else cache.fetch(_prepare, *given)
-        b = b / size
+        rules = options.network.parameters() if options.network else ()
+        if transformed() or needs_gradient(damp, *matrix.parameters, *rules):
+            form, matrix_unit, preconditioner = _prepare(matrix, damp, options, batch)
+        else:
+            form, matrix_unit, preconditioner = cache.fetch(_prepare, matrix, damp, options, batch)
+        b = b / b_unit
+
     guess = None if arguments.guess is None or form.flipped else arguments.guess.detach()
-    start = None if guess is None else guess * (alpha / size)
+    start = None if guess is None else guess * (matrix_unit / b_unit)
     iterates, finished = unroll(form, preconditioner, form.descent(b), steps, start)
-    x = form.solution(iterates[-1]) * (size / alpha)
-    if not may_be_differentiated(arguments.b, arguments.damp, *matrix.parameters):
+    x = form.solution(iterates[-1]) * (b_unit / matrix_unit)
+    if not may_be_differentiated(arguments.b, damp, *matrix.parameters):
         return x
     return with_solutions_derivative(x, finished, replace(arguments, guess=guess), options)
