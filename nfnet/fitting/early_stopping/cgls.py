@@ -1,11 +1,11 @@
-"""The steps of method="cgls", which watch ‖b - A x‖ as they go, and which autograd can follow.
+"""CGLS: conjugate gradients for min ‖b - A x‖² + λ²‖x‖², in a form that autograd can follow.
 
-The residual is updated and the gradient is taken from it, so that without weights the iterates are LSQR's.
-Vectors are blocks or lone arrays; see `arithmetic`.
+The residual r is updated, and the descent Aᴴr - λ²x is computed from it. So without step weights the iterates
+are those of LSQR (Paige and Saunders, 1982). Vectors are blocks or lone arrays; see `arithmetic`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -14,30 +14,145 @@ from nfnet.solver.algebra.forms import Products
 from nfnet.solver.krylov.recurrence import Direction, next_direction, ratio
 from nfnet.torch_support.modes import concrete
 
-_TELLING = 4  # the first directions show ‖A‖, and later ones its weaker parts
+# ‖A‖ is estimated from this many steps, which saves a product of vectors in each later one. The first
+# directions show A's strongest parts, and the later ones only weaker parts.
+_STEPS_FOR_NORM = 4
 
 #: From x, the descent, the last direction and the number of steps so far, to the weighted descent.
 Weigh = Callable[[Vector, Vector, Vector, int], Vector]
 
 
-class Stops(NamedTuple):
+class Limits(NamedTuple):
+    """When the iteration ends."""
+
     steps: int
+    #: A vector ends once the root of its objective is at most tol ‖b‖.
     tol: float | None
     #: The backward error below which a step would only amplify rounding.
     rounding: float
-    #: Takes every step, and never looks at a value, as in a graph. A vector that has finished stands still.
-    fixed: bool = False
+    #: Take every step and never look at a value, as a graph must. A vector that has ended stands still.
+    fixed: bool
 
 
-class Stopped(NamedTuple):
+class CglsResult(NamedTuple):
     x: Vector
     steps: Scalar
     #: The recomputed residual meets `tol`.
-    met: Scalar
-    #: Rounding has been reached, so that x may be the least-squares solution.
-    spent: Scalar
+    meets_tol: Scalar
+    #: Only rounding is left, so x may be the least-squares solution.
+    at_rounding: Scalar
     residual: Scalar
-    history: Any  # of scalars
+    #: The root of the objective at the start and after each step.
+    history: list[Scalar]
+
+
+def cgls(form: Products, b: Vector, x0: Vector | None, weigh: Weigh | None, limits: Limits) -> CglsResult:
+    """Take steps from x0, or from zero, until every vector has met one of the limits."""
+    iteration = _Iteration(form, b, x0, limits)
+    history = [iteration.objective]
+    for taken in range(limits.steps):
+        if not limits.fixed and not _any(iteration.is_running()):
+            break
+        iteration.step(weigh, taken)
+        history.append(iteration.objective)
+
+    # A fixed number of steps has no `tol`, so only b = 0 meets it. Where the last of these steps ends at
+    # rounding level, none has stood still, and the vector does not count as having ended.
+    ended_last = iteration.meets_tol if limits.fixed else iteration.residual_is_rounding()
+    return CglsResult(
+        x=iteration.x,
+        steps=iteration.steps,
+        meets_tol=iteration.meets_tol,
+        at_rounding=iteration.at_rounding | ended_last,
+        residual=_value(form.long_squares(iteration.final_residual())) ** 0.5,
+        history=[objective**0.5 for objective in history],
+    )
+
+
+class _Iteration:
+    """The state between two steps. All sizes in it are squared."""
+
+    def __init__(self, form: Products, b: Vector, x0: Vector | None, limits: Limits) -> None:
+        self.form = form
+        self.b = b
+        self.fixed = limits.fixed
+        self.b_squares = _value(form.long_squares(b))
+        self.target = self.b_squares * (-1.0 if limits.tol is None else limits.tol**2)
+        self.rounding = limits.rounding**2
+
+        self.x = zeros(b, form.shape[1]) if x0 is None else x0
+        self.r = b if x0 is None else b - form.forward(x0)
+        #: b - A x, if it has been computed for the present x.
+        self.true_residual: Vector | None = self.r
+        self.objective = _value(self._squares(self.r, self.x))
+        self.last: Direction | None = None
+        self.matrix_norm = 0.0 * self.objective
+        self.steps = 0.0 * self.objective
+        self.meets_tol = self.objective <= self.target
+        self.at_rounding = self.objective < 0  # This is False for each vector.
+
+    def is_running(self) -> Scalar:
+        return _not(self.meets_tol | self.at_rounding)
+
+    def residual_is_rounding(self) -> Scalar:
+        return self.objective <= self.rounding * self.b_squares
+
+    def step(self, weigh: Weigh | None, taken: int) -> None:
+        descent = self._descent()
+        descent_is_rounding = (
+            _value(dot(descent, descent)) <= self.rounding * self.matrix_norm * self.objective
+        )
+        only_rounding_is_left = descent_is_rounding | self.residual_is_rounding()
+        self.at_rounding = self.at_rounding | (_not(self.meets_tol) & only_rounding_is_left)
+        running = self.is_running()
+        if running is not True:  # A lone vector that is running needs no mask.
+            descent = descent * running
+
+        weighted = descent
+        if weigh is not None:
+            last_p = descent if self.last is None else self.last.p
+            weighted = weigh(self.x, descent, last_p, taken)
+        self.last = next_direction(descent, weighted, self.last)
+        p = self.last.p
+        image = self.form.forward(p)
+        curvature = self._squares(image, p)
+        if taken < _STEPS_FOR_NORM:
+            self.matrix_norm = larger(self.matrix_norm, _value(ratio(curvature, dot(p, p))))
+
+        alpha = ratio(dot(p, descent), curvature)
+        self.x = moved(self.x, alpha, p)
+        self.r = moved(self.r, -alpha, image)
+        self.true_residual = None
+        self.objective = _value(self._squares(self.r, self.x))
+        self.steps = self.steps + running
+        if not self.fixed:
+            self._check_tol(running & (self.objective <= self.target))
+
+    def final_residual(self) -> Vector:
+        """Return b - A x. A fixed number of steps makes do with the updated residual."""
+        if self.true_residual is not None:
+            return self.true_residual
+        return self.r if self.fixed else self.b - self.form.forward(self.x)
+
+    def _descent(self) -> Vector:
+        undamped = self.form.backward(self.r)
+        damping = self.form.damping
+        return undamped if damping is None else moved(undamped, -damping, self.x)
+
+    def _squares(self, r: Vector, x: Vector) -> Scalar:
+        """Return ‖r‖² + λ²‖x‖²."""
+        squares = self.form.long_squares(r)
+        damping = self.form.damping
+        return squares if damping is None else squares + damping * dot(x, x)
+
+    def _check_tol(self, candidates: Scalar) -> None:
+        """Recompute the residual of the vectors whose updated one meets `tol`, since that one drifts."""
+        if not _any(candidates):
+            return
+        self.true_residual = self.b - self.form.forward(self.x)
+        self.r = where(candidates, self.true_residual, self.r)
+        self.objective = _value(self._squares(self.r, self.x))
+        self.meets_tol = self.meets_tol | (candidates & (self.objective <= self.target))
 
 
 def _value(scalar: Scalar) -> Scalar:
@@ -50,49 +165,3 @@ def _any(mask: Scalar) -> bool:
 
 def _not(mask: Scalar) -> Scalar:
     return ~mask if isinstance(mask, Tensor) else not mask
-
-
-def cgls(form: Products, b: Vector, start: Vector | None, weigh: Weigh | None, stops: Stops) -> Stopped:
-    """Within the loop, all sizes are squared."""
-    damping, given = form.damping, _value(form.long_squares(b))
-
-    def objective(r: Vector, x: Vector) -> Scalar:
-        squares = form.long_squares(r)
-        return squares if damping is None else squares + damping * dot(x, x)
-
-    x, r = (zeros(b, form.shape[1]), b) if start is None else (start, b - form.forward(start))
-    size, true = _value(objective(r, x)), r
-    target, noise = given * (-1.0 if stops.tol is None else stops.tol**2), stops.rounding**2
-    met, spent, steps, largest = size <= target, size < 0, 0.0 * size, 0.0 * size
-    last: Direction | None = None
-    history = [size]
-    for taken in range(stops.steps):
-        if not (stops.fixed or _any(_not(met | spent))):
-            break
-        descent = form.backward(r) if damping is None else moved(form.backward(r), -damping, x)
-        flat = _value(dot(descent, descent)) <= noise * largest * size
-        spent = spent | (_not(met) & (flat | (size <= noise * given)))
-        moving = _not(met | spent)
-        if moving is not True:
-            descent = descent * moving
-        weighted = descent if weigh is None else weigh(x, descent, descent if last is None else last.p, taken)
-        last = next_direction(descent, weighted, last)
-        image = form.forward(last.p)
-        curvature = objective(image, last.p)
-        if taken < _TELLING:
-            largest = larger(largest, _value(ratio(curvature, dot(last.p, last.p))))
-        alpha = ratio(dot(last.p, descent), curvature)
-        x, r, true = moved(x, alpha, last.p), moved(r, -alpha, image), None
-        size, steps = _value(objective(r, x)), steps + moving
-        if not stops.fixed and _any(due := moving & (size <= target)):
-            true = b - form.forward(x)
-            r = where(due, true, r)
-            size = _value(objective(r, x))
-            met = met | (due & (size <= target))
-        history.append(size)
-    # Where the last of a fixed number of steps finishes, none has stood still. There `met` means b = 0.
-    spent = spent | (met if stops.fixed else size <= noise * given)
-    if true is None:
-        true = r if stops.fixed else b - form.forward(x)
-    residual = _value(form.long_squares(true)) ** 0.5
-    return Stopped(x, steps, met, spent, residual, [each**0.5 for each in history])
