@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -19,15 +19,20 @@ from nfnet.fuzzy.shipped_rules import shipped_copy
 from nfnet.optim.closure import Objective
 from nfnet.optim.descent import Descent, strength
 from nfnet.optim.linear_system import ExactSearch
+from nfnet.optim.memory import Memory
 from nfnet.optim.reasons import StopReason
 from nfnet.optim.weights import feature_names
 from nfnet.torch_support.internals import callers
 
 _NO_SCHEDULER = "the line search sets each step's length, so there is no lr to schedule; drop the scheduler"
+# Without a `tol`, a smooth loss has converged at this norm of the gradient.
+_DEFAULT_TOL = 1e-8
 
 
 class _Group(dict[str, Any]):
-    def __missing__(self, key: str) -> Any:
+    """A parameter group in which `lr` and `weight_decay` need not be set."""
+
+    def __missing__(self, key: str) -> float:
         """A logger reads the neutral value of an unset option. A scheduler has nothing to change."""
         if key == "lr" and any(callers(LRScheduler)):
             raise InputError(_NO_SCHEDULER)
@@ -84,35 +89,28 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         tol: float | None = None,
         as_printed: bool = False,
     ) -> None:
-        if tol is not None and (not isinstance(tol, int | float) or not 0 <= tol < math.inf):
-            raise InputError(f"tol is {tol!r}; give a finite number of 0 or more")
-        if not (network is None or network == "neutral" or isinstance(network, NeuroFuzzyNetwork)):
-            raise InputError(
-                f'network is a {type(network).__name__}; give a NeuroFuzzyNetwork, "neutral" or None'
-            )
-        given, network = network, None if isinstance(network, str) else network
-        self.network, relative = network, tol is None
+        _check_tol(tol)
+        _check_network(network)
+        relative = tol is None
+        self.network = None if isinstance(network, str) else network
         self._search: ExactSearch | None = None
+        takes_shipped_rules = system is None and network is None and not as_printed
         if system is not None:
-            options = Options(
-                tol=tol, preconditioner=preconditioner, network=None if as_printed else given, assume=assume
-            )
+            step_rules = None if as_printed else network
+            options = Options(tol=tol, preconditioner=preconditioner, network=step_rules, assume=assume)
+            strength_at = partial(strength, self.network) if as_printed else None
             with torch.no_grad():
-                self._search = ExactSearch(
-                    system, options, partial(strength, network) if as_printed else None
-                )
+                self._search = ExactSearch(system, options, strength_at)
         elif preconditioner != "auto" or assume is not None:
             raise InputError("preconditioner and assume describe a linear system; pass system=(A, b) too")
         else:
-            tol = 1e-8 if tol is None else tol
-            if given is None and not as_printed:
-                self.network = shipped_copy("optimizer").requires_grad_(False)
-            elif network is not None and not as_printed:
-                feature_names(network)
+            tol = _DEFAULT_TOL if tol is None else tol
+            if self.network is not None and not as_printed:
+                feature_names(self.network)  # This refuses inputs that the optimizer does not have.
         super().__init__(params, {"tol": tol, "relative": relative, "as_printed": as_printed})
-        if self.network is not network:
-            self.network.to(self._parameters[0].device)  # type: ignore[union-attr]
-        self.state["iteration"] = {}  # type: ignore[index]
+        if takes_shipped_rules:
+            self.network = shipped_copy("optimizer").requires_grad_(False).to(self._parameters[0].device)
+        self._memory = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"network": self.network, "_search": self._search}
@@ -132,12 +130,7 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
             raise InputError("weight_decay does not apply to system=(A, b); use nfnet.solve with damp")
         super().add_param_group(_Group(param_group))
         if self._search is not None:
-            x, *others = self._parameters
-            b, shape = self._search.system.b, self._search.shape
-            if others or x.shape != shape or x.device != b.device or x.is_complex() != b.is_complex():
-                raise InputError(
-                    f"the only parameter is x; give one {b.dtype} tensor of shape {shape} on {b.device}"
-                )
+            _check_unknown(self._parameters, self._search)
 
     @property
     def _parameters(self) -> list[Tensor]:
@@ -150,9 +143,13 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         return StopReason[name] if name else None
 
     @property
-    def _memory(self) -> dict[str, Any]:
-        # Not kept under a parameter, where load_state_dict would round it to that parameter's dtype.
-        return self.state.get("iteration", {})  # type: ignore[call-overload]
+    def _memory(self) -> Memory:
+        # It is not kept under a parameter, where load_state_dict would round it to that parameter's dtype.
+        return cast(dict[str, Memory], self.state).get("iteration", {})
+
+    @_memory.setter
+    def _memory(self, memory: Memory) -> None:
+        cast(dict[str, Memory], self.state)["iteration"] = memory
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -165,13 +162,18 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
         _refuse_accumulation(closure)
         objective = Objective(self.param_groups, closure)
         options = self.param_groups[0]
-        method = Descent(self.network, options["tol"], options.get("relative", False), options["as_printed"])
+        method = Descent(
+            network=self.network,
+            tol=options["tol"],
+            relative=options.get("relative", False),  # The first release saved no such option.
+            as_printed=options["as_printed"],
+        )
         memory = {"steepest": self._memory.get("steepest", 0.0)} | self._recall(objective.position())
         with objective.replicas.watch(memory | {"tol": method.tol}):
-            # Always evaluated afresh: nothing else can tell whether the closure's data have changed.
-            loss, descent = objective.evaluate()
-            self.state["iteration"] = method.iterate(objective, loss, descent, memory)  # type: ignore[index]
-        return loss
+            # The closure is always called afresh, since nothing else can tell whether its data have changed.
+            evaluation = objective.evaluate()
+            self._memory = method.iterate(objective, evaluation, memory)
+        return evaluation.loss
 
     def _step_on_system(self, search: ExactSearch, closure: Callable[[], Any] | None) -> Any:
         (x,) = self._parameters
@@ -179,19 +181,21 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
             loss = search.residual_squares(x) / 2
         else:
             with torch.enable_grad():
-                loss = closure()  # Lightning's training step is in here
+                loss = closure()  # Lightning's training step is in here.
         if not x.isfinite().all():
-            self.state["iteration"] = {"reason": StopReason.NOT_FINITE.name}  # type: ignore[index]
+            self._memory = {"reason": StopReason.NOT_FINITE.name}
             return loss
-        memory = self._recall(x) or search.start(x)
+        memory = self._recall(x)
+        if not memory:
+            memory = search.start(x)
         if search.verdict(memory) is None:
             memory = search.advance(memory)
         x.copy_(search.position(memory))
-        self.state["iteration"] = memory | {"x": x.clone(), "reason": search.verdict(memory)}  # type: ignore[index]
+        self._memory = memory | {"x": x.clone(), "reason": search.verdict(memory)}
         return loss
 
-    def _recall(self, x: Tensor) -> dict[str, Any]:
-        """What the last step left, unless x has been changed since."""
+    def _recall(self, x: Tensor) -> Memory:
+        """Return what the last step left, unless x has been changed since."""
         memory = {k: v.to(x.device) if isinstance(v, Tensor) else v for k, v in self._memory.items()}
         return memory if "x" in memory and torch.equal(memory["x"], x) else {}
 
@@ -205,7 +209,28 @@ class FuzzyPolakRibiere(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.param_groups = [_Group(group) for group in self.param_groups]
-        self.state["iteration"] = dict(self.param_groups[0].pop("iteration", self._memory))  # type: ignore[index]
+        self._memory = dict(self.param_groups[0].pop("iteration", self._memory))
+
+
+def _check_tol(tol: object) -> None:
+    if tol is not None and not (isinstance(tol, int | float) and 0 <= tol < math.inf):
+        raise InputError(f"tol is {tol!r}; give a finite number of 0 or more")
+
+
+def _check_network(network: object) -> None:
+    if not (network is None or network == "neutral" or isinstance(network, NeuroFuzzyNetwork)):
+        raise InputError(
+            f'network is a {type(network).__name__}; give a NeuroFuzzyNetwork, "neutral" or None'
+        )
+
+
+def _check_unknown(parameters: list[Tensor], search: ExactSearch) -> None:
+    """Refuse any parameters but one tensor that can be the system's x."""
+    x = parameters[0]
+    b = search.system.b
+    shape = search.shape
+    if len(parameters) > 1 or x.shape != shape or x.device != b.device or x.is_complex() != b.is_complex():
+        raise InputError(f"the only parameter is x; give one {b.dtype} tensor of shape {shape} on {b.device}")
 
 
 def _refuse_scaler() -> None:
@@ -216,9 +241,11 @@ def _refuse_scaler() -> None:
         )
 
 
-def _refuse_accumulation(closure: Any) -> None:
-    """Lightning's closure comes bound to its module, and computes the last batch alone."""
-    trainer = getattr(next(iter(getattr(closure, "args", ())), None), "_trainer", None)
+def _refuse_accumulation(closure: object) -> None:
+    """Lightning's closure is a partial function of its module, and computes the last batch alone."""
+    bound_arguments = getattr(closure, "args", ())
+    module = next(iter(bound_arguments), None)
+    trainer = getattr(module, "_trainer", None)
     if getattr(trainer, "accumulate_grad_batches", 1) > 1:
         raise InputError(
             "the line search must evaluate the whole loss again, which accumulate_grad_batches does not "

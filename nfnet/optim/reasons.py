@@ -20,13 +20,13 @@ class StopReason(Enum):
         return cls.CONVERGED if value == _FIRST_WORDING else None
 
 
-def reason_at_rounding_level(tol: float | None, epsilon: float, is_flat: bool = False) -> StopReason:
-    """The reason to stop at a minimum where rounding keeps the test of `tol` from passing.
+def reason_at_rounding_level(tol: float | None, epsilon: float, may_hide_slope: bool = False) -> StopReason:
+    """Return the reason to stop at a minimum where rounding keeps the test of `tol` from passing.
 
-    A `tol` of 0, or one that double precision cannot reach, asks for steps until they stall. A
-    minimum `is_flat` if rounding could hide a slope along some direction.
+    A `tol` of 0, or one that double precision cannot reach, asks for steps until they stall.
+    `may_hide_slope` says that along some direction the curvature is too small to confirm the minimum.
     """
-    if tol is None and not is_flat:
+    if tol is None and not may_hide_slope:
         return StopReason.CONVERGED
     is_double = epsilon < 1e-10
     return StopReason.STALLED if tol == 0 or is_double else StopReason.CONVERGED_TO_PRECISION

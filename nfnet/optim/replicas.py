@@ -32,7 +32,7 @@ class Replicas:
     def __init__(self, params: Sequence[Tensor]) -> None:
         self._holders = _holders(params)
         self._used: list[DistributedDataParallel] = []
-        self._state = 0
+        self._state_checksum = 0
 
     @contextmanager
     def watch(self, state: Mapping[str, object]) -> Iterator[None]:
@@ -40,7 +40,7 @@ class Replicas:
         with ExitStack() as hooks:
             if self._holders:
                 numbers = {key: value for key, value in state.items() if not isinstance(value, Tensor)}
-                self._state = zlib.crc32(repr(sorted(numbers.items())).encode())
+                self._state_checksum = zlib.crc32(repr(sorted(numbers.items())).encode())
                 # Lightning's manual optimization takes the whole step inside the wrapper's forward pass.
                 self._note_running()
             for wrapper in self._holders:
@@ -50,24 +50,26 @@ class Replicas:
     @uncompiled
     def _note_running(self, *_: object) -> None:
         for wrapper in callers(DistributedDataParallel):
-            if wrapper in self._holders and wrapper.require_backward_grad_sync and wrapper not in self._used:
+            averages_gradient = wrapper in self._holders and wrapper.require_backward_grad_sync
+            if averages_gradient and wrapper not in self._used:
                 self._used.append(wrapper)
 
     def mean(self, loss: Tensor | float, x: Callable[[], Tensor], descent: Tensor) -> Tensor | float:
-        """The mean of the ranks' losses, which must all be at the same `x()` and have the same `descent`."""
+        """Return the mean of the ranks' losses. All ranks must have the same `x()` and `descent`."""
         if not self._used:
             return loss
         group = self._group()
         shared = {
             "the parameters": _checksum(x()),
             "the gradient": _checksum(descent),
-            "the optimizer's state": self._state,
+            "the optimizer's state": self._state_checksum,
         }
         own = torch.tensor([float(loss), *shared.values()], dtype=torch.float64, device=descent.device)
         rows = [torch.empty_like(own) for _ in range(group.size())]
         dist.all_gather(rows, own, group)
-        losses, *checksums = torch.stack(rows).mT.tolist()
-        for name, values in zip(shared, checksums, strict=True):
+        gathered = torch.stack(rows).mT.tolist()
+        losses = gathered[0]
+        for name, values in zip(shared, gathered[1:], strict=True):
             if len(set(values)) > 1:
                 raise InputError(
                     f"the ranks of DistributedDataParallel differ in {name}, so they cannot share a line "
@@ -78,6 +80,7 @@ class Replicas:
         return loss.new_full(loss.shape, mean) if isinstance(loss, Tensor) else mean
 
     def _group(self) -> "dist.ProcessGroup":
+        """Return the process group that all wrappers of this step have in common."""
         for wrapper in self._used:
             _refuse_join(wrapper)
         groups = [wrapper.process_group for wrapper in self._used]
@@ -103,12 +106,12 @@ def _refuse_join(wrapper: DistributedDataParallel) -> None:
 
 
 def _checksum(column: Tensor) -> int:
-    """The sum of the bits, small enough to travel as a float64."""
+    """Return the sum of the bits, small enough to travel as a float64."""
     return int(column.flatten().view(torch.int32).sum(dtype=torch.int64)) % 2**52
 
 
 def _holders(params: Sequence[Tensor]) -> list[DistributedDataParallel]:
-    """The wrappers that replicate any of `params` on another rank."""
+    """Return the wrappers that replicate any of `params` on another rank."""
     if not (dist.is_available() and dist.is_initialized()):
         return []
     own = {id(p) for p in params}
@@ -121,7 +124,7 @@ def _holders(params: Sequence[Tensor]) -> list[DistributedDataParallel]:
 
 @cache
 def _wrappers() -> "weakref.WeakSet[DistributedDataParallel]":
-    """Every DistributedDataParallel in this process, since a parameter does not lead to its wrapper.
+    """Return every DistributedDataParallel in this process, since a parameter does not lead to its wrapper.
 
     One search finds those that exist, and a hook adds those that are built later. A hook on the forward pass
     of all modules would be simpler, but it would change what torch.compile makes of them.

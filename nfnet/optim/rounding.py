@@ -12,6 +12,7 @@ step must be negligible too.
 import math
 from collections.abc import Callable
 from enum import Enum, auto
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,17 +20,30 @@ from torch import Tensor
 from nfnet.operators.probes import seeded_normal
 from nfnet.optim.closure import Objective
 
-#: A gradient may be this many times the estimate of its rounding, since few probes underestimate |H|.
+# A gradient may be this many times the estimate of its rounding, since few probes underestimate |H|.
 _SLACK = 32
-#: A gradient is at most this share of its change over a probe. At a kink the share is near a half.
+# A gradient is at most this share of its change over a probe. At a kink the share is near a half. Only half
+# precision comes to this limit.
 _LARGEST_SHARE = 1 / 16
-_PROBES = 4  # of each kind, at the most
-MOST_PRODUCTS = 100  # with the Hessian, for Newton's step
+# The first probes go in random directions, and the others along the gradient that is still unexplained.
+_RANDOM_PROBES = 4
+_AIMED_PROBES = 3
+#: Newton's step takes at most this many products with the Hessian, which bounds the cost of stopping.
+MOST_PRODUCTS = 100
+
+#: From a point to minus the gradient there, which is zero for the coordinates that may not move.
+_DescentAt = Callable[[Tensor], Tensor]
 
 
-def loss_noise(loss: float, epsilon: float) -> float:
-    """The change in a loss that its rounding may hide."""
-    return 8 * epsilon * abs(loss)
+class Candidate(NamedTuple):
+    """A point that may be a minimum."""
+
+    x: Tensor
+    loss: float
+    #: The coordinates that the optimizer may change.
+    movable: Tensor
+    #: The precision of the loss and its gradient.
+    epsilon: float
 
 
 class Finding(Enum):
@@ -39,73 +53,73 @@ class Finding(Enum):
     NO_CURVATURE = auto()
 
 
-def examine(
-    objective: Objective, x: Tensor, loss: float, live: Tensor, epsilon: float, tol: float
-) -> Finding:
-    """Find out whether x minimizes the loss over the `live` coordinates, but for `tol` and rounding.
+def loss_noise(loss: float, epsilon: float) -> float:
+    """Return the change in a loss that its rounding may hide."""
+    return 8 * epsilon * abs(loss)
 
-    The parameters end at x.
-    """
+
+def examine(objective: Objective, candidate: Candidate, tol: float) -> Finding:
+    """Find out whether the candidate is a minimum, but for `tol` and rounding. The parameters end there."""
 
     def descent_at(point: Tensor) -> Tensor:
         objective.move(point)
-        return objective.evaluate().descent * live
+        return objective.evaluate().descent * candidate.movable
 
     try:
-        if not _gradient_is_rounding(descent_at, x, loss, live, epsilon, tol):
+        if not _gradient_is_rounding(descent_at, candidate, tol):
             return Finding.NO_MINIMUM
-        if not _newton_step_is_negligible(descent_at, x, x.abs() * live, loss, epsilon):
+        if not _newton_step_is_negligible(descent_at, candidate):
             return Finding.NO_MINIMUM
-        return (
-            Finding.NO_CURVATURE
-            if _has_flat_direction(descent_at, x, loss, live, epsilon)
-            else Finding.MINIMUM
-        )
+        if _hessian_may_be_singular(descent_at, candidate):
+            return Finding.NO_CURVATURE
+        return Finding.MINIMUM
     finally:
-        objective.move(x)
+        objective.move(candidate.x)
 
 
-def _gradient_is_rounding(
-    descent_at: Callable[[Tensor], Tensor], x: Tensor, loss: float, live: Tensor, epsilon: float, tol: float
-) -> bool:
+def _gradient_is_rounding(descent_at: _DescentAt, candidate: Candidate, tol: float) -> bool:
+    """Probe until each entry of the gradient is explained by `tol` or by rounding, or the probes run out."""
+    x, loss, movable, epsilon = candidate
     radius = math.sqrt(epsilon)
     share = min(_SLACK * radius, _LARGEST_SHARE)
     resolution = epsilon * abs(loss)
-    signs = seeded_normal((_PROBES, *x.shape), x.dtype, x.device).sign()
+    signs = seeded_normal((_RANDOM_PROBES, *x.shape), x.dtype, x.device).sign()
     descent = descent_at(x)
     explained = torch.full_like(x, tol / math.sqrt(len(x)))
-    for probe in range(2 * _PROBES):
-        rest = descent * (descent.abs() > explained)
-        if not rest.any():
-            # A noisy gradient may have been small by chance, but hardly twice.
-            return bool((descent_at(x).abs() <= explained).all())
-        if probe < _PROBES:
-            move = radius * x * signs[probe] * live
+    for probe in range(_RANDOM_PROBES + _AIMED_PROBES):
+        unexplained = descent * (descent.abs() > explained)
+        if not unexplained.any():
+            break
+        if probe < _RANDOM_PROBES:
+            move = radius * x * signs[probe] * movable
             change = descent - descent_at(x + move)
             # The loss may be a small difference of terms as large as xᵀHx, and this rise is ε times that.
             rise = (move * change).sum()
             resolution = max(resolution, float(rise.nan_to_num(0.0, 0.0)))
         else:
-            # If the rest is at the limit, the loss rises by its own rounding over this move.
-            length = rest.norm()
-            move = rest / length * (share * resolution / length)
+            # If what is unexplained is at the limit, the loss rises by its own rounding over this move.
+            length = unexplained.norm()
+            move = unexplained / length * (share * resolution / length)
             if not move.isfinite().all():
                 return False
             change = descent - descent_at(x + move)
             rise = (move * change).sum()
             change = change * (resolution / rise).sqrt().clamp(max=1)
         explained = explained.maximum(share * change.abs().nan_to_num(0.0, 0.0))
-    return False
+    if not (descent.abs() <= explained).all():
+        return False
+    # A noisy gradient may have been small by chance, but hardly twice.
+    return bool((descent_at(x).abs() <= explained).all())
 
 
-def _newton_step_is_negligible(
-    descent_at: Callable[[Tensor], Tensor], x: Tensor, units: Tensor, loss: float, epsilon: float
-) -> bool:
+def _newton_step_is_negligible(descent_at: _DescentAt, candidate: Candidate) -> bool:
     """Whether Newton's step is short, or would not visibly lower the loss.
 
-    Conjugate gradients find the step in the given `units`, from central differences of the gradient. The step
-    is never added to x, so the rounding of x cannot hold it up as it does the optimizer's steps.
+    Conjugate gradients find the step in units of |x|, from central differences of the gradient. The step is
+    never added to x, so the rounding of x cannot hold it up as it does the optimizer's steps.
     """
+    x, loss, movable, epsilon = candidate
+    units = x.abs() * movable
     radius = math.sqrt(epsilon)
     noise = loss_noise(loss, epsilon)
     residual = units * descent_at(x)
@@ -118,24 +132,24 @@ def _newton_step_is_negligible(
     squares = float(residual.square().sum())
     decrease = 0.0
     stiffest = 0.0
-    for _ in range(min(3 * len(x), MOST_PRODUCTS)):
-        reach = radius / direction.abs().max()
-        move = reach * units * direction
-        product = units * (descent_at(x - move) - descent_at(x + move)) / size / (2 * reach)
+    for _ in range(min(3 * len(x), MOST_PRODUCTS)):  # Rounding may make n steps too few.
+        spacing = radius / direction.abs().max()
+        move = spacing * units * direction
+        product = units * (descent_at(x - move) - descent_at(x + move)) / size / (2 * spacing)
         length_squared = float(direction.square().sum())
         curvature = float((direction * product).sum()) / length_squared
         stiffest = max(stiffest, curvature)
         if not (math.isfinite(curvature) and stiffest > 0):
             return size * float(residual.abs().sum()) <= noise
         # A curvature below this cannot be told from that of a direction which the loss ignores.
-        flat = epsilon * stiffest
-        alpha = squares / (max(curvature, flat) * length_squared)
+        least_curvature = epsilon * stiffest
+        alpha = squares / (max(curvature, least_curvature) * length_squared)
         step = step + alpha * direction
         gain = size * alpha * squares / 2
         decrease += gain
         if decrease > noise and not _is_short(step, units, radius):
             return False
-        if curvature <= flat:
+        if curvature <= least_curvature:
             # The step has no known end, so the slope must be rounding, unless the whole loss is.
             return gain <= noise or abs(loss) <= _SLACK * epsilon**2 * size * stiffest
         residual = residual - alpha * product
@@ -152,21 +166,21 @@ def _is_short(step: Tensor, units: Tensor, radius: float) -> bool:
     return bool((step * units).norm() <= radius * units.norm() and step.abs().max() <= _SLACK * radius)
 
 
-def _has_flat_direction(
-    descent_at: Callable[[Tensor], Tensor], x: Tensor, loss: float, live: Tensor, epsilon: float
-) -> bool:
-    """Whether differences of the gradient cannot tell the scaled Hessian from a singular one.
+def _hessian_may_be_singular(descent_at: _DescentAt, candidate: Candidate) -> bool:
+    """Whether central differences of the gradient cannot tell the scaled Hessian from a singular one.
 
     This takes two gradients for each coordinate, so it is only asked of few.
     """
-    places = (x * live).flatten().nonzero()[:, 0]
+    x, loss, movable, epsilon = candidate
+    places = (x * movable).flatten().nonzero()[:, 0]
     if not 0 < len(places) <= MOST_PRODUCTS:
         return False
     columns = []
     for place in places:
         move = torch.zeros_like(x)
         move[place] = epsilon ** (1 / 3) * x[place]
-        columns.append((x * (descent_at(x - move) - descent_at(x + move)))[places].flatten())
+        difference = descent_at(x - move) - descent_at(x + move)
+        columns.append((x * difference)[places].flatten())
     hessian = torch.stack(columns, 1).cpu().double()
     # A coordinate near zero has moved too little to show its curvature.
     shown = hessian.diagonal() > epsilon ** (2 / 3) * abs(loss)
@@ -174,4 +188,6 @@ def _has_flat_direction(
     sizes = hessian.diagonal().sqrt()
     # An entry is measured twice. The move that changed the loss more gave it with less rounding.
     hessian = torch.where(sizes >= sizes[:, None], hessian, hessian.T) / sizes / sizes[:, None]
-    return not hessian.isfinite().all() or bool((torch.linalg.eigvalsh(hessian) < math.sqrt(epsilon)).any())
+    if not hessian.isfinite().all():
+        return True
+    return bool((torch.linalg.eigvalsh(hessian) < math.sqrt(epsilon)).any())
