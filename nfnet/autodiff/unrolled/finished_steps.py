@@ -17,7 +17,7 @@ from nfnet.operators.product import product
 from nfnet.solver.algebra.arithmetic import norm
 from nfnet.solver.algebra.scaling import power_of_two
 from nfnet.torch_support import portable
-from nfnet.torch_support.modes import capturing, concrete, in_transform
+from nfnet.torch_support.modes import capturing, concrete, in_transform, transformed
 
 # Singular values within this many times ε of the largest count as zero, so that a singular A has the
 # derivative of its solution of least norm.
@@ -41,8 +41,24 @@ def with_solutions_derivative(x: Tensor, finished: Tensor, arguments: Arguments,
     solution = _solution_nearest_to_x0(arguments, options, finished)
     # Step weights may have moved x along a null space, and then it is another solution.
     is_solution = finished & _are_close(x.detach(), solution.detach())
-    differentiated = torch.where(is_solution, solution, x)
+    knows_all_inputs = not callable(options.preconditioner)  # A function may hold parameters of its own.
+    if knows_all_inputs and not transformed() and is_solution.all():
+        # The backward pass through the steps would carry only zeros, so it is left out.
+        differentiated = solution + _zero_from_inputs_of_steps(arguments, options)
+    else:
+        differentiated = torch.where(is_solution, solution, x)
     return x.detach() + (differentiated - differentiated.detach())
+
+
+def _zero_from_inputs_of_steps(arguments: Arguments, options: Options) -> Tensor | int:
+    """Return a zero that depends on the rules and on x0, which the solution itself need not depend on.
+
+    Their gradients are then zero and not None, which an optimizer or DistributedDataParallel would notice.
+    """
+    inputs = [] if options.network is None else list(options.network.parameters())
+    if arguments.guess is not None:
+        inputs.append(arguments.guess)
+    return sum(tensor.flatten()[:0].sum() for tensor in inputs)
 
 
 def _are_close(x: Tensor, y: Tensor) -> Tensor:

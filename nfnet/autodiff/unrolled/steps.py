@@ -75,9 +75,15 @@ def unroll(
     last: Direction | None = None
     iterates = [z]
     finished = torch.zeros_like(first_size, dtype=torch.bool)
+    # A graph cannot look at values, and a GPU would have to wait for them.
+    may_end_early = g.is_cpu and not transformed()
     for _ in range(steps):
         size = size_of(g)
         finished = size * unit <= noise
+        # One step is always taken, so that z depends on the rules and on A even where g is zero.
+        if may_end_early and last is not None and finished.all():
+            iterates += [z] * (steps + 1 - len(iterates))
+            break
         divisor = torch.where(finished, 1.0, power_of_two(size))
         g = g * ~finished / divisor
         unit = unit * divisor
