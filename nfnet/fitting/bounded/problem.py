@@ -139,6 +139,8 @@ class BoundedProblem:
             return rounding > LARGEST_RESIDUAL * (b_size + norm(self.shortest_point * columns))
 
         as_given = rivals(self.b_norm, self.form.scale)
+        if not as_given.any():
+            return as_given  # This is the usual case, and saves balancing the rows.
         balance = self.form.balance
         if balance is None:
             return as_given

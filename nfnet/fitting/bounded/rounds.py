@@ -144,9 +144,13 @@ class _ActiveSetMethod:
         if futile.any():
             tested = tested | (futile & ~self._pull_exceeds_rounding(pulls))
         optimal = ~in_any_unknown(pulls.inward) | (tested & ~pulls.clear)
-        exact = self.problem.fits_exactly(r, self.x)
-        ended = step.arrived & (optimal | exact)
-        status = step.face.status.masked_fill(exact, Status.CONVERGED.value)
+        ended = step.arrived & optimal
+        status = step.face.status
+        converged = ended & (status == Status.CONVERGED.value)
+        if (step.arrived & ~converged).any():
+            exact = step.arrived & self.problem.fits_exactly(r, self.x)
+            ended = ended | exact
+            status = status.masked_fill(exact, Status.CONVERGED.value)
         self.status = torch.where(ended, status, self.status)
         self.active = self.active & ~ended
 
