@@ -40,8 +40,6 @@ class CholeskyWork(NamedTuple):
     #: c - H x, and the rounding of each entry.
     descent: Array
     noise: Array
-    #: For an unknown that was released and at once bound again, the number of moves until then. Else -1.
-    failed_at: Array
 
 
 def cholesky_work(n: int) -> CholeskyWork:
@@ -51,7 +49,6 @@ def cholesky_work(n: int) -> CholeskyWork:
         step=np.empty(n),
         descent=np.empty(n),
         noise=np.empty(n),
-        failed_at=np.empty(n, np.int64),
     )
 
 
@@ -124,7 +121,6 @@ def _move(
         bound = upper[j] if change > 0 else lower[j]
         if change != 0 and (bound - x[j]) / change <= length:
             x[j] = bound
-            work.failed_at[j] = -1
             factored = min(factored, i)
         else:
             x[j] = min(max(x[j] + length * change, lower[j]), upper[j])
@@ -134,9 +130,7 @@ def _move(
 
 
 @summing_inlined
-def _choose_release(
-    H: Array, work: CholeskyWork, count: int, moves: int, x: Array, lower: Array, upper: Array
-) -> int:
+def _choose_release(H: Array, work: CholeskyWork, count: int, x: Array, lower: Array, upper: Array) -> int:
     """Return the bound unknown with the largest inward descent, in the units of H's diagonal, or -1."""
     for i in range(count):
         work.noise[work.free[i]] = np.inf  # This rules the free unknowns out.
@@ -145,9 +139,7 @@ def _choose_release(
     for j in range(len(x)):
         descent = work.descent[j]
         is_inward = x[j] < upper[j] if descent > 0 else x[j] > lower[j]
-        # An unknown whose release has failed waits for two moves, or the method would repeat itself.
-        must_wait = work.failed_at[j] >= 0 and moves <= work.failed_at[j] + 1
-        is_candidate = is_inward and not must_wait and abs(descent) > work.noise[j]
+        is_candidate = is_inward and abs(descent) > work.noise[j]
         if is_candidate and descent * descent > strongest * H[j, j]:
             best = j
             strongest = descent * descent / H[j, j]
@@ -155,37 +147,25 @@ def _choose_release(
 
 
 @summing_inlined
-def _is_last_free(work: CholeskyWork, count: int, unknown: int) -> bool:
-    return count > 0 and work.free[count - 1] == unknown
-
-
-@summing_inlined
 def _minimize(H: Array, c: Array, x: Array, lower: Array, upper: Array, work: CholeskyWork) -> None:
     count = 0
     for j in range(len(x)):
-        work.failed_at[j] = -1
         if lower[j] < upper[j]:
             work.free[count] = j
             count += 1
     factored = 0
     released = -1
-    moves = 0
     _find_descent(H, c, x, work)
     for _ in range(20 + 10 * len(x)):  # The limit only ends a repetition that rounding has caused.
         _find_newton_step(H, work, count, factored)
         # Until the first release, every unknown that would leave the box is clipped at once.
         length = 1.0 if released < 0 else _feasible_length(work, count, x, lower, upper)
-        was_free = _is_last_free(work, count, released)
         kept, factored = _move(work, count, length, x, lower, upper)
-        if length > 0:
-            moves += 1
-        elif was_free and not _is_last_free(work, kept, released):
-            work.failed_at[released] = moves
         _find_descent(H, c, x, work)
         if kept < count:
             count = kept
             continue
-        released = _choose_release(H, work, count, moves, x, lower, upper)
+        released = _choose_release(H, work, count, x, lower, upper)
         if released < 0:
             break
         work.free[count] = released

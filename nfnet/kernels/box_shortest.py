@@ -202,8 +202,8 @@ def _clip(work: DualWork, n: int, x: Array, residual: Array) -> int:
 
 
 @summing_inlined
-def _take_step(work: DualWork, n: int, step: Array) -> None:
-    """Move λ by the best fraction of this step."""
+def _take_step(work: DualWork, n: int, step: Array) -> bool:
+    """Move λ by the best fraction of this step. Returns whether that is more than none."""
     for t in range(n):
         work.change[t] = 0.0
     for i in range(len(step)):
@@ -212,6 +212,7 @@ def _take_step(work: DualWork, n: int, step: Array) -> None:
     length = _best_length(work, n)
     for t in range(n):
         work.unclipped[t] += length * work.change[t]
+    return length != 0
 
 
 @summing_kernel
@@ -238,4 +239,6 @@ def shorten(
                 break
             damp = max(settings.damping * error, settings.least_damp)
             _solve_damped(work, count, damp, residual)
-            _take_step(work, n, step=residual)
+            has_moved = _take_step(work, n, step=residual)
+            if not has_moved:
+                break

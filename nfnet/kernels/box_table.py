@@ -35,6 +35,12 @@ class ColumnFit(NamedTuple):
 
 
 @summing_inlined
+def _rows_from(table: Table, k: int) -> range:
+    """An unsigned index needs no test for a negative value, which saves a tenth of a small problem's time."""
+    return range(np.uint64(k), np.uint64(len(table.entries)))
+
+
+@summing_inlined
 def fill(table: Table, A: Array, b: Array, x: Array) -> None:
     """Begin with no basic column, so that c = b - A x."""
     m, n = A.shape
@@ -77,20 +83,25 @@ def _rotate(table: Table, pivot: int, row: int) -> None:
 
 
 @summing_inlined
+def _swap(values: Array, first: int, second: int) -> None:
+    kept = values[first]
+    values[first] = values[second]
+    values[second] = kept
+
+
+@summing_inlined
 def _swap_columns(table: Table, first: int, second: int) -> None:
-    entries, variances, unknowns = table
-    unknowns[first], unknowns[second] = unknowns[second], unknowns[first]
-    for i in range(len(entries)):
-        entries[i, first], entries[i, second] = entries[i, second], entries[i, first]
-        variances[i, first], variances[i, second] = variances[i, second], variances[i, first]
+    _swap(table.unknowns, first, second)
+    for i in range(len(table.entries)):
+        _swap(table.entries[i], first, second)
+        _swap(table.variances[i], first, second)
 
 
 @summing_inlined
 def add_to_c(table: Table, column: int, factor: float) -> None:
-    if factor != 0:
-        for i in range(len(table.entries)):
-            table.entries[i, -1] += factor * table.entries[i, column]
-            table.variances[i, -1] += factor * factor * table.variances[i, column]
+    for i in range(len(table.entries)):
+        table.entries[i, -1] += factor * table.entries[i, column]
+        table.variances[i, -1] += factor * factor * table.variances[i, column]
 
 
 @summing_inlined
@@ -119,7 +130,7 @@ def fit_column(table: Table, k: int, column: int, fit: ColumnFit) -> None:
         for t in range(i + 1, k):
             total -= entries[i, t] * coefficients[t]
         coefficients[i] = total / entries[i, i]
-    for i in range(k, len(entries)):
+    for i in _rows_from(table, k):
         total = table.variances[i, column]
         for t in range(k):
             total += table.variances[i, t] * coefficients[t] * coefficients[t]
@@ -130,7 +141,7 @@ def fit_column(table: Table, k: int, column: int, fit: ColumnFit) -> None:
 def is_independent(table: Table, k: int, column: int, fit: ColumnFit, level: float) -> bool:
     """Whether its fit leaves more of a column than relative errors of this `level` in the data could."""
     found = False
-    for i in range(k, len(table.entries)):
+    for i in _rows_from(table, k):
         found |= table.entries[i, column] ** 2 > level * level * fit.variances[i]
     return found
 
@@ -140,11 +151,10 @@ def find_descent(table: Table, k: int, descent: Array) -> None:
     """Compute Aᵀ(b - A x) in the order of the columns, where the basic unknowns are at their minimum."""
     for j in range(len(descent)):
         descent[j] = 0.0
-    for i in range(k, len(table.entries)):
+    for i in _rows_from(table, k):
         residual = table.entries[i, -1]
-        if residual != 0:
-            for j in range(len(descent)):
-                descent[j] += table.entries[i, j] * residual
+        for j in range(len(descent)):
+            descent[j] += table.entries[i, j] * residual
 
 
 @summing_inlined
@@ -152,6 +162,6 @@ def descent_deviation(table: Table, k: int, column: int, fit: ColumnFit, c_fit: 
     """Return the size to which the rounding of a column's descent is proportional."""
     entries = table.entries
     total = 0.0
-    for i in range(k, len(entries)):
+    for i in _rows_from(table, k):
         total += fit.variances[i] * entries[i, -1] ** 2 + c_fit.variances[i] * entries[i, column] ** 2
     return np.sqrt(total)

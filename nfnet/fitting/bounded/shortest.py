@@ -121,7 +121,10 @@ def _maximize(problem: BoundedProblem, options: Options, dual: _Dual) -> Tensor:
         newton = replace(problem.arguments, matrix=dual.matrix, b=residual, damp=damp)
         face = solve_on_faces(newton, options, torch.zeros_like(x), free, wanted=damp > 0)
         change = torch.where(free, face.x, dual.matrix.rmatvec(face.r) / damp.square())
-        unclipped = unclipped + _best_length(dual, unclipped, change) * change
+        length = _best_length(dual, unclipped, change)
+        if length == 0:
+            break
+        unclipped = unclipped + length * change
     return dual.clip(unclipped)
 
 
