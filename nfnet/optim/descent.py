@@ -78,6 +78,7 @@ class Descent(NamedTuple):
         # Only a restart that gets nowhere is the end. If running sums have set its weights, those may be what
         # holds it up, so it is first tried without them.
         stalled = step.got_nowhere and memory["steps"] == 0 and "seen" not in memory
+        # At a minimum from the start, the relative goal is out of reach, and `tol` itself must do.
         if stalled and size <= self.tol:
             return lasting | {"reason": StopReason.CONVERGED.name}
         if stalled or lasting.get("stagnant", False):
@@ -132,6 +133,7 @@ class Descent(NamedTuple):
             tol = None if self.relative else self.tol
             return reason_at_rounding_level(tol, here.epsilon, may_hide_slope=finding is Finding.NO_CURVATURE)
         objective.move(step.x)
+        # Near a kink at zero, an entry can shrink forever. So here the step is measured against all of x.
         is_lost = (step.x - here.x).norm() <= _LOST_ROUNDINGS * here.epsilon * (here.x * here.movable).norm()
         return StopReason.STALLED if stalled or is_lost else None
 
@@ -143,7 +145,7 @@ def _first_trial(p: Tensor, slope: float, memory: Memory) -> float:
     The very first trial has length 1.
     """
     if "restart_alpha" not in memory:
-        return 1 / max(float(p.norm()), 1e-150)
+        return 1 / max(float(p.norm()), 1e-150)  # The norm of a tiny p may underflow to zero.
     if memory["steps"] == 0:
         return 2 * memory["restart_alpha"]
     return 2 * memory["decrease"] / -slope

@@ -17,11 +17,7 @@ from nfnet.optim.weights import (
 from nfnet.solver.algebra.arithmetic import dot
 from nfnet.solver.krylov.recurrence import Direction, next_direction
 
-# A direction must descend at least this fraction as steeply as a restart would. After an inexact line search,
-# a Polak-Ribière direction may even point uphill.
-_SUFFICIENT_DESCENT = 0.01
-
-# The other constants are for rules that read every step. Without such rules a restart comes after n steps.
+# These constants are for rules that read every step. Without such rules a restart comes after n steps.
 # With them it comes after this many times n at the latest, since the tests below notice an earlier need.
 _MOST_STEPS_PER_UNKNOWN = 3
 # Conjugacy keeps successive gradients at right angles. It is lost once they overlap this much (Powell, 1977).
@@ -65,7 +61,8 @@ class Directions(NamedTuple):
         weighted = descent * memory.get("weights", 1.0) * rates
         direction = next_direction(descent, weighted, last)
         direction = direction._replace(p=direction.p * (rates > 0))
-        if not dot(direction.p, descent) > _SUFFICIENT_DESCENT * direction.gamma:
+        # After an inexact line search, a Polak-Ribière direction may point uphill.
+        if not dot(direction.p, descent) > 0:
             return None
         if self.reads_every_step:
             lost_conjugacy = dot(weighted, last.descent).abs() > _MOST_OVERLAP * direction.gamma

@@ -150,8 +150,8 @@ def _newton_step_is_negligible(descent_at: _DescentAt, candidate: Candidate) -> 
         if decrease > noise and not _is_short(step, units, radius):
             return False
         if curvature <= least_curvature:
-            # The step has no known end, so the slope must be rounding, unless the whole loss is.
-            return gain <= noise or abs(loss) <= _SLACK * epsilon**2 * size * stiffest
+            # The step has no known end, so the slope must be rounding.
+            return gain <= noise
         residual = residual - alpha * product
         last_squares = squares
         squares = float(residual.square().sum())

@@ -32,6 +32,7 @@ _MOST_DENSE_ENTRIES = 2**22
 # After this many projected steps the rounds take over, whose solves have preconditioners and factors.
 _MOST_STEPS = 1000
 # From this many right-hand sides, reducing a tall A once is cheaper than solving on its tall faces.
+# The benchmark with 10,000 right-hand sides on 200×10 depends on it.
 _MANY_COLUMNS = 4
 
 
