@@ -208,3 +208,29 @@ def test_a_system_on_images_has_an_image_as_x():
     x, b = torch.zeros(3, 4, dtype=torch.float64, requires_grad=True), torch.rand(3, 4, dtype=torch.float64)
     nfnet.FuzzyPolakRibiere([x], system=(nfnet.Operator(((3, 4), (3, 4)), lambda v: 2 * v), b)).step()
     torch.testing.assert_close(x.detach(), b / 2)
+
+
+def test_an_lr_that_becomes_zero_holds_its_group_from_then_on():
+    X = normal(30, 8)
+    y = normal(30, seed=1)
+    w = torch.zeros(6, dtype=X.dtype, requires_grad=True)
+    held = torch.zeros(2, dtype=X.dtype, requires_grad=True)
+    optimizer = FuzzyPolakRibiere([{"params": [w]}, {"params": [held]}], "neutral")
+
+    def loss():
+        return (X @ torch.cat([w, held]) - y).square().sum()
+
+    run(optimizer, loss, 2)
+    before = held.detach().clone()
+    optimizer.param_groups[1]["lr"] = 0.0
+    optimizer.param_groups[0]["lr"] = 1.0
+    run(optimizer, loss, 2)
+    assert torch.equal(held, before)
+
+
+def test_rules_with_huge_conclusions_do_not_overflow_a_step():
+    rules = "IF gradient is low THEN v is 1e-300\nIF gradient is high THEN v is 1e300"
+    x = torch.tensor([1.0, 1e4], requires_grad=True)
+    optimizer = FuzzyPolakRibiere([x], NeuroFuzzyNetwork.from_rules(rules, link="exp"))
+    run(optimizer, lambda: x.square().sum(), 50)
+    assert x.norm() < 1e-3

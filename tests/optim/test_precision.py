@@ -166,3 +166,30 @@ def test_a_trend_in_calendar_years_that_single_precision_cannot_fit_says_so(seed
     reason, w = minimize(lambda w, X, y: (X @ w - y).square().mean(), X, y)
     assert (X @ w - y).square().mean() > 0.1
     assert reason in (StopReason.STALLED, StopReason.CONVERGED_TO_PRECISION) and "float64" in reason.value
+
+
+def test_a_kink_in_half_precision_does_not_pass_for_a_smooth_minimum():
+    def kink(w, *_):
+        return (w.float() - 1).square().sum() + 9 * (w.float() - 0.3).abs().sum()
+
+    X, y = data(0)
+    assert minimize(kink, X.bfloat16(), y, (0,))[0] in (None, StopReason.STALLED)
+
+
+def test_a_run_that_creeps_toward_a_kink_at_zero_ends():
+    X = normal(40, 6)[:, :3].float()
+    y = normal(40, 6).sum(1).float() + normal(40, seed=9).float()
+
+    def lasso(w, X, y):
+        return (X @ w - y).square().mean() + 1.5 * w.abs().sum()
+
+    assert minimize(lasso, X, y, (1, 1, 1))[0] is StopReason.STALLED
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_at_a_minimum_that_is_not_unique_has_converged_in_double_precision(seed):
+    X = normal(200, 3, seed=seed)
+    X[:, 2] = X[:, 0] + X[:, 1]
+    y = normal(200, seed=seed + 10)
+    start = (X.pinverse() @ y).tolist()
+    assert minimize(lambda w, X, y: (X @ w - y).square().mean(), X, y, start)[0] is StopReason.CONVERGED
