@@ -64,7 +64,8 @@ def __getattr__(name: str) -> Any:
         return import_module(f"nfnet.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'nfnet' has no attribute {name!r}")
-    globals()[name] = value = getattr(import_module(f"nfnet.{_HOMES[name]}"), name)
+    value = getattr(import_module(f"nfnet.{_HOMES[name]}"), name)
+    globals()[name] = value
     return value
 
 

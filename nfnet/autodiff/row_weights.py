@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,16 +47,23 @@ def _weights_need_double(arguments: Arguments) -> bool:
     return values.numel() > 0 and bool(((values > 0) & (values * VERY_UNEVEN < values.max())).any())
 
 
-def set_up(
-    arguments: Arguments, options: Options, cache: Cache[Solver] | None
-) -> tuple[Arguments, Setup, Tensor]:
-    """Return the arguments in the precision that they need, the set-up for √w A, and √w b."""
+class Weighted(NamedTuple):
+    #: The arguments, in the precision that their weights need.
+    arguments: Arguments
+    #: The set-up for √w A.
+    setup: Setup
+    #: √w b.
+    b: Tensor
+
+
+def set_up(arguments: Arguments, options: Options, cache: Cache[Solver] | None) -> Weighted:
+    """Apply the weights. The set-up does its work only when it is first asked for its solver."""
     if _weights_need_double(arguments):
         options = replace(options, precision=arguments.matrix.dtype)
         arguments = arguments.widened()
     matrix, b = apply_weights(arguments)
     options = options.for_system(stored=matrix.source is None, weighted=arguments.weights is not None)
-    return arguments, Setup(matrix, options, arguments.batch, cache), b
+    return Weighted(arguments, Setup(matrix, options, arguments.batch, cache), b)
 
 
 def solve_weighted(

@@ -66,7 +66,7 @@ class Matrix:
     in_numpy = False
 
     @property
-    def longest(self) -> int:
+    def longer_side(self) -> int:
         """The larger of m and n."""
         return max(self.shape)
 

@@ -76,11 +76,11 @@ class Spans(NamedTuple):
         def fill_rows(first: int, last: int) -> None:
             permute_rows(tuple(self), order, new_number, first, last, tuple(result))
 
-        in_shares(n, entries, fill_rows)
+        on_threads(n, entries, fill_rows)
         return result
 
 
-def in_shares(count: int, entries: int, work: Callable[[int, int], object]) -> None:
+def on_threads(count: int, entries: int, work: Callable[[int, int], object]) -> None:
     """Call ``work(first, last)`` on shares of ``range(count)``, in as many threads as `entries` repay."""
     threads = threads_for(_STEPS_PER_PASS * entries)
 
@@ -144,7 +144,7 @@ class Sliced:
         def fill(first: int, last: int) -> None:
             fill_slices(tuple(M), rows, column_factors, first, last, self.arrays, unscaled)
 
-        in_shares(self.slices, self.size, fill)
+        on_threads(self.slices, self.size, fill)
         self.exact = values if double else unscaled
 
     @property

@@ -192,9 +192,9 @@ class Sparse(Stored):
         if diagonal.min() <= 0:
             has_entries = self.line_sums.row_largest > 0
             diagonal = np.where(has_entries, diagonal, diagonal.max())
-        return bool(diagonal.min() > 0) and self.is_hermitian_times(1 / np.sqrt(diagonal), tolerance)
+        return bool(diagonal.min() > 0) and self.is_hermitian_when_scaled(1 / np.sqrt(diagonal), tolerance)
 
-    def is_hermitian_times(self, scale: np.ndarray, tolerance: float) -> bool:
+    def is_hermitian_when_scaled(self, scale: np.ndarray, tolerance: float) -> bool:
         """Tell whether diag(scale) A diag(scale) is Hermitian. The scale must leave no entry above 1."""
         return csr_arrays.is_nearly_hermitian(self.arrays, scale, tolerance)
 

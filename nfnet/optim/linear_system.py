@@ -10,6 +10,7 @@ from nfnet.arguments.options import Options, require_choice
 from nfnet.autodiff.unrolled.steps import form_of
 from nfnet.errors import InputError
 from nfnet.operators.base import Stored, column_squares
+from nfnet.optim.memory import Memory
 from nfnet.optim.reasons import reason_at_rounding_level
 from nfnet.optim.rounding import MOST_PRODUCTS
 from nfnet.optim.scaled_system import ScaledSystem
@@ -36,9 +37,6 @@ _MEASURED = (
     "balanced_error",
     "restart",
 )
-
-#: All that changes from step to step, as plain tensors and numbers, which a checkpoint can load safely.
-Memory = dict[str, Any]
 
 
 class _Stage(NamedTuple):

@@ -35,7 +35,7 @@ class ScaledSystem:
         self.b = b / self.b_unit
         self.layout = arguments.layout
         self.assume = options.assume if arguments.weights is None else None
-        self.criterion = criterion_for(matrix.dtype, matrix.dtype, matrix.longest, options.tol)
+        self.criterion = criterion_for(matrix.dtype, matrix.dtype, matrix.longer_side, options.tol)
 
     def form(self, preconditioner: str) -> Form:
         """Return the form that `solve` tries first. N is A itself if A is taken to be positive definite."""

@@ -13,7 +13,7 @@ from nfnet.autodiff.row_weights import roots_of
 from nfnet.operators.base import Matrix, Stored, column_squares
 from nfnet.operators.dense import Dense
 from nfnet.solver.algebra.arithmetic import dot
-from nfnet.solver.algebra.forms import Form
+from nfnet.solver.algebra.forms import Form, Triangle
 from nfnet.torch_support.lazy import cached_property
 from nfnet.torch_support.modes import capturing, concrete, may_be_differentiated
 
@@ -51,7 +51,7 @@ class _NormalForm(Form):
         return self.matrix.squared_column_norms() + self.whole.weighted_column_squares(zero_weights)
 
     @cached_property
-    def triangle(self) -> tuple[Stored, bool]:
+    def triangle(self) -> Triangle:
         assert isinstance(self.whole, Stored)
         factors = self.factors
         if self.with_trace:
@@ -59,7 +59,7 @@ class _NormalForm(Form):
             # A trace of weight selects the side on which the weight is positive.
             factors = factors + torch.finfo(factors.dtype).tiny ** 0.75
         lower, complete = self.whole.gram_lower(self.reach, factors)
-        return lower.scaled(1 / self.scale, 1 / self.scale), complete
+        return Triangle(lower.scaled(1 / self.scale, 1 / self.scale), complete)
 
 
 class _FlippedForm(Form):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nfnet.fitting.bounded.problem import BoundedProblem, in_any_unknown
-from nfnet.solver.algebra.arithmetic import dot, moved
+from nfnet.solver.algebra.arithmetic import add_scaled, dot
 from nfnet.solver.algebra.scaling import has_even_columns
 from nfnet.solver.krylov.recurrence import Direction, next_direction, ratio
 
@@ -77,15 +77,15 @@ def _search_line(problem: BoundedProblem, p: Tensor, descent: Tensor, active: Te
 def _step(problem: BoundedProblem, x: Tensor, r: Tensor, p: Tensor, descent: Tensor, active: Tensor) -> _Step:
     """Move to the minimum along p. If that lies outside the box, move toward its projection."""
     line = _search_line(problem, p, descent, active)
-    minimum = moved(x, line.length, p)
+    minimum = add_scaled(x, line.length, p)
     projection = problem.clip(minimum)
     if torch.equal(projection, minimum):
-        return _Step(x=projection, r=moved(r, -line.length, line.image), continues=line.length > 0)
+        return _Step(x=projection, r=add_scaled(r, -line.length, line.image), continues=line.length > 0)
 
     change = projection - x
     line = _search_line(problem, change, descent, active)
     # A parabola is below its start up to twice the best length. The projection lies at length 1.
     is_lower = line.length > 0.5
     length = torch.where(is_lower, 1.0, line.length)
-    x = torch.where(is_lower, projection, problem.clip(moved(x, length, change)))
-    return _Step(x=x, r=moved(r, -length, line.image), continues=is_lower)
+    x = torch.where(is_lower, projection, problem.clip(add_scaled(x, length, change)))
+    return _Step(x=x, r=add_scaled(r, -length, line.image), continues=is_lower)

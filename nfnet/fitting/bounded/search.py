@@ -123,4 +123,4 @@ def _history(start: Start, result: RoundsResult, x0: Tensor, steps: Tensor) -> T
     problem = start.problem
     first = problem.objective_root(problem.residual(x0), x0)
     curve = start.curve + result.curve
-    return history.join(first, [(torch.stack(curve), steps)] if curve else [])
+    return history.join(first, [history.Piece(torch.stack(curve), steps)] if curve else [])

@@ -1,15 +1,15 @@
 """CGLS: conjugate gradients for min ‖b - A x‖² + λ²‖x‖², in a form that autograd can follow.
 
 The residual r is updated, and the descent Aᴴr - λ²x is computed from it. So without step weights the iterates
-are those of LSQR (Paige and Saunders, 1982). Vectors are blocks or lone arrays; see `arithmetic`.
+are those of LSQR (Paige and Saunders, 1982). Vectors are blocks or single arrays; see `arithmetic`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 from torch import Tensor
 
-from nfnet.solver.algebra.arithmetic import Scalar, Vector, anywhere, dot, larger, moved, where, zeros
+from nfnet.solver.algebra.arithmetic import Mask, Scalar, Vector, add_scaled, anywhere, larger, where, zeros
 from nfnet.solver.algebra.products import Products
 from nfnet.solver.krylov.recurrence import Direction, next_direction, ratio
 from nfnet.torch_support.modes import concrete
@@ -34,19 +34,21 @@ class Limits(NamedTuple):
     fixed: bool
 
 
-class CglsResult(NamedTuple):
+class CglsResult(NamedTuple, Generic[Vector, Scalar]):
     x: Vector
     steps: Scalar
     #: The recomputed residual meets `tol`.
-    meets_tol: Scalar
+    meets_tol: Mask
     #: Only rounding is left, so x may be the least-squares solution.
-    at_rounding: Scalar
+    at_rounding: Mask
     residual: Scalar
     #: The root of the objective at the start and after each step.
     history: list[Scalar]
 
 
-def cgls(form: Products, b: Vector, x0: Vector | None, weigh: Weigh | None, limits: Limits) -> CglsResult:
+def cgls(
+    form: Products[Vector, Scalar], b: Vector, x0: Vector | None, weigh: Weigh[Vector] | None, limits: Limits
+) -> CglsResult[Vector, Scalar]:
     """Take steps from x0, or from zero, until every vector has met one of the limits."""
     iteration = _Iteration(form, b, x0, limits)
     history = [iteration.objective]
@@ -69,43 +71,43 @@ def cgls(form: Products, b: Vector, x0: Vector | None, weigh: Weigh | None, limi
     )
 
 
-class _Iteration:
+class _Iteration(Generic[Vector, Scalar]):
     """The state between two steps. All sizes in it are squared."""
 
-    def __init__(self, form: Products, b: Vector, x0: Vector | None, limits: Limits) -> None:
-        self.form = form
-        self.b = b
+    def __init__(self, form: Products[Vector, Scalar], b: Vector, x0: Vector | None, limits: Limits) -> None:
+        self.form: Products[Vector, Scalar] = form
+        self.b: Vector = b
         self.fixed = limits.fixed
-        self.b_squares = _value(form.long_squares(b))
-        self.target = self.b_squares * (-1.0 if limits.tol is None else limits.tol**2)
+        self.b_squares: Scalar = _value(form.long_squares(b))
+        self.target: Scalar = self.b_squares * (-1.0 if limits.tol is None else limits.tol**2)
         self.rounding = limits.rounding**2
 
-        self.x = zeros(b, form.shape[1]) if x0 is None else x0
-        self.r = b if x0 is None else b - form.forward(x0)
+        self.x: Vector = zeros(b, form.shape[1]) if x0 is None else x0
+        self.r: Vector = b if x0 is None else b - form.forward(x0)
         #: b - A x, if it has been computed for the present x.
         self.true_residual: Vector | None = self.r
-        self.objective = _value(self._squares(self.r, self.x))
-        self.last: Direction | None = None
-        self.matrix_norm = 0.0 * self.objective
-        self.steps = 0.0 * self.objective
-        self.meets_tol = self.objective <= self.target
-        self.at_rounding = self.objective < 0  # This is False for each vector.
+        self.objective: Scalar = _value(self._squares(self.r, self.x))
+        self.last: Direction[Vector, Scalar] | None = None
+        self.matrix_norm: Scalar = 0.0 * self.objective
+        self.steps: Scalar = 0.0 * self.objective
+        self.meets_tol: Mask = self.objective <= self.target
+        self.at_rounding: Mask = self.objective < 0  # This is False for each vector.
 
-    def is_running(self) -> Scalar:
+    def is_running(self) -> Mask:
         return _not(self.meets_tol | self.at_rounding)
 
-    def residual_is_rounding(self) -> Scalar:
+    def residual_is_rounding(self) -> Mask:
         return self.objective <= self.rounding * self.b_squares
 
-    def step(self, weigh: Weigh | None, taken: int) -> None:
+    def step(self, weigh: Weigh[Vector] | None, taken: int) -> None:
         descent = self._descent()
         descent_is_rounding = (
-            _value(dot(descent, descent)) <= self.rounding * self.matrix_norm * self.objective
+            _value(self.form.dot(descent, descent)) <= self.rounding * self.matrix_norm * self.objective
         )
         only_rounding_is_left = descent_is_rounding | self.residual_is_rounding()
         self.at_rounding = self.at_rounding | (_not(self.meets_tol) & only_rounding_is_left)
         running = self.is_running()
-        if running is not True:  # A lone vector that is running needs no mask.
+        if running is not True:  # A single array that is running needs no mask.
             descent = descent * running
 
         weighted = descent
@@ -117,14 +119,14 @@ class _Iteration:
         image = self.form.forward(p)
         curvature = self._squares(image, p)
         if taken < _STEPS_FOR_NORM:
-            self.matrix_norm = larger(self.matrix_norm, _value(ratio(curvature, dot(p, p))))
+            self.matrix_norm = larger(self.matrix_norm, _value(ratio(curvature, self.form.dot(p, p))))
 
-        alpha = ratio(dot(p, descent), curvature)
-        self.x = moved(self.x, alpha, p)
-        self.r = moved(self.r, -alpha, image)
+        alpha = ratio(self.form.dot(p, descent), curvature)
+        self.x = add_scaled(self.x, alpha, p)
+        self.r = add_scaled(self.r, -alpha, image)
         self.true_residual = None
         self.objective = _value(self._squares(self.r, self.x))
-        self.steps = self.steps + running
+        self.steps = where(running, self.steps + 1, self.steps)
         if not self.fixed:
             self._check_tol(running & (self.objective <= self.target))
 
@@ -137,15 +139,15 @@ class _Iteration:
     def _descent(self) -> Vector:
         undamped = self.form.backward(self.r)
         damping = self.form.damping
-        return undamped if damping is None else moved(undamped, -damping, self.x)
+        return undamped if damping is None else add_scaled(undamped, -damping, self.x)
 
     def _squares(self, r: Vector, x: Vector) -> Scalar:
         """Return ‖r‖² + λ²‖x‖²."""
         squares = self.form.long_squares(r)
         damping = self.form.damping
-        return squares if damping is None else squares + damping * dot(x, x)
+        return squares if damping is None else squares + damping * self.form.dot(x, x)
 
-    def _check_tol(self, candidates: Scalar) -> None:
+    def _check_tol(self, candidates: Mask) -> None:
         """Recompute the residual of the vectors whose updated one meets `tol`, since that one drifts."""
         if not _any(candidates):
             return
@@ -159,9 +161,9 @@ def _value(scalar: Scalar) -> Scalar:
     return scalar.detach() if isinstance(scalar, Tensor) else scalar
 
 
-def _any(mask: Scalar) -> bool:
+def _any(mask: Mask) -> bool:
     return anywhere(concrete(mask) if isinstance(mask, Tensor) else mask)
 
 
-def _not(mask: Scalar) -> Scalar:
+def _not(mask: Mask) -> Mask:
     return ~mask if isinstance(mask, Tensor) else not mask

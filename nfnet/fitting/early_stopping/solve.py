@@ -88,7 +88,10 @@ def _verified(
     selected = replace(arguments, b=arguments.b * vectors, guess=x.detach() * vectors)
     with torch.no_grad():
         further, _ = solve_weighted(selected, replace(_without_rules(options), max_iter=steps_left))
-    curves = [(solved.history[1:], solved.steps), (further.history[1:].detach(), further.steps)]
+    curves = [
+        history.Piece(solved.history[1:], solved.steps),
+        history.Piece(further.history[1:].detach(), further.steps),
+    ]
     return solved._replace(
         x=torch.where(vectors, further.x.detach() + (x - x.detach()), x),
         status=torch.where(vectors, further.status, solved.status),

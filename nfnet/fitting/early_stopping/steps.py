@@ -138,8 +138,8 @@ def _steps_on_blocks(system: _System, weights: StepWeights, limits: Limits, diff
     return Steps(
         x=x * system.x_unit,
         counts=result.steps,
-        meets_tol=result.meets_tol,
-        at_rounding=result.at_rounding,
+        meets_tol=torch.as_tensor(result.meets_tol),
+        at_rounding=torch.as_tensor(result.at_rounding),
         residual=result.residual * system.b_unit,
         history=torch.stack(result.history) * system.b_unit,
         weights=weights,
@@ -154,8 +154,8 @@ def _steps_on_arrays(system: _System, weights: StepWeights, limits: Limits) -> S
     return Steps(
         x=as_block(result.x) * system.x_unit,
         counts=torch.full_like(b_unit, result.steps),
-        meets_tol=torch.full_like(b_unit, result.meets_tol, dtype=torch.bool),
-        at_rounding=torch.full_like(b_unit, result.at_rounding, dtype=torch.bool),
+        meets_tol=torch.full_like(b_unit, bool(result.meets_tol), dtype=torch.bool),
+        at_rounding=torch.full_like(b_unit, bool(result.at_rounding), dtype=torch.bool),
         residual=result.residual * b_unit,
         history=b_unit.new_tensor(result.history).reshape(-1, 1, 1, 1) * b_unit,
         weights=weights,
@@ -168,11 +168,9 @@ def _array_form(form: Form) -> ArrayForm:
         shape=form.shape,
         forward=_array_product(form, adjoint=False),
         backward=_array_product(form, adjoint=True),
-        square=False,
         damping=None if form.damping is None else float(form.damping),
         scale=no_scale,
         row_scale=no_scale,
-        balance=None,
     )
 
 

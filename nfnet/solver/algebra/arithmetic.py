@@ -90,7 +90,7 @@ def over(v: Vector, other: Vector) -> Vector:
     return v / other if isinstance(v, np.ndarray) else buffers.over(v, other)
 
 
-def moved(v: Vector, length: Any, direction: Vector) -> Vector:
+def add_scaled(v: Vector, length: Any, direction: Vector) -> Vector:
     """Return v + length · direction, for a scalar `length`."""
     if not isinstance(v, np.ndarray):
         return torch.addcmul(v, length, direction)

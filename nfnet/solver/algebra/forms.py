@@ -3,7 +3,7 @@
 A form is either a square B itself, or the normal matrix N = BᴴB + λ². See `products` for B and its two sides.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -63,6 +63,14 @@ class SquareForm(BlockForm):
     @cached_property
     def adjoint(self) -> "SquareForm":
         return SquareForm(self.matrix.adjoint(), self.columns, self.row_scale)
+
+
+class Triangle(NamedTuple):
+    """The strict lower triangle of N, scaled to a unit diagonal."""
+
+    lower: Stored
+    #: Whether all of B went into it. The longest rows of a large sparse B are left out.
+    is_complete: bool
 
 
 class Form(BlockForm):
@@ -160,8 +168,7 @@ class Form(BlockForm):
         return Form(self.matrix.adjoint(), flipped=not self.flipped)
 
     @cached_property
-    def triangle(self) -> tuple[Stored, bool]:
-        """The strict lower triangle of N scaled to a unit diagonal, and whether all of B went into it."""
+    def triangle(self) -> Triangle:
         if not isinstance(self.matrix, Stored):
             raise TypeError("only a stored matrix has a triangle")
         if self.hermitian:
@@ -169,7 +176,7 @@ class Form(BlockForm):
             is_complete = True
         else:
             lower, is_complete = self.matrix.gram_lower(self.reach)
-        return lower.scaled(1 / self.scale, 1 / self.scale), is_complete
+        return Triangle(lower.scaled(1 / self.scale, 1 / self.scale), is_complete)
 
     @property
     def reach(self) -> int:
@@ -181,7 +188,7 @@ class Form(BlockForm):
 
         They are the same here, but a subclass's N may be Hermitian only in another inner product.
         """
-        lower, _ = self.triangle
+        lower = self.triangle.lower
         return lower, lower
 
     def paired(self, g: Tensor) -> Tensor:

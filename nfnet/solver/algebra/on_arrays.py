@@ -14,7 +14,7 @@ from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import as_1d, as_block
 from nfnet.solver.algebra.balance import Balance
 from nfnet.solver.algebra.forms import BlockForm
-from nfnet.solver.algebra.products import ArrayForm
+from nfnet.solver.algebra.products import ArrayForm, Residuals
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -37,10 +37,10 @@ class _OnePassForm(ArrayForm):
 
     def residuals_after(
         self, b: np.ndarray, r: np.ndarray, z: np.ndarray, change: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> Residuals[np.ndarray]:
         from nfnet.kernels.dense import step
 
-        return step(self.B, change, z, r, b, torch.get_num_threads())
+        return Residuals(*step(self.B, change, z, r, b, torch.get_num_threads()))
 
 
 def _in_one_pass(form: ArrayForm, B: np.ndarray) -> ArrayForm:
@@ -49,8 +49,7 @@ def _in_one_pass(form: ArrayForm, B: np.ndarray) -> ArrayForm:
     zero = np.zeros(B.shape[1])
 
     def backward(r: np.ndarray) -> np.ndarray:
-        _, _, product = step(B, zero, zero, r, r, torch.get_num_threads())
-        return product
+        return step(B, zero, zero, r, r, torch.get_num_threads()).descent
 
     large = _OnePassForm(**vars(form), B=B)
     large.backward = backward

@@ -6,12 +6,23 @@ width, which is called its *short side*. Vectors r have B's height, its *long si
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic
+from typing import Generic, NamedTuple, cast
 
 import numpy as np
 
 from nfnet.solver.algebra.arithmetic import Scalar, Vector, array_norm, dot, minus
 from nfnet.solver.algebra.balance import Balance
+
+
+class Residuals(NamedTuple, Generic[Vector]):
+    """The residuals of a z that has just moved."""
+
+    #: The last residual less B times the change.
+    updated: Vector
+    #: b - B z.
+    recomputed: Vector
+    #: Bᴴ times the updated residual.
+    descent: Vector
 
 
 class Products(Generic[Vector, Scalar]):
@@ -37,23 +48,22 @@ class Products(Generic[Vector, Scalar]):
 
     def long_squares(self, r: Vector) -> Scalar:
         """Return ‖r‖², for a matrix whose rows are all in this process."""
-        return dot(r, r)  # type: ignore[return-value]
+        return self.dot(r, r)
+
+    def dot(self, u: Vector, v: Vector) -> Scalar:
+        """Return Re uᴴv as this form's kind of scalar."""
+        return cast("Scalar", dot(u, v))
 
     def residual(self, b: Vector, z: Vector) -> Vector:
         """Return b - B z."""
         return minus(b, self.forward(z))
 
-    def residuals_after(
-        self, b: Vector, r: Vector, z: Vector, change: Vector
-    ) -> tuple[Vector, Vector, Vector]:
-        """Return three vectors for a z that has just moved by `change`, and whose residual was r before.
-
-        They are the updated residual r - B change, the recomputed residual b - B z, and Bᴴ times the first.
-        """
+    def residuals_after(self, b: Vector, r: Vector, z: Vector, change: Vector) -> Residuals[Vector]:
+        """Return the residuals of a z that has just moved by `change`, and whose residual was r before."""
         updated = self.residual(r, change)
         started_from_zero = r is b and z is change
         recomputed = updated if started_from_zero else self.residual(b, z)
-        return updated, recomputed, self.backward(updated)
+        return Residuals(updated, recomputed, self.backward(updated))
 
 
 @dataclass(kw_only=True)

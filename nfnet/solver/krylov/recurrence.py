@@ -4,22 +4,22 @@ Vectors are the columns of ``(..., n, k)`` tensors and scalars are ``(..., 1, k)
 gradient, and ``weighted`` is ``descent`` with the step weights (the preconditioner) applied.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from nfnet.solver.algebra.arithmetic import Scalar, dot, moved
+from nfnet.solver.algebra.arithmetic import Scalar, Vector, add_scaled, dot
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.preconditioners.base import Preconditioner
 
 
-class Direction(NamedTuple):
+class Direction(NamedTuple, Generic[Vector, Scalar]):
     """What one step hands to the next."""
 
-    p: Tensor
-    descent: Tensor
-    gamma: Tensor  # ⟨descent, weighted⟩
+    p: Vector
+    descent: Vector
+    gamma: Scalar  # ⟨descent, weighted⟩
 
 
 class Step(NamedTuple):
@@ -39,13 +39,15 @@ def ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
     return numerator * usable / torch.where(usable, denominator, 1.0)
 
 
-def next_direction(descent: Tensor, weighted: Tensor, last: Direction | None) -> Direction:
+def next_direction(
+    descent: Vector, weighted: Vector, last: Direction[Vector, Scalar] | None
+) -> Direction[Vector, Scalar]:
     """p = weighted + β p_last with β = ⟨weighted, descent - descent_last⟩ / γ_last; None restarts."""
-    gamma = dot(weighted, descent)
+    gamma = cast("Scalar", dot(weighted, descent))
     if last is None:
         return Direction(weighted, descent, gamma)
-    beta = ratio(gamma - dot(weighted, last.descent), last.gamma)
-    return Direction(moved(weighted, beta, last.p), descent, gamma)
+    beta = ratio(gamma - cast("Scalar", dot(weighted, last.descent)), last.gamma)
+    return Direction(add_scaled(weighted, beta, last.p), descent, gamma)
 
 
 def step(form: Form, preconditioner: Preconditioner, descent: Tensor, last: Direction | None) -> Step:

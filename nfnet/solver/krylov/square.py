@@ -124,7 +124,7 @@ class _Stepper:
     def run(self, g: Tensor, goal: SegmentGoal) -> Segment:
         from nfnet.kernels.square import bicgstab_steps, minres_steps
         from nfnet.kernels.step_state import BETA, STOP
-        from nfnet.kernels.team import run_together
+        from nfnet.kernels.team import room_for_sums, run_together
 
         method = self.method
         _, n, count = g.shape
@@ -135,7 +135,7 @@ class _Stepper:
         kernel = minres_steps if method.symmetric else bicgstab_steps
         threads = threads_for(8 * method.sliced.size)
         for column in np.flatnonzero(states[:, STOP] == 0):
-            partial_sums = np.zeros((threads, 16))
+            partial_sums = room_for_sums(threads)
             run_together(
                 kernel,
                 threads,

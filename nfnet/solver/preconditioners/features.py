@@ -44,7 +44,7 @@ class _Features:
 
     def __init__(self, form: Form) -> None:
         self.form = form
-        self.lower, _ = form.triangle
+        self.lower = form.triangle.lower
         self.ones = torch.ones_like(form.scale)
 
     @cached_property

@@ -67,7 +67,7 @@ class SSOR(Preconditioner):
         """Return N as the compiled sweep reads it."""
         from nfnet.solver.preconditioners.compiled_ssor import system_by_columns, system_with_triangle
 
-        _, is_complete = self.form.triangle
+        is_complete = self.form.triangle.is_complete
         if is_complete:
             system = system_with_triangle(self._triangles[0], self.scale, self.weights)
         else:
@@ -86,7 +86,7 @@ class SSOR(Preconditioner):
 def _default_rules(form: Form, default: Default) -> NeuroFuzzyNetwork | None:
     if default == "neutral":
         return None
-    _, is_complete = form.triangle
+    is_complete = form.triangle.is_complete
     if not is_complete:  # N is too large to form, so the features would describe some other matrix.
         return None
     if isinstance(default, NeuroFuzzyNetwork):

@@ -76,7 +76,7 @@ class Traits(WorkingSystem):
     def symmetric(self) -> bool:
         """Whether a square, sparse A on the CPU that has no empty row is Hermitian."""
         A = self.sparse
-        return self.looks_definite or A.is_hermitian_times(
+        return self.looks_definite or A.is_hermitian_when_scaled(
             A.line_sums.row_sizes**-0.5, self.criterion.rounding
         )
 

@@ -48,7 +48,7 @@ class WorkingSystem:
         data = settings.precision or matrix.dtype
         work = torch.promote_types(matrix.dtype, torch.float64) if self._is_promoted() else matrix.dtype
         self.criterion: Criterion = criterion_for(
-            data, work, matrix.longest, settings.tol, settings.assume is not None
+            data, work, matrix.longer_side, settings.tol, settings.assume is not None
         )
 
     def _must_be_formed(self) -> bool:

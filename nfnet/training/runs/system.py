@@ -108,7 +108,7 @@ def _default_epochs(steps: int, work: int) -> int:
 
 def _resolved(config: Config, system: GivenSystem, sample: Sample) -> Config:
     """Return the config with the choices that depend on the system, or on this release, written out."""
-    work = system.entries + sample.form.triangle[0].values.numel()  # AᴴA can be far fuller than A.
+    work = system.entries + sample.form.triangle.lower.values.numel()  # AᴴA can be far fuller than A.
     steps = config.training.steps or _default_steps(system, work)
     epochs = _default_epochs(steps, work) if config.training.epochs is None else config.training.epochs
     optimizer = config.training.optimizer or "backpropagation"

@@ -28,7 +28,7 @@ def finest_in_torch(form: Form) -> list[Sparse]:
     if form.hermitian and isinstance(matrix, Sparse):
         return [matrix.member(index) for index in range(matrix.members)]
     n = form.size
-    scaled_lower, _ = form.triangle
+    scaled_lower = form.triangle.lower
     lower = scaled_lower.scaled(form.scale, form.scale)
     diagonals = (form.diagonal * form.nonzero_columns)[..., 0]
     unknowns = torch.arange(n, device=matrix.device)
@@ -59,5 +59,5 @@ def finest_for_kernels(form: Form, matrix: Sparse) -> Finest:
         if N is not None:
             return Finest(N=N, is_complete=True)
     (formed,) = finest_in_torch(form)
-    _, is_complete = form.triangle
+    is_complete = form.triangle.is_complete
     return Finest(N=Spans.of(*formed.arrays), is_complete=is_complete)

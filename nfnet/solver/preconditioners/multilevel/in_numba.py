@@ -15,7 +15,7 @@ from nfnet.kernels.grouping import SIZE
 from nfnet.kernels.lanes import WIDTH
 from nfnet.kernels.level_constants import COARSEST
 from nfnet.kernels.multilevel import Cycle, Pass
-from nfnet.operators.spans import Sliced, Spans, in_shares
+from nfnet.operators.spans import Sliced, Spans, on_threads
 from nfnet.solver.preconditioners.multilevel import coarsest
 from nfnet.solver.preconditioners.multilevel.compiled_rules import CompiledRules
 from nfnet.solver.preconditioners.multilevel.groups import Groups, find_groups
@@ -203,5 +203,5 @@ def _reordered(vectors: np.ndarray, order: np.ndarray) -> np.ndarray:
         for source, target in zip(np.atleast_2d(vectors), np.atleast_2d(out), strict=True):
             source.take(order[first:last], out=target[first:last], mode="clip")
 
-    in_shares(len(order), out.size, work)
+    on_threads(len(order), out.size, work)
     return out

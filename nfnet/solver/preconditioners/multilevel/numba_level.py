@@ -9,7 +9,7 @@ from nfnet.kernels import arrays, memberships
 from nfnet.kernels.grouping import DIAGONAL, LARGEST, SIZE, TOTAL, row_sums
 from nfnet.kernels.lanes import WIDTH
 from nfnet.kernels.level_constants import FIRST, LINK, MOST_FILL, NULL, OF_LINKS, OF_UNKNOWNS, OWN, SECOND
-from nfnet.operators.spans import Spans, in_shares, product
+from nfnet.operators.spans import Spans, on_threads, product
 from nfnet.solver.preconditioners.multilevel.compiled_rules import CompiledRules
 from nfnet.solver.preconditioners.multilevel.groups import Groups
 
@@ -50,7 +50,7 @@ class NumbaLevel:
         self.n = len(N.starts)
         self.entries = N.entries
         sums = np.empty((4, self.n))
-        in_shares(self.n, self.entries, lambda first, last: row_sums(self.arrays, first, last, sums))
+        on_threads(self.n, self.entries, lambda first, last: row_sums(self.arrays, first, last, sums))
         self.sums = sums
         self.mass = abs(sums[DIAGONAL]) if mass is None else mass
         #: False for an unknown whose diagonal is zero or mere rounding.
@@ -75,7 +75,7 @@ class NumbaLevel:
             for part, out in weights.items():
                 rules.weigh(part, depth, features, first, last, out)
 
-        in_shares(self.n, self.entries, work)
+        on_threads(self.n, self.entries, work)
         return UnknownWeights(
             features=features, own=weights[OWN], first=weights[FIRST], second=weights[SECOND]
         )
@@ -117,7 +117,7 @@ class NumbaLevel:
                 links = memberships.Links(rows=rows, places=places, weights=link_weights)
                 used = memberships.interpolation_rows(N, top, bottom, links, unknowns, seen, used, _plain(P))
 
-        in_shares(self.n, self.entries, work)
+        on_threads(self.n, self.entries, work)
         return P
 
     def galerkin_product(self, P: Spans, groups: Groups) -> Coarsening:
