@@ -9,7 +9,7 @@ from nfnet.fitting.robust.evidence import Evidence, RowEvidence
 from nfnet.fitting.robust.knowledge import Knowledge
 from nfnet.fitting.robust.minority import hides_a_tighter_fit
 from nfnet.fitting.robust.rounds import Judge, Verdict, run_rounds
-from nfnet.fitting.robust.sparse import SparseEvidence
+from nfnet.fitting.robust.sparse.evidence import SparseEvidence
 from nfnet.torch_support.modes import concrete, transformed
 from nfnet.torch_support.warning import warn_user
 

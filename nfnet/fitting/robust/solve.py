@@ -17,8 +17,8 @@ from nfnet.fitting.robust.consensus import informed_start
 from nfnet.fitting.robust.evidence import Evidence, ResidualEvidence, RowEvidence, with_trust
 from nfnet.fitting.robust.knowledge import Knowledge, Trust, knowledge_of
 from nfnet.fitting.robust.rounds import feature_names, judge_by, run_rounds
-from nfnet.fitting.robust.sparse import SparseEvidence
-from nfnet.fitting.robust.sparse_search import is_affordable
+from nfnet.fitting.robust.sparse.evidence import SparseEvidence
+from nfnet.fitting.robust.sparse.search import is_affordable
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.fuzzy.shipped_rules import shipped
 from nfnet.operators.base import Stored

@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 
 import nfnet
 from nfnet import Trust
-from nfnet.fitting.robust.forest import Forest, spanning
-from nfnet.fitting.robust.graph import Graph
+from nfnet.fitting.robust.sparse.forest import Forest, spanning
+from nfnet.fitting.robust.sparse.graph import Graph
 
 sys.path.insert(0, str(Path(__file__).parents[3] / "scripts"))
 from benchmarks import scenes

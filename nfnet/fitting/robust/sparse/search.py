@@ -14,7 +14,7 @@ import torch
 
 from nfnet.fitting.robust import start
 from nfnet.fitting.robust.knowledge import Knowledge
-from nfnet.fitting.robust.uncompiled import MOST_UNKNOWNS, UncompiledInverse
+from nfnet.fitting.robust.sparse.uncompiled import MOST_UNKNOWNS, UncompiledInverse
 from nfnet.kernels.switch import jit_is_on
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import as_1d, as_block

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from nfnet.fitting.robust.evidence import Evidence
 from nfnet.fitting.robust.knowledge import Knowledge
-from nfnet.fitting.robust.sparse_search import CHECKED, Inverse, rounded
-from nfnet.fitting.robust.unfolding import best_search
+from nfnet.fitting.robust.sparse.search import CHECKED, Inverse, rounded
+from nfnet.fitting.robust.sparse.unfolding import best_search
 from nfnet.operators.base import Stored
 from nfnet.operators.sensitivity import Linear
 from nfnet.operators.sparse import Sparse

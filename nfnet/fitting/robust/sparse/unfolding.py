@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nfnet.fitting.robust.backbone import Backbone, has_gaps
-from nfnet.fitting.robust.graph import graph_of
 from nfnet.fitting.robust.knowledge import Knowledge
-from nfnet.fitting.robust.sparse_search import SparseSearch
+from nfnet.fitting.robust.sparse.backbone import Backbone, has_gaps
+from nfnet.fitting.robust.sparse.graph import graph_of
+from nfnet.fitting.robust.sparse.search import SparseSearch
 from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import as_1d
 

@@ -12,9 +12,9 @@ search. `is_contested` goes by cycles alone.
 import numpy as np
 
 from nfnet.fitting.robust import start
-from nfnet.fitting.robust.forest import Forest, spanning
-from nfnet.fitting.robust.graph import Graph
-from nfnet.fitting.robust.sparse_search import GROSS, USUAL
+from nfnet.fitting.robust.sparse.forest import Forest, spanning
+from nfnet.fitting.robust.sparse.graph import Graph
+from nfnet.fitting.robust.sparse.search import GROSS, USUAL
 
 _LOWEST_TENTH = 0.1257  # of the sizes of normal noise
 _FEWEST_CYCLES = 30  # that estimate the noise

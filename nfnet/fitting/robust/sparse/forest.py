@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from nfnet.fitting.robust.graph import Graph
+from nfnet.fitting.robust.sparse.graph import Graph
 
 
 def _adjacency(ends: np.ndarray, weights: np.ndarray, nodes: int) -> scipy.sparse.csr_array:
