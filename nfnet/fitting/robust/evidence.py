@@ -1,165 +1,158 @@
-"""What the other equations say about each one, under given trust. Blocks are ``(members, m, 1)``."""
+"""What the other equations say about each one, under given trust. Blocks are ``(members, m, 1)``.
+
+Each kind of A has its own `Evidence`, from which the rounds compute the features that the rules read.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from nfnet.arguments.layout import Arguments
-from nfnet.arguments.options import Options
-from nfnet.autodiff.row_weights import apply_weights, solve_weighted
-from nfnet.fitting.robust import start
-from nfnet.fitting.robust.knowledge import Knowledge
+from nfnet.fitting.robust.scale import EPS, median, rounding_level
 from nfnet.fitting.robust.second_start import better_start
-from nfnet.operators.base import squared
-from nfnet.operators.probes import seeded_normal
-from nfnet.operators.product import product
+from nfnet.fitting.robust.start import Start
+from nfnet.fitting.robust.weighted import inverse_gram, row_products, whitening
 from nfnet.torch_support.modes import has_double, transformed
 
-_MOST_LEVERAGE = 1e3  # that a row has in the rounds' fits; more would drown the others in rounding
-_MANY = 2**15
-_LEAST_FREEDOM = 1e-10  # 1 - h for an equation that alone fixes an unknown
+#: A row has at most this relative leverage in the rounds' fits. More would drown the other rows in rounding.
+_MOST_LEVERAGE = 1e3
+#: From this many entries on, a block's intermediate results are not kept for the backward pass.
+_CHECKPOINT_FROM = 2**15
+#: An equation that alone fixes an unknown has a redundancy 1 - h of zero, which is raised to this to divide.
+_LEAST_REDUNDANCY = 1e-10
+
+#: A function that finds a start from A, b, the mask of active equations and the data's eps.
+StartFinder = Callable[[Tensor, Tensor, Tensor, float], Start]
 
 
 class Evidence(ABC):
-    #: The equations that take part: not those with a weight of zero, nor 0 = 0.
+    """The interface between one kind of A and the rounds."""
+
+    #: The equations that take part. These are all but those with a weight of zero, and 0 = 0.
     active: Tensor
-    #: ``(members, 1, 1)``
+    #: The rank of A, as ``(members, 1, 1)``.
     rank: Tensor
     #: The trust that the first round fits with.
     start: Tensor
     #: The residual that rounding explains.
     floor: Tensor
+    #: Each row's distance from the rows of the start, over the median distance.
     leverage: Tensor
-    #: Weighted.
+    #: The right-hand side, with the user's weights applied.
     b: Tensor
-    #: Of fitting and judging.
+    #: How many times to fit and judge. The shipped rules were trained with five rounds.
     rounds = 5
     #: A lower bound on the rounds' estimate of the noise.
     least_noise: Tensor | float = 0.0
 
-    def scarcity(self, count: Tensor) -> Tensor:
-        return self.rank / count
-
-    def witnesses(self, trust: Tensor) -> Tensor:
-        """How much each residual tells of the noise."""
-        return trust
-
-    def settled(self, verdict: Tensor) -> Tensor:
-        """The trust, given what the rules conclude."""
-        return verdict
-
     @abstractmethod
     def residuals(self, trust: Tensor) -> Tensor:
-        """Each equation's residual under a fit to the others, over its spread for noise of unit variance."""
+        """Return each equation's residual under a fit to the others, scaled to the variance of the noise."""
 
-    @abstractmethod
     def shared(self, z: Tensor) -> Tensor:
-        """What similar rows predict for each z: its projection on A's range, less the row's own part."""
+        """Return what similar rows predict for each entry of z, or zero if the rows cannot be compared."""
+        return torch.zeros_like(z)
+
+    def scarcity(self, count: Tensor) -> Tensor:
+        """Return the share of the `count` active equations that it takes to fix the unknowns."""
+        return self.rank / count
+
+    def noise_weights(self, trust: Tensor) -> Tensor:
+        """Return the weight of each residual in an estimate of the noise."""
+        return trust
+
+    def trust_from(self, conclusion: Tensor) -> Tensor:
+        """Return the trust, given what the rules conclude."""
+        return conclusion
 
 
-def sparingly(function: Callable[[Tensor], Tensor], block: Tensor) -> Tensor:
-    """On many equations, with its steps repeated in the backward pass and not kept."""
-    if block.numel() < _MANY or not torch.is_grad_enabled() or transformed():
+class WeightedResiduals(NamedTuple):
+    """The outcome of a fit with the trust T as its weights."""
+
+    r: Tensor
+    #: diag A (AᴴTA)⁻¹ Aᴴ. An equation's leverage is its trust times this.
+    h: Tensor
+
+
+class RowEvidence(Evidence):
+    """Evidence from the entries of a dense A. The fits run in double precision, in a basis of A's range.
+
+    The basis and the first x are not differentiated. That is exact, since no result depends on their choice.
+    """
+
+    def __init__(self, A: Tensor, b: Tensor, find_start: StartFinder = better_start) -> None:
+        eps = torch.finfo(A.dtype).eps
+        A = in_double(A)
+        self.b = in_double(b)
+        self.active = (A != 0).any(2, keepdim=True) | (self.b != 0)
+        start = find_start(A.detach(), self.b.detach(), self.active, eps)
+        self.start = start.weights
+        self.rank = start.rank
+        self.basis = A @ start.transform
+        #: The residuals of the start, which take the place of b in every fit.
+        self.r = self.b - A @ start.x
+
+        # The hat matrix A A⁺ of the fit to all equations is the product of these two, the second transposed.
+        self._plain_basis = A @ whitening(A.detach(), eps).transform
+        self._plain_dual = self._plain_basis @ inverse_gram(self._plain_basis, 1.0)
+        #: Each equation's leverage in the fit to all of them.
+        self.plain_leverages = row_products(self._plain_dual, self._plain_basis)
+
+        h = self.fit(self.start).h
+        terms = A.abs() @ start.x.abs() / (1 + h).sqrt()  # They are scaled as the residuals are.
+        self.floor = rounding_level(terms.detach(), self.active, eps)
+        typical = median(h, h > 0)
+        self.leverage = (h / torch.where(typical > 0, typical, 1.0) + EPS).sqrt()
+
+    def fit(self, trust: Tensor) -> WeightedResiduals:
+        """Minimize Σ trust |b - A x|²."""
+        dual = self.basis @ inverse_gram(self.basis, trust)
+        h = row_products(dual, self.basis).clamp_min(0.0)
+        return WeightedResiduals(r=self.r - dual @ (self.basis.mH @ (trust * self.r)), h=h)
+
+    def residuals(self, trust: Tensor) -> Tensor:
+        trust = trust / (1 + (self.leverage / _MOST_LEVERAGE).square())
+        return checkpointed(self._studentized, trust)
+
+    def _studentized(self, trust: Tensor) -> Tensor:
+        r, h = self.fit(trust)
+        return studentized(r, h, trust)
+
+    def shared(self, z: Tensor) -> Tensor:
+        """Project z on A's range, and take away each row's own part."""
+        return self._plain_dual @ (self._plain_basis.mH @ z) - self.plain_leverages * z
+
+
+def studentized(r: Tensor, h: Tensor, trust: Tensor) -> Tensor:
+    """Return each equation's residual under a fit to the others, over its standard deviation for unit noise.
+
+    With a trust of t, that residual is r / (1 - t h), and its variance is 1 + h / (1 - t h).
+    """
+    redundancy = (1 - trust * h).clamp_min(_LEAST_REDUNDANCY)
+    return r * (redundancy * (redundancy + h)).rsqrt()
+
+
+def checkpointed(function: Callable[[Tensor], Tensor], block: Tensor) -> Tensor:
+    """Return function(block). For a large block, the backward pass repeats the call, which saves memory."""
+    if block.numel() < _CHECKPOINT_FROM or not torch.is_grad_enabled() or transformed():
         return function(block)
     return checkpoint(function, block, use_reentrant=False, preserve_rng_state=False)
 
 
-def _studentized(r: Tensor, h: Tensor, trust: Tensor) -> Tensor:
-    """Left out, an equation has the residual r / (1 - t h), with a variance of 1 + h / (1 - t h)."""
-    freedom = (1 - trust * h).clamp_min(_LEAST_FREEDOM)
-    return r * (freedom * (freedom + h)).rsqrt()
-
-
-def _double(values: Tensor) -> Tensor:
-    """On the CPU, if their own device has no double precision."""
-    values = values if has_double(values.device) else values.cpu()
+def in_double(values: Tensor) -> Tensor:
+    """Convert to double precision, on the CPU if the values' own device has none."""
+    if not has_double(values.device):
+        values = values.cpu()
     return values.to(torch.promote_types(values.dtype, torch.float64))
 
 
-class RowEvidence(Evidence):
-    """From the entries of A. The fits run in double precision, in a basis of A's range.
-
-    The basis and the first x are constants, which is exact: no result depends on the choice of either.
-    """
-
-    def __init__(self, A: Tensor, b: Tensor, begin: Callable[..., start.Start] = better_start) -> None:
-        eps = torch.finfo(A.dtype).eps
-        A, b = _double(A), _double(b)
-        self.b = b
-        self.active = (A != 0).any(2, keepdim=True) | (b != 0)
-        self.start, x, turn, self.rank = begin(A.detach(), b.detach(), self.active, eps)
-        self.basis, self.r = A @ turn, b - A @ x
-        self._whole = A @ start.whitening(A.detach(), eps)[0]
-        self._reach = self._whole @ start.inverse_gram(self._whole, 1.0)
-        #: Each equation's leverage in the fit to all of them.
-        self.plain_leverages = (self._reach * self._whole.conj()).real.sum(2, keepdim=True)
-        h = self.fit(self.start)[1]
-        self.floor = start.rounding((A.abs() @ x.abs() / (1 + h).sqrt()).detach(), self.active, eps)
-        typical = start.median(h, h > 0)
-        self.leverage = (h / torch.where(typical > 0, typical, 1.0) + start.EPS).sqrt()
-
-    def fit(self, trust: Tensor) -> tuple[Tensor, Tensor]:
-        """The residuals of the fit with this trust T, and h = diag A (Aᴴ T A)⁻¹ Aᴴ."""
-        reach = self.basis @ start.inverse_gram(self.basis, trust)
-        h = (reach * self.basis.conj()).real.sum(2, keepdim=True).clamp_min(0.0)
-        return self.r - reach @ (self.basis.mH @ (trust * self.r)), h
-
-    def residuals(self, trust: Tensor) -> Tensor:
-        trust = trust / (1 + (self.leverage / _MOST_LEVERAGE).square())
-        return sparingly(lambda trust: _studentized(*self.fit(trust), trust), trust)
-
-    def shared(self, z: Tensor) -> Tensor:
-        return self._reach @ (self._whole.mH @ z) - self.plain_leverages * z
-
-
-class ResidualEvidence(Evidence):
-    """From solves alone, for an Operator or a large sparse A. Every row counts as of typical leverage."""
-
-    def __init__(self, arguments: Arguments, options: Options, known: Knowledge) -> None:
-        self._arguments, self._options, self._known = arguments, options, known
-        self._matrix, self.b = apply_weights(arguments)
-        matrix, n = self._matrix, arguments.matrix.shape[1]
-        with torch.no_grad():
-            probe = seeded_normal((1, n, 1), matrix.dtype, matrix.device).expand(matrix.members, n, 1)
-            self.active = (_double(matrix.matvec(probe)) != 0) | (_double(self.b) != 0)
-            self.rank = (_double(squared(matrix.rmatvec(self._like_noise()))) > 0).sum(1, keepdim=True)
-            self.leverage = torch.ones_like(self.active, dtype=torch.float64)
-            # The solves stop at `tol`, and what they leave is no more an outlier than rounding is.
-            eps = max(16 * torch.finfo(matrix.dtype).eps, 8 * (options.tol or 0.0))
-            self._first_fit(eps)
-
-    def _like_noise(self) -> Tensor:
-        return seeded_normal((1, *self.b.shape[1:]), self.b.dtype, self.b.device).expand_as(self.b)
-
-    def _first_fit(self, eps: float) -> None:
-        # The first fit discounts the largest entries of b, since each step undoes only part of their pull.
-        size = _double(self.b).abs()
-        weights = (100 * start.median(size, size > 0) / size).nan_to_num(1.0).clamp_max(1.0)
-        for step in range(2 * start.STEPS + 1):
-            r = self._fit(self._known.kept(weights))
-            size = r.abs()
-            typical = start.majority(size, self.active, self.rank)
-            self.floor = start.rounding((_double(self.b) - r).abs(), self.active, eps)
-            weights = start.reweighting(size, typical + self.floor, step - start.STEPS)
-        self.start = self._known.kept((size <= start.AGREEMENT * typical + self.floor).double()) * self.active
-
-    def _fit(self, trust: Tensor) -> Tensor:
-        x = solve_weighted(with_trust(self._arguments, trust), self._options)[0].x
-        return _double(self.b - product(self._matrix, x))
-
-    def residuals(self, trust: Tensor) -> Tensor:
-        mean_h = self.rank / torch.maximum(trust.sum(1, keepdim=True), self.rank + 1.0)
-        return _studentized(self._fit(trust), mean_h, trust)
-
-    def shared(self, z: Tensor) -> Tensor:
-        return torch.zeros_like(z)
-
-
 def with_trust(arguments: Arguments, trust: Tensor) -> Arguments:
-    """The same system, with each equation's weight times its trust."""
+    """Return the same system, with each equation's weight multiplied by its trust."""
     trust = trust.to(arguments.b.dtype.to_real()).to(arguments.b.device)
-    return replace(arguments, weights=trust if arguments.weights is None else arguments.weights * trust)
+    weights = trust if arguments.weights is None else arguments.weights * trust
+    return replace(arguments, weights=weights)

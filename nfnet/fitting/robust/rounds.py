@@ -1,4 +1,8 @@
-"""The features that trust rules read, and the rounds of fitting and judging."""
+"""The features that trust rules read, and the rounds of fitting and judging.
+
+docs/trust.md defines the features. The shipped rules were trained on them, so that a change to any of the
+constants that shape a feature calls for training the rules again.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,27 +11,44 @@ import torch
 from torch import Tensor
 
 from nfnet.errors import InputError
-from nfnet.fitting.robust.evidence import Evidence, sparingly
+from nfnet.fitting.robust.evidence import Evidence, checkpointed
 from nfnet.fitting.robust.knowledge import Knowledge
-from nfnet.fitting.robust.start import EPS, TINY, median
+from nfnet.fitting.robust.scale import EPS, HUGE, TINY, median, standardized, total
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.base import squared
 
 FEATURES = ("residual", "leverage", "shared", "contamination", "scarcity")
-CAP = 12.0  # on residual and leverage, so that a rule for the top of the range holds however far out a row is
+#: `residual` and `leverage` stay below this, so that a rule for the top of the range holds for any outlier.
+_FEATURE_CAP = 12.0
+#: A residual counts in `shared` with at most this many standard deviations, so that no single one rules it.
 _SHARED_CAP = 6.0
-_RESCALINGS = 10  # in all rounds
-_AT_ONCE = 2**14  # equations that the network judges
-_SUSPECT = 2.7  # three standard deviations, compressed
+#: An equation counts in `contamination` above this `residual`, which stands for three standard deviations.
+_SUSPECT = 2.7
+#: The estimate of the noise takes this many steps in all, which the rounds share.
+_NOISE_STEPS = 10
+#: The network judges this many equations at once, which bounds its memory.
+_ROWS_AT_ONCE = 2**14
 
-#: From features ``(members, m, len(FEATURES))`` to trust ``(members, m)``.
+#: A function from features ``(members, m, len(FEATURES))`` to trust ``(members, m)``.
 Judge = Callable[[Tensor], Tensor]
 
 
+class Verdict(NamedTuple):
+    """The outcome of the last round, as ``(members, m, 1)`` blocks."""
+
+    #: It is zero for the equations that take no part.
+    trust: Tensor
+    #: Each residual, or its group's, in standard deviations.
+    size: Tensor
+    #: The equations whose residual is mere rounding.
+    exact: Tensor
+
+
 def feature_names(network: NeuroFuzzyNetwork) -> tuple[str, ...]:
-    """The features that a network reads: those that its inputs name, or the first few if they are unnamed."""
+    """Return the features that a network's inputs name, or the first few if its inputs are unnamed."""
     count = len(network.inputs)
-    if count <= len(FEATURES) and network.inputs == tuple(f"x{j + 1}" for j in range(count)):
+    unnamed = network.inputs == tuple(f"x{j + 1}" for j in range(count))
+    if unnamed and count <= len(FEATURES):
         return FEATURES[:count]
     names = tuple(name.casefold() for name in network.inputs)
     if not set(names) <= set(FEATURES):
@@ -39,70 +60,96 @@ def feature_names(network: NeuroFuzzyNetwork) -> tuple[str, ...]:
 
 
 def judge_by(network: NeuroFuzzyNetwork) -> Judge:
-    places = [FEATURES.index(name) for name in feature_names(network)]
+    """Return the judge that passes the network its features, and the network's score through a sigmoid."""
+    columns = [FEATURES.index(name) for name in feature_names(network)]
+
+    def judge_rows(features: Tensor) -> Tensor:
+        inputs = features[..., columns]
+        if features.device == network.c.device:
+            return network.score(inputs).sigmoid()
+        # The features are on the CPU because the network's device has no double precision.
+        scores = network.score(inputs.float().to(network.c.device))
+        return scores.cpu().double().sigmoid()
 
     def judge(features: Tensor) -> Tensor:
-        if features.device == network.c.device:
-            return network.score(features[..., places]).sigmoid()
-        return network.score(features[..., places].float().to(network.c.device)).cpu().double().sigmoid()
+        parts = features.flatten(0, 1).split(_ROWS_AT_ONCE)
+        return torch.cat([checkpointed(judge_rows, part) for part in parts]).reshape(features.shape[:2])
 
-    def in_parts(features: Tensor) -> Tensor:
-        parts = features.flatten(0, 1).split(_AT_ONCE)
-        return torch.cat([sparingly(judge, part) for part in parts]).reshape(features.shape[:2])
-
-    return in_parts
-
-
-def _compressed(size: Tensor) -> Tensor:
-    """Near the identity up to 3, then logarithmic, and below CAP; rising, so that gross errors still rank."""
-    return CAP * ((size / 4).asinh() * (4 / CAP)).tanh()
-
-
-def _rescaled(scale: Tensor, size: Tensor, weights: Tensor) -> Tensor:
-    """A step towards the noise's standard deviation, as seen through a Gaussian window.
-
-    Normal z under the window exp(-z²/4) have a variance of 2/3, and far residuals count for nothing.
-    """
-    squares = (torch.minimum(size, 30 * scale) / scale).square()
-    window = weights * (-squares / 4).exp() + 1e-100
-    variance = (window * squares).sum(1, keepdim=True) / window.sum(1, keepdim=True)
-    return scale * (1.5 * variance + 1e-30).sqrt() + TINY
-
-
-class Verdict(NamedTuple):
-    """Of the last round, as ``(members, m, 1)``."""
-
-    #: Zero for the equations that take no part.
-    trust: Tensor
-    #: Each residual, or its group's, in standard deviations.
-    size: Tensor
-    #: Where a residual is mere rounding.
-    exact: Tensor
+    return judge
 
 
 def run_rounds(evidence: Evidence, judge: Judge, known: Knowledge | None = None) -> Verdict:
-    active, trust, known = evidence.active, evidence.start, known or Knowledge()
-    count = active.sum(1, keepdim=True).clamp_min(1).double()
-    leverage, scale = _compressed(known.averaged(evidence.leverage, active)), known.noise
-    for index in range(evidence.rounds):
+    """Alternate between fitting with the current trust and letting the judge give a new one."""
+    if known is None:
+        known = Knowledge()
+    active = evidence.active
+    count = total(active).clamp_min(1).double()
+    leverage = _compressed(known.group_mean(evidence.leverage, active))
+    trust = evidence.start
+    scale = known.noise
+    for _ in range(evidence.rounds):
         r = evidence.residuals(trust)
-        size, witnesses = r.abs(), evidence.witnesses(trust)
-        if index == 0 and known.noise is None:
-            scale = median(size, (trust == 1) & (witnesses >= median(witnesses, witnesses > 0))) + TINY
-        assert scale is not None
-        for _ in range(_RESCALINGS // evidence.rounds if known.noise is None else 0):
-            scale = known.believable(_rescaled(scale, size, witnesses), size, active)
-            scale = scale.clamp_min(evidence.least_noise)
+        size = r.abs()
+        if scale is None or known.noise is None:
+            scale = _estimated_noise(scale, size, trust, evidence, known)
         noise = torch.maximum(scale, evidence.floor)
-        pooled = known.pooled(size / torch.maximum(noise, 1e-100 * size), active)
-        residual, z = _compressed(pooled), r / torch.maximum(noise, size / _SHARED_CAP)
-        # Where most may be bad, the gross errors would outvote a good equation's neighbours.
-        near = z if known.noise is None else z * torch.sigmoid(_SHARED_CAP - pooled)
-        shared = known.averaged((evidence.shared(near) * z.conj()).real * (1 + squared(z)).rsqrt(), active)
-        contamination = (torch.sigmoid(4 * (residual - _SUSPECT)) * active).sum(1, keepdim=True) / count
-        features = torch.broadcast_tensors(
-            residual, leverage, shared, contamination, evidence.scarcity(count)
-        )
-        trust = known.kept(evidence.settled(judge(torch.cat(features, 2)).unsqueeze(2))) * active
-    given = evidence.b.detach().abs().to(size.device).double()
-    return Verdict(trust, pooled.detach(), size <= evidence.floor + 64 * EPS * median(given, given > 0))
+
+        pooled = known.pooled(standardized(size, noise), active)
+        residual = _compressed(pooled)
+        z = r / torch.maximum(noise, size / _SHARED_CAP)
+        shared = _shared_residual(z, pooled, evidence, known)
+        contamination = total(torch.sigmoid(4 * (residual - _SUSPECT)) * active) / count
+        scarcity = evidence.scarcity(count)
+        features = torch.cat(torch.broadcast_tensors(residual, leverage, shared, contamination, scarcity), 2)
+
+        conclusion = judge(features).unsqueeze(2)
+        trust = known.with_trusted(evidence.trust_from(conclusion)) * active
+    return Verdict(trust=trust, size=pooled.detach(), exact=_is_rounding(size, evidence))
+
+
+def _compressed(size: Tensor) -> Tensor:
+    """Return nearly `size` up to 3. Beyond that it rises slowly, so that gross errors still rank."""
+    return _FEATURE_CAP * ((size / 4).asinh() * (4 / _FEATURE_CAP)).tanh()
+
+
+def _shared_residual(z: Tensor, pooled: Tensor, evidence: Evidence, known: Knowledge) -> Tensor:
+    """Return the residual that similar rows have, times a smooth sign of the equation's own residual z."""
+    votes = z
+    if known.noise is not None:
+        # Most equations may be bad, and their gross errors would outvote a good equation's neighbours.
+        votes = z * torch.sigmoid(_SHARED_CAP - pooled)
+    alignment = (evidence.shared(votes) * z.conj()).real * (1 + squared(z)).rsqrt()
+    return known.group_mean(alignment, evidence.active)
+
+
+def _estimated_noise(
+    scale: Tensor | None, size: Tensor, trust: Tensor, evidence: Evidence, known: Knowledge
+) -> Tensor:
+    """Improve the last round's estimate of the noise. The first round begins with a median residual."""
+    weights = evidence.noise_weights(trust)
+    if scale is None:
+        telling = weights >= median(weights, weights > 0)
+        scale = median(size, (trust == 1) & telling) + TINY
+    for _ in range(_NOISE_STEPS // evidence.rounds):
+        scale = _windowed_deviation(scale, size, weights)
+        scale = known.widened_for_groups(scale, size, evidence.active)
+        scale = scale.clamp_min(evidence.least_noise)
+    return scale
+
+
+def _windowed_deviation(scale: Tensor, size: Tensor, weights: Tensor) -> Tensor:
+    """Take a step towards the noise's standard deviation, as seen through a Gaussian window.
+
+    Normal z under the window exp(-z²/4) have a variance of 2/3, and far residuals count for nothing. The cap
+    and the small terms keep the result and its gradient finite where all residuals are far, or all are zero.
+    """
+    squares = (torch.minimum(size, 30 * scale) / scale).square()
+    window = weights * (-squares / 4).exp() + 1 / HUGE
+    variance = total(window * squares) / total(window)
+    return scale * (1.5 * variance + 1e-30).sqrt() + TINY
+
+
+def _is_rounding(size: Tensor, evidence: Evidence) -> Tensor:
+    """Mark the residuals that rounding explains. Where x is zero, only b can show how large that is."""
+    b_size = evidence.b.detach().abs().to(size.device).double()
+    return size <= evidence.floor + 64 * EPS * median(b_size, b_size > 0)

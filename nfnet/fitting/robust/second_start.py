@@ -1,98 +1,133 @@
-"""A second start, from all the rows, and the choice between it and the core's.
+"""A second start, from all the rows, and the choice between it and the start from the core.
 
 Half of the rows of a polynomial, spline, dummy or sparse design leave whole directions with little support.
 The core's fit then extrapolates, and good rows look far and wrong. A fit to all rows has no such fault, but a
-bad cluster captures it. Like the core's start, nothing here is differentiated.
+bad cluster captures it. As in the start from the core, nothing here is differentiated.
 """
 
 import torch
 from torch import Tensor
 
-from nfnet.fitting.robust import start
-from nfnet.fitting.robust.start import TINY, Start
+from nfnet.fitting.robust.scale import HUGE, QUARTILE, TINY, majority_quantile, median, rounding_level, total
+from nfnet.fitting.robust.start import Start, agreeing, core_start
+from nfnet.fitting.robust.weighted import (
+    RIDGE,
+    inverse_gram,
+    prediction_variances,
+    redescending_weights,
+    weighted_fit,
+    whitening,
+)
 
-_HUBER_STEPS, _REJECTING_STEPS = 12, 4
-_EXPLAINED = 3.0  # standard deviations
-_FAR = 4.0  # leverage; the core of a normal design gives less
-_UNRELATED = 3e-3  # a correlation; rows in general position have about 1 / √rank
-_UNDETERMINED = 1e-4 / start.RIDGE  # a prediction's variance that only the ridge keeps finite
-
-
-def _total(values: Tensor) -> Tensor:
-    return values.sum(1, keepdim=True)
-
-
-def _variance(basis: Tensor, weights: Tensor) -> Tensor:
-    """Of each row's prediction by the fit with these weights, for noise of unit variance."""
-    return (basis @ start.inverse_gram(basis, weights) * basis.conj()).real.sum(2, keepdim=True)
-
-
-def _wide_start(A: Tensor, b: Tensor, active: Tensor, eps: float, guess: Tensor) -> Start:
-    """Huber's fit to all the rows, then steps that reject large residuals."""
-    turn, rank = start.whitening(A, eps)
-    basis, x = A @ turn, guess
-    for step in range(1 + _HUBER_STEPS + _REJECTING_STEPS):
-        r = b - A @ x
-        size = r.abs()
-        typical = start.majority(size, active, rank) + TINY
-        if step <= _HUBER_STEPS:
-            # The first step is near least squares, to forget the guess, yet discounts gross errors.
-            weights = 1 / (size / ((2 if step else 100) * typical)).clamp(1.0, 1e100)
-        else:
-            weights = start.reweighting(size, 2 * typical, start.STEPS)
-        x = x + turn @ (start.inverse_gram(basis, weights) @ (basis.mH @ (weights * r)))
-    return Start((active & start.agreeing(A, b, x, active, rank, eps)).double(), x, turn, rank)
-
-
-def _has_far_group(basis: Tensor, weights: Tensor, variance: Tensor, kept: Tensor) -> Tensor:
-    """Whether a gap parts the rows like the farthest from the rest: true of a cluster, not of a curve's end.
-
-    Rows are alike as far as their predictions covary. A group is not far if it alone fixes an unknown, as a
-    dummy column's does, or if most rows have no bearing on it, as in a spline.
-    """
-    farthest = (variance * kept).argmax(1, keepdim=True)
-    row = basis.gather(1, farthest.expand(-1, -1, basis.shape[2]))
-    likeness = (basis @ (start.inverse_gram(basis, weights) @ row.mH)).abs() * kept
-    correlation = likeness / ((variance * variance.gather(1, farthest)).sqrt() + TINY)
-    share = likeness / (likeness.amax(1, keepdim=True) + TINY)
-    group, rest = share > 0.6, kept & (share <= 0.3)
-    between = kept & ~group & ~rest
-    # The step up to the last row is left out: the rounds judge a lone row by a fit to the others.
-    steps = share.sort(1).values.diff(dim=1)[:, :-1]
-    gap = (3 * _total(between) < _total(group)) | (steps > 1 / 3).any(1, keepdim=True)
-    determined = start.median(_variance(basis, rest), group) < _UNDETERMINED
-    return gap & determined & (start.median(correlation, kept) > _UNRELATED)
-
-
-def _contradicted(basis: Tensor, z: Tensor, rows: Tensor, rank: Tensor) -> Tensor:
-    """Whether a fit to these rows alone would explain much of their residuals z (Chow's test).
-
-    If the fit that left z is right, the gain is at most a χ² with `rank` degrees of freedom.
-    """
-    pull = basis.mH @ torch.where(rows, z, 0.0)
-    gain = (pull.mH @ start.inverse_gram(basis, rows) @ pull).real
-    return gain > rank + 3 * (2.0 * rank).sqrt()
+#: The first step discounts only residuals beyond this many typical ones. It is nearly least squares, so that
+#: it forgets the core's extrapolation.
+_FIRST_HUBER_LIMIT = 100
+#: The later steps discount residuals beyond this many, which gives Huber's usual 1.35 standard deviations.
+_HUBER_LIMIT = 2
+#: Huber's fit converges slowly where few rows fix an unknown, as in a spline, and so takes this many steps.
+_HUBER_STEPS = 12
+#: This many steps with redescending weights then remove the pull that outliers keep in Huber's fit.
+_REDESCENDING_STEPS = 4
+#: A fit explains a residual of up to this many standard deviations. Larger ones all cost the same.
+_EXPLAINED = 3.0
+#: The core does not support a row whose prediction is this many times as uncertain as is typical. The core of
+#: a normal design stays below that.
+_UNSUPPORTED = 4.0
+#: Two predictions with less correlation are unrelated. Rows in general position have about 1 / √rank.
+_UNRELATED = 3e-3
+#: Only the ridge keeps a prediction's variance finite if it is above this.
+_UNDETERMINED = 1e-4 / RIDGE
+#: A row belongs with the farthest one if their likeness is above the first, and to the rest below the second.
+_ALIKE = 0.6
+_UNLIKE = 0.3
 
 
 def better_start(A: Tensor, b: Tensor, active: Tensor, eps: float) -> Start:
-    """For each member the core's start, unless it has a fault that the wide one mends at no cost."""
-    core = start.core_start(A, b, active, eps)
-    wide = _wide_start(A, b, active, eps, core.x)
-    basis, kept = A @ wide.turn, wide.weights > 0
-    residuals = [b - A @ fit.x for fit in (core, wide)]
-    noise = torch.minimum(*(start.majority(r.abs(), active, core.rank) for r in residuals)) / start.QUARTILE
-    noise = noise + start.median(start.rounding(A.abs() @ core.x.abs(), active, eps), active) + TINY
-    core_z, wide_z = (r / noise for r in residuals)
+    """Return each member's start from the core, unless it has a fault that Huber's fit mends at no cost."""
+    core = core_start(A, b, active, eps)
+    huber = _huber_start(A, b, active, eps, core.x)
+    kept = huber.weights > 0
 
-    core_basis = A @ core.turn
-    variance = _variance(core_basis, core.weights)
-    unsupported = kept & (variance > _FAR**2 * start.median(variance, variance > 0))
-    misled = (core.weights == 1) & (wide_z.abs() > 2 * _EXPLAINED)
-    core_loss, wide_loss = (_total(z.abs().clamp_max(_EXPLAINED).square()) for z in (core_z, wide_z))
-    chosen = (
-        (unsupported | misled).any(1, keepdim=True)
-        & (wide_loss < core_loss)
-        & ~_contradicted(basis, wide_z, kept & (core.weights > 0), wide.rank)
-        & ~_has_far_group(core_basis, core.weights, variance, kept)
-    )
-    return Start(*(torch.where(chosen, new, old) for new, old in zip(wide, core, strict=True)))
+    core_r = b - A @ core.x
+    huber_r = b - A @ huber.x
+    core_typical = majority_quantile(core_r.abs(), active, core.rank)
+    huber_typical = majority_quantile(huber_r.abs(), active, core.rank)
+    rounding = median(rounding_level(A.abs() @ core.x.abs(), active, eps), active)
+    noise = torch.minimum(core_typical, huber_typical) / QUARTILE + rounding + TINY
+    huber_z = huber_r / noise
+
+    core_basis = A @ core.transform
+    variances = prediction_variances(core_basis, core.weights)
+    unsupported = kept & (variances > _UNSUPPORTED**2 * median(variances, variances > 0))
+    outliers_in_core = (core.weights == 1) & (huber_z.abs() > 2 * _EXPLAINED)
+    core_is_faulty = (unsupported | outliers_in_core).any(1, keepdim=True)
+
+    fits_better = _truncated_loss(huber_z) < _truncated_loss(core_r / noise)
+    contradicted = _fails_chow_test(A @ huber.transform, huber_z, kept & (core.weights > 0), huber.rank)
+    may_be_captured = _has_far_cluster(core_basis, core.weights, variances, kept)
+    chosen = core_is_faulty & fits_better & ~contradicted & ~may_be_captured
+    return Start(*(torch.where(chosen, new, old) for new, old in zip(huber, core, strict=True)))
+
+
+def _huber_start(A: Tensor, b: Tensor, active: Tensor, eps: float, x: Tensor) -> Start:
+    """Go from x to Huber's fit of all the rows, and then reject the large residuals."""
+    transform, rank = whitening(A, eps)
+    basis = A @ transform
+    for step in range(1 + _HUBER_STEPS + _REDESCENDING_STEPS):
+        r = b - A @ x
+        size = r.abs()
+        typical = majority_quantile(size, active, rank) + TINY
+        if step == 0:
+            weights = _huber_weights(size, _FIRST_HUBER_LIMIT * typical)
+        elif step <= _HUBER_STEPS:
+            weights = _huber_weights(size, _HUBER_LIMIT * typical)
+        else:
+            weights = redescending_weights(size, _HUBER_LIMIT * typical)
+        x = x + transform @ weighted_fit(basis, weights, r)
+    kept = active & agreeing(A, b, x, active, rank, eps)
+    return Start(weights=kept.double(), x=x, transform=transform, rank=rank)
+
+
+def _huber_weights(size: Tensor, limit: Tensor) -> Tensor:
+    """Return min(1, limit / size)."""
+    return 1 / (size / limit).clamp(1.0, HUGE)
+
+
+def _truncated_loss(z: Tensor) -> Tensor:
+    return total(z.abs().clamp_max(_EXPLAINED).square())
+
+
+def _fails_chow_test(basis: Tensor, z: Tensor, rows: Tensor, rank: Tensor) -> Tensor:
+    """Tell whether a fit to these rows alone would explain much of their standardized residuals z.
+
+    If the fit that left z is right, the gain is at most a χ² with `rank` degrees of freedom. The limit lies
+    three standard deviations above its mean.
+    """
+    gradient = basis.mH @ torch.where(rows, z, 0.0)
+    gain = (gradient.mH @ inverse_gram(basis, rows) @ gradient).real
+    return gain > rank + 3 * (2.0 * rank).sqrt()
+
+
+def _has_far_cluster(basis: Tensor, weights: Tensor, variances: Tensor, kept: Tensor) -> Tensor:
+    """Tell whether a gap parts the farthest row and its like from the rest. A curve's end has none.
+
+    Rows are alike as far as their predictions covary. They form no cluster if they alone fix an unknown, as a
+    dummy column's rows do, or if most rows have no bearing on them, as in a spline.
+    """
+    farthest = (variances * kept).argmax(1, keepdim=True)
+    farthest_row = basis.gather(1, farthest.expand(-1, -1, basis.shape[2]))
+    covariances = (basis @ (inverse_gram(basis, weights) @ farthest_row.mH)).abs() * kept
+    correlations = covariances / ((variances * variances.gather(1, farthest)).sqrt() + TINY)
+    likeness = covariances / (covariances.amax(1, keepdim=True) + TINY)
+
+    cluster = likeness > _ALIKE
+    rest = kept & (likeness <= _UNLIKE)
+    between = kept & ~cluster & ~rest
+    few_between = 3 * total(between) < total(cluster)
+    # The jump to the last row is left out, since the rounds judge a lone row by a fit to the others.
+    jumps = likeness.sort(1).values.diff(dim=1)[:, :-1]
+    has_gap = few_between | (jumps > 1 / 3).any(1, keepdim=True)
+
+    rest_predicts_it = median(prediction_variances(basis, rest), cluster) < _UNDETERMINED
+    most_bear_on_it = median(correlations, kept) > _UNRELATED
+    return has_gap & rest_predicts_it & most_bear_on_it

@@ -95,7 +95,7 @@ def test_a_measured_graph_with_heavy_tails_and_odometry_in_pieces(data):
 
 
 def test_a_piece_that_hangs_by_one_of_two_edges_gives_a_warning():
-    """Two runs meet in one true closure and one false one, so no cycle tells which is which."""
+    """Two runs meet in one true closure and one false one, so no loop tells which is which."""
     x = np.column_stack([np.arange(200.0), np.zeros(200)])
     edges = np.array([(i, i + k) for k in (1, 2, 3) for i in range(200 - k) if i // 100 == (i + k) // 100])
     graph = scenes.graph(np.r_[edges, [(98, 101), (20, 170)]], x, 0, np.random.default_rng(0))
@@ -148,7 +148,7 @@ def test_a_forests_sums_are_those_along_scipys_paths():
     forest = Forest(graph, tree)
     lengths = scipy.sparse.csr_array((variances[tree, 0], ends[tree].T.astype(np.int32)), shape=(40, 40))
     expected = csgraph.shortest_path(lengths, directed=False)[tuple(ends.T)]
-    assert len(tree) == 39 and abs(forest.misses).max() < 1e-12
+    assert len(tree) == 39 and abs(forest.misclosures).max() < 1e-12
     assert np.allclose(forest.variance(forest.ends)[:, 0], expected)
     weights = random.random(200)
     assert np.isclose(forest.load(forest.ends, weights) @ variances[tree, 0], weights @ expected)

@@ -160,7 +160,7 @@ def test_other_breakdowns_are_announced():
 def test_many_rows_repeat_their_steps_for_the_same_gradients(monkeypatch):
     found = []
     for many in (10**9, 1):
-        monkeypatch.setattr(evidence, "_MANY", many)
+        monkeypatch.setattr(evidence, "_CHECKPOINT_FROM", many)
         A, layer = normal(50, 3).requires_grad_(), nfnet.NeuroFuzzySolver(robust=True)
         found.append(torch.autograd.grad(layer(A, normal(50, seed=1)).sum(), [A, layer.trust_network.c]))
     assert_close(*found)

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import nfnet
 from nfnet import Trust
-from nfnet.fitting.robust import start
+from nfnet.fitting.robust.scale import median
 
 ROWS = torch.arange(64)
 KNOWN = {
@@ -82,4 +82,4 @@ def test_the_median_is_the_lower_one_of_the_chosen_rows(m):
     values[values > 1.5] = torch.nan
     among = normal(200, m, 1, seed=1) > 0
     expected = torch.where(among, values, torch.nan).nanmedian(1, keepdim=True).values
-    assert np.array_equal(start.median(values, among), expected.nan_to_num(0.0))
+    assert np.array_equal(median(values, among), expected.nan_to_num(0.0))

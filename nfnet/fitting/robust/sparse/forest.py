@@ -1,4 +1,4 @@
-"""Spanning forests of a graph: the positions that they give, and sums along their paths."""
+"""Spanning forests of a graph, the positions that they give, and sums along their paths."""
 
 import numpy as np
 import scipy.sparse
@@ -7,63 +7,67 @@ from scipy.sparse import csgraph
 from nfnet.fitting.robust.sparse.graph import Graph
 
 
-def _adjacency(ends: np.ndarray, weights: np.ndarray, nodes: int) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((weights, tuple(ends.T.astype(np.int32))), shape=(nodes, nodes))
-
-
 def spanning(ends: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """The candidate edges, in their order, without those that close a cycle (Kruskal's algorithm)."""
+    """Return the candidate edges in their order, without those that close a loop (Kruskal's algorithm)."""
     if len(candidates) == 0:
         return candidates
     pairs = np.sort(ends[candidates], 1).astype(np.int64)
     nodes = int(pairs.max()) + 1
-    first = np.unique(pairs[:, 0] * nodes + pairs[:, 1], return_index=True)[1]
-    first = first[pairs[first, 0] != pairs[first, 1]]
-    tree = csgraph.minimum_spanning_tree(_adjacency(pairs[first], first + 1.0, nodes))
+    # A sparse matrix would add up parallel edges, so only the first between two different nodes is entered.
+    places = np.unique(pairs[:, 0] * nodes + pairs[:, 1], return_index=True)[1]
+    places = places[pairs[places, 0] != pairs[places, 1]]
+    # An edge's weight is its place among the candidates, counted from 1 since zero stands for no edge.
+    tree = csgraph.minimum_spanning_tree(_adjacency(pairs[places], places + 1.0, nodes))
     return candidates[np.sort(tree.data).astype(int) - 1]
 
 
 class Forest:
-    """Edges without a cycle. Each tree hangs from a common root, and nodes are renumbered in preorder."""
+    """Edges of a graph that form no loop.
+
+    The trees hang from a common root, and the nodes are renumbered in preorder, so that the root is 0 and a
+    parent comes before its children. A path is given by its two ends in those numbers.
+    """
 
     def __init__(self, graph: Graph, edges: np.ndarray) -> None:
         self.edges = edges
-        root = graph.nodes
         links = graph.ends[edges]
-        trees = csgraph.connected_components(_adjacency(links, np.ones(len(links)), root), directed=False)[1]
-        tops = np.unique(trees, return_index=True)[1]
-        links = np.concatenate([links, np.column_stack([np.full_like(tops, root), tops])])
-        order, parents = csgraph.depth_first_order(
-            _adjacency(links, np.ones(len(links)), root + 1), root, directed=False
-        )
-        parents[root] = root
-        place = np.empty(root + 1, int)
-        place[order] = np.arange(root + 1)
+        adjacency = _adjacency(links, np.ones(len(links)), graph.nodes)
+        _, tree_of_node = csgraph.connected_components(adjacency, directed=False)
+        new_numbers, parents = _preorder(links, tree_of_node)
         #: The ends of all the graph's edges, in the new numbers.
-        self.ends = place[graph.ends]
+        self.ends = new_numbers[graph.ends]
         #: The trees in which those ends lie.
-        self.trees = trees[graph.ends]
+        self.trees = tree_of_node[graph.ends]
         self._children = self.ends[edges].max(1)
+        self._ancestors = _ancestor_table(parents)
+        self._first_parents = _range_minimum_table(parents)
 
-        # The ancestors 1, 2, 4, ... levels up; and the first parent among 1, 2, 4, ... consecutive nodes.
-        self._ancestors = [place[parents[order]]]
-        while self._ancestors[-1].any():
-            self._ancestors.append(self._ancestors[-1][self._ancestors[-1]])
-        self._first_parents = np.tile(self._ancestors[0], (root.bit_length(), 1))
-        for level in range(1, root.bit_length()):
-            below = self._first_parents[level - 1]
-            half = 2 ** (level - 1)
-            np.minimum(below[:-half], below[half:], out=self._first_parents[level, :-half])
-
-        tail, head = self.ends.T
-        downward = np.sign(head - tail)[edges, None]
-        #: The nodes' positions, with each tree's top at zero.
-        self.positions = self._summed_from_root(graph.moves[edges] * downward)
+        tails, heads = self.ends.T
+        downward = np.sign(heads - tails)[edges, None]
+        #: The positions of the nodes, with the top of each tree at zero.
+        self.positions = self._summed_from_root(graph.offsets[edges] * downward)
         self._variances = self._summed_from_root(graph.variances[edges])
-        #: By how much each of the graph's edges misses the positions.
-        self.misses = graph.moves - (self.positions[head] - self.positions[tail])
+        #: By how much each of the graph's edges misses the positions, and so fails to close its loop.
+        self.misclosures = graph.offsets - (self.positions[heads] - self.positions[tails])
+
+    def variance(self, paths: np.ndarray) -> np.ndarray:
+        """Return the variance of the offset along each path."""
+        shared = self._variances[self._common_ancestor(paths)]
+        sums = (self._variances[paths[:, 0]] - shared) + (self._variances[paths[:, 1]] - shared)
+        return np.maximum(sums, 0.0)  # Rounding may have left a sum below zero.
+
+    def load(self, paths: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return for each of the forest's edges the sum of the weights of the paths that run through it."""
+        count = len(self._ancestors[0])
+        # A path adds its weight at both ends and takes it back where they meet. Each subtree is then summed.
+        sums = np.bincount(paths.ravel(), weights.repeat(2), count)
+        sums = sums - 2 * np.bincount(self._common_ancestor(paths), weights, count)
+        for ancestors in self._ancestors:
+            sums = sums + np.bincount(ancestors, sums, count)
+        return sums[self._children]
 
     def _summed_from_root(self, values: np.ndarray) -> np.ndarray:
+        """Return for each node the sum of the values of the edges above it, by pointer jumping."""
         sums = np.zeros((len(self._ancestors[0]), values.shape[1]), values.dtype)
         sums[self._children] = values
         for ancestors in self._ancestors:
@@ -71,7 +75,7 @@ class Forest:
         return sums
 
     def _common_ancestor(self, paths: np.ndarray) -> np.ndarray:
-        """The lowest common ancestor of each path's ends.
+        """Return the lowest common ancestor of each path's ends.
 
         In preorder, it is the first among the parents of the nodes after one end, up to the other.
         """
@@ -82,17 +86,38 @@ class Forest:
         right = self._first_parents[level, high + 1 - (1 << level)]
         return np.where(low == high, low, np.minimum(left, right))
 
-    def variance(self, paths: np.ndarray) -> np.ndarray:
-        """The variance of the move along each path. A path is given by its two ends."""
-        shared = self._variances[self._common_ancestor(paths)]
-        sums = (self._variances[paths[:, 0]] - shared) + (self._variances[paths[:, 1]] - shared)
-        return np.maximum(sums, 0.0)  # against rounding
 
-    def load(self, paths: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """For each of the forest's edges, the sum of the weights of the paths that run through it."""
-        count = len(self._ancestors[0])
-        sums = np.bincount(paths.ravel(), weights.repeat(2), count)
-        sums = sums - 2 * np.bincount(self._common_ancestor(paths), weights, count)
-        for ancestors in self._ancestors:
-            sums = sums + np.bincount(ancestors, sums, count)
-        return sums[self._children]
+def _adjacency(ends: np.ndarray, weights: np.ndarray, nodes: int) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((weights, tuple(ends.T.astype(np.int32))), shape=(nodes, nodes))
+
+
+def _preorder(links: np.ndarray, tree_of_node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Hang the trees from a new root. Return each node's number in preorder, and the parents by number."""
+    root = len(tree_of_node)
+    tops = np.unique(tree_of_node, return_index=True)[1]
+    links = np.concatenate([links, np.column_stack([np.full_like(tops, root), tops])])
+    adjacency = _adjacency(links, np.ones(len(links)), root + 1)
+    order, parents = csgraph.depth_first_order(adjacency, root, directed=False)
+    parents[root] = root
+    new_numbers = np.empty(root + 1, int)
+    new_numbers[order] = np.arange(root + 1)
+    return new_numbers, new_numbers[parents[order]]
+
+
+def _ancestor_table(parents: np.ndarray) -> list[np.ndarray]:
+    """Return each node's ancestors 1, 2, 4, ... levels up, until all of them are the root."""
+    table = [parents]
+    while table[-1].any():
+        table.append(table[-1][table[-1]])
+    return table
+
+
+def _range_minimum_table(values: np.ndarray) -> np.ndarray:
+    """Return the table whose entry (level, i) is the least of the 2^level values from i on."""
+    levels = (len(values) - 1).bit_length()
+    table = np.tile(values, (levels, 1))
+    for level in range(1, levels):
+        below = table[level - 1]
+        half = 2 ** (level - 1)
+        np.minimum(below[:-half], below[half:], out=table[level, :-half])
+    return table

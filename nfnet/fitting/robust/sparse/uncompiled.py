@@ -6,12 +6,14 @@ import scipy.sparse.linalg
 
 from nfnet.operators.sparse import Sparse
 
-MOST_UNKNOWNS = 4000  # The leverages take a solve for each unknown.
-_AT_ONCE = 64  # solves
+#: The leverages take a solve for each unknown, which is too slow beyond this many.
+MOST_UNKNOWNS = 4000
+#: This many columns of the inverse are held at once, which bounds the memory.
+_COLUMNS_AT_ONCE = 64
 
 
 class UncompiledInverse:
-    """The inverse of N + shift · diag(N), where N = Aᴴ diag(weights) A."""
+    """The inverse of N + shift · diag(N), where N = Aᴴ diag(weights) A. An empty column gets a pivot of 1."""
 
     def __init__(self, A: Sparse, weights: np.ndarray, shift: float) -> None:
         normal = A.csr.conj().T @ scipy.sparse.diags_array(weights) @ A.csr
@@ -23,12 +25,12 @@ class UncompiledInverse:
         self.solve = factor.solve
 
     def leverages(self, rows: Sparse) -> np.ndarray:
-        """a N⁻¹ aᴴ for each row."""
+        """Return a N⁻¹ aᴴ for each row a."""
         A = rows.csr
         m, n = A.shape
-        forms = np.zeros(m)
-        for first in range(0, n, _AT_ONCE):
-            part = A[:, first : first + _AT_ONCE]
-            columns = self.solve(np.eye(n, part.shape[1], -first, A.dtype))
-            forms += part.conj().multiply(A @ columns).sum(1).real
-        return forms
+        leverages = np.zeros(m)
+        for first in range(0, n, _COLUMNS_AT_ONCE):
+            part = A[:, first : first + _COLUMNS_AT_ONCE]
+            inverse_columns = self.solve(np.eye(n, part.shape[1], -first, A.dtype))
+            leverages += part.conj().multiply(A @ inverse_columns).sum(1).real
+        return leverages

@@ -1,46 +1,54 @@
-"""A second search for a graph whose map the first may have folded, and the choice between the two."""
+"""A second search for a graph whose map the first may have folded, and the choice between the two.
+
+A map is folded where false edges have pulled distant nodes together, and good edges have taken the blame.
+"""
 
 import numpy as np
 
-from nfnet.fitting.robust.knowledge import Knowledge
 from nfnet.fitting.robust.sparse.backbone import Backbone, has_gaps
+from nfnet.fitting.robust.sparse.equations import Equations
 from nfnet.fitting.robust.sparse.graph import graph_of
 from nfnet.fitting.robust.sparse.search import SparseSearch
-from nfnet.operators.sparse import Sparse
 from nfnet.solver.algebra.arithmetic import as_1d
 
-_NOISIER = 1.5  # A map that is this much noisier than another has taken gross errors for noise.
+#: A map that is this many times as noisy as another has taken gross errors for noise.
+_NOISIER = 1.5
 
 
-def best_search(A: Sparse, b: np.ndarray, active: np.ndarray, known: Knowledge, eps: float) -> SparseSearch:
-    """For one member: the search from the trusted equations, unless one from a graph's backbone is better."""
-    first = SparseSearch(A, b, active, known, eps)
-    graph = graph_of(A.csr, b, None if known.groups is None else as_1d(known.groups), eps)
+def best_search(equations: Equations) -> SparseSearch:
+    """Return the search from the trusted equations, unless one from a graph's backbone is better."""
+    first = SparseSearch(equations)
+    groups = None if equations.known.groups is None else as_1d(equations.known.groups)
+    graph = graph_of(equations.A.csr, equations.b, groups, equations.eps)
     if graph is None:
         return first
-    # If the growth has folded a graph, the second search finds another map.
-    first.ambiguous &= not first.grown
-    trusted = first.sure[graph.rows].all(1)
+    if first.grown:
+        # If the growth has folded a graph, the second search shows that by finding another map.
+        first.ambiguous = False
+    trusted = equations.trusted[graph.rows].all(1)
     if not has_gaps(graph, trusted):
         return first
-    backbone = Backbone(graph, trusted, None if known.noise is None else float(known.noise), eps)
+    backbone = Backbone(graph, trusted, equations.given_noise, equations.eps)
     if not backbone.has_gross_errors:
         return first
+
     tree = backbone.tree()
-    second = SparseSearch(A, b, active, known, eps, graph.rows[tree])
+    second = SparseSearch(equations, graph.rows[tree])
     if second.noise > _NOISIER * first.noise:
         return first
     # A folded map looks noisy, so both are judged by the lesser noise.
     noise = min(first.noise, second.noise)
-    if not first.is_gross(first.fit.r - second.fit.r, noise).any():
+    maps_differ = first.is_gross(first.fit.r - second.fit.r, noise).any()
+    if not maps_differ:
         return first
+
     noise = max(noise, second.tail_noise)
     first_blame = _blame(first, noise)
     second_blame = _blame(second, noise)
     if len(second_blame) > len(first_blame):
         return first
     if abs(second_blame.sum() - first_blame.sum()) < 0.5:
-        # As many cycles are broken in either map, so nothing tells which is right.
+        # As many loops are broken in either map, so nothing tells which is right.
         first.ambiguous = True
         return first
     backbone.raise_noise(second.noise)
@@ -49,6 +57,10 @@ def best_search(A: Sparse, b: np.ndarray, active: np.ndarray, known: Knowledge, 
 
 
 def _blame(search: SparseSearch, noise: float) -> np.ndarray:
-    """The freedom of each gross error. A cut edge has 1, and the edges of a stretched chain share as much."""
+    """Return the redundancy of each gross error. The sum counts the broken loops.
+
+    A cut edge has a redundancy of 1, and the edges of a stretched chain share as much.
+    """
     fit = search.fit
-    return fit.freedom[search.is_gross(fit.r / np.sqrt(fit.freedom), noise)]
+    gross = search.is_gross(fit.r / np.sqrt(fit.redundancy), noise)
+    return fit.redundancy[gross]
