@@ -7,6 +7,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Layout
 from nfnet.errors import InputError
+from nfnet.fitting.robust.breakdown import in_how_many
 from nfnet.fitting.statistics.distrust import Sample, may_agree_by_chance, readmitted
 from nfnet.fitting.statistics.factors import MOST_FORMED, inverse_of
 from nfnet.fitting.statistics.inverse import Inverse
@@ -16,21 +17,25 @@ from nfnet.solver.runner.solver import Solver
 from nfnet.torch_support.lazy import cached_property
 from nfnet.torch_support.warning import warn_user
 
-_LARGEST_SHORTFALL = 0.5  # standard errors; a 95% interval that is off by this much still covers 92%
+#: An x within this many standard errors of the least-squares solution gives no warning. A 95% interval that
+#: is off by this much still covers 92%.
+_LARGEST_SHORTFALL = 0.5
 
 
 class Fit(NamedTuple):
-    """Of the weighted system, as ``(members, 1, k)`` blocks."""
+    """What a solve has shown of the weighted system, as ``(members, 1, k)`` blocks."""
 
+    #: The norm of the residuals of the equations that count.
     residual: Tensor
-    #: The equations that count, without the regularizer's last `penalties`.
+    #: The number of those equations.
     equations: Tensor
+    #: The number of a regularizer's rows, which come last and do not count.
     penalties: int
     #: Whether the solve has shown that A's columns are independent.
     independent: bool
     #: The variance of x over that of least squares with the same weights.
     inflation: Tensor | float = 1.0
-    #: The columns of b that have become members, each with its own trust.
+    #: The number of b's columns that have become members, each with its own trust.
     separated: int = 1
     #: How far the x that the user was given lies from the least-squares solution, in the norm of N.
     shortfall: Tensor | float = 0.0
@@ -48,32 +53,41 @@ class Statistics:
     """
 
     def __init__(self, solver: Solver, fit: Fit, layout: Layout) -> None:
-        self._solver, self._fit, self._layout = solver, fit, layout
+        self._solver = solver
+        self._fit = fit
+        self._layout = layout
         given = solver.traits.given
+        #: An Operator's product with a fixed vector, which shows whether it has changed since the solve.
         self._sample = None if given.source is None else given.signature()[0]
 
     def __getstate__(self) -> dict[str, Any]:
+        """Keep the solver's arguments in place of the solver, whose factors cannot be pickled."""
         traits = self._solver.traits
         given = traits.given, traits.damp, traits.options, traits.batch
         return {"given": given, "_fit": self._fit, "_layout": self._layout, "_sample": self._sample}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_solver=Solver(*state.pop("given")), **state)
+        self._solver = Solver(*state.pop("given"))
+        vars(self).update(state)
 
     @cached_property
     def _inverse(self) -> Inverse | None:
-        if "inverse" not in (memo := self._solver.memo):
+        """The solver remembers it for its next right-hand side. It is None if it would cost too much."""
+        memo = self._solver.memo
+        if "inverse" not in memo:
             with torch.no_grad():
                 memo["inverse"] = inverse_of(self._solver.traits)
-        if memo["inverse"] is not None and memo["inverse"].unclear:
+        inverse = memo["inverse"]
+        if inverse is not None and inverse.unclear:
             warn_user(
                 "A has no clear rank at this precision, so its statistics are estimates: use float64, or "
                 "drop columns that nearly repeat others",
                 UserWarning,
             )
-        return memo["inverse"]
+        return inverse
 
     def _required(self, figure: str) -> Inverse:
+        """Return the inverse, or say why this figure cannot be given."""
         if self._inverse is None:
             m, n = self._solver.traits.given.shape
             remedy = "ask covariance(indices) for the unknowns that you need"
@@ -88,14 +102,20 @@ class Statistics:
     @property
     def _is_plain(self) -> bool:
         """Whether the rank and the degrees of freedom are known without a factor."""
-        return self._fit.independent and not self._fit.penalties and self._solver.traits.scaled_damp is None
+        return self._fit.independent and not self._is_regularized
+
+    @property
+    def _is_regularized(self) -> bool:
+        return self._fit.penalties > 0 or self._solver.traits.scaled_damp is not None
 
     def _like_b(self, block: Tensor) -> Tensor:
-        """With a column for each of b's."""
-        block, k = block.expand(-1, -1, self._fit.residual.shape[2]), self._fit.separated
+        """Give a block a column for each of b's, whether those are columns or members now."""
+        block = block.expand(-1, -1, self._fit.residual.shape[2])
+        k = self._fit.separated
         return block if k == 1 else block.squeeze(-1).unflatten(0, (-1, k)).mT
 
     def _scalars(self, block: Tensor) -> Tensor:
+        """Return a copy of a ``(members, 1, k)`` block, shaped like `Solution.converged`."""
         return self._layout.unfold_scalars(self._like_b(block)).clone()
 
     @cached_property
@@ -107,16 +127,17 @@ class Statistics:
     @cached_property
     def _parameters(self) -> Tensor:
         """The degrees of freedom that the fit uses up, which is the trace of the hat matrix."""
-        fit = self._fit
-        if not fit.penalties and self._solver.traits.scaled_damp is None:
+        if not self._is_regularized:
             return self._rank
         leverages = self._required("the noise").leverages()
-        return leverages[:, : leverages.shape[1] - fit.penalties].sum(1, keepdim=True)
+        own_rows = leverages.shape[1] - self._fit.penalties
+        return leverages[:, :own_rows].sum(1, keepdim=True)
 
     @cached_property
     def _counted(self) -> Sample:
+        """The equations that the noise is estimated from, with the distrusted ones that count again."""
         fit = self._fit
-        sample = Sample(fit.residual, fit.equations)
+        sample = Sample(residual=fit.residual, equations=fit.equations)
         if fit.distrusted is None:
             return sample
         return readmitted(sample, fit.distrusted, self._parameters.to(fit.equations.dtype))
@@ -139,7 +160,7 @@ class Statistics:
         readmissions = self._counted.equations - fit.equations
         doubtful = may_agree_by_chance(fit.distrusted, readmissions, noise, self._freedom)
         if doubtful.any():
-            share = f" in {int(doubtful.sum())} of {doubtful.numel()} systems" if doubtful.numel() > 1 else ""
+            share = in_how_many(doubtful)
             warn_user(
                 f"few equations are trusted{share} and they may agree by chance, so the noise and the "
                 "standard errors may be far too small: add equations, or leave out robust and compare",
@@ -158,18 +179,15 @@ class Statistics:
 
     @cached_property
     def _unit(self) -> Tensor:
-        """What turns the root of N⁺ into a standard error."""
+        """The factor that turns the root of N⁺ into a standard error. The solver has divided A by alpha."""
         self._warn_of_shortfall()
-        alpha = self._solver.traits.alpha
-        return (
-            self._noise.to(self._solver.traits.A.dtype.to_real())
-            * self._fit.inflation**0.5
-            / (1.0 if alpha is None else alpha)
-        )
+        traits = self._solver.traits
+        unit = self._noise.to(traits.A.dtype.to_real()) * self._fit.inflation**0.5
+        return unit if traits.alpha is None else unit / traits.alpha
 
     @property
     def rank(self) -> Tensor:
-        """Of A with its weights and its regularizer, and without `damp`."""
+        """The rank of A with its weights and its regularizer, and without `damp`."""
         return self._scalars(self._rank)
 
     @property
@@ -185,49 +203,54 @@ class Statistics:
     @property
     def determined(self) -> Tensor:
         """The unknowns that are the same in every least-squares solution."""
-        n = self._solver.traits.given.shape[1]
-        block = (
-            (self._rank > 0).expand(-1, n, -1) if self._is_plain else self._required("the rank").determined
-        )
+        if self._is_plain:
+            n = self._solver.traits.given.shape[1]
+            block = torch.ones_like(self._rank, dtype=torch.bool).expand(-1, n, -1)
+        else:
+            block = self._required("the rank").determined
         return self._layout.like_x(self._like_b(block)).clone()
 
     @property
     def standard_errors(self) -> Tensor:
-        """Infinite for an unknown that is not determined."""
+        """The standard deviation of each unknown. It is infinite for one that is not determined."""
         inverse = self._required("every standard error")
         errors = torch.where(inverse.determined, inverse.diagonal.sqrt() * self._unit, torch.inf)
         return self._layout.like_x(self._like_b(errors.to(self._noise.dtype)))
 
     def covariance(self, indices: Any = None) -> Tensor:
-        """Of all unknowns, or of those listed, as ``(*converged.shape, count, count)``.
+        """Return the covariance of all unknowns or of those listed, as ``(*converged.shape, count, count)``.
 
         An unknown that is not determined has infinity on the diagonal, and NaN beside it.
         """
         traits = self._solver.traits
         chosen = _as_indices(indices, traits.given.shape[1]).to(traits.given.device)
-        size = self._noise.numel() * len(chosen) ** 2 * traits.A.dtype.itemsize
+        count = len(chosen)
+        size = self._noise.numel() * count**2 * traits.A.dtype.itemsize
         if size > traits.options.max_memory:
             raise InputError(
                 f"this covariance would take {size:,} bytes, above max_memory: list fewer unknowns"
             )
-        if not len(chosen):
+        if count == 0:
             return self.noise.new_zeros(*self.noise.shape, 0, 0)
-        with torch.no_grad():
-            if self._inverse is None and self._is_plain:
-                entries = self._by_solves(chosen)
-            else:
-                inverse = self._required("the covariance")
-                entries, known = inverse.entries(chosen), inverse.determined[:, chosen]
-                entries = torch.where(known & known.mT, entries, torch.nan)
-        block = entries.flatten(1)[..., None] * self._unit.square()
+        block = self._entries(chosen).flatten(1)[..., None] * self._unit.square()
         if self._inverse is not None:
-            block[:, :: len(chosen) + 1].masked_fill_(~self._inverse.determined[:, chosen], torch.inf)
-        found = self._layout.unfold(self._like_b(block)).movedim(len(self._layout.batch), -1)
-        dtype = self._noise.dtype.to_complex() if found.is_complex() else self._noise.dtype
-        return found.unflatten(-1, (len(chosen), len(chosen))).to(dtype)
+            diagonal = block[:, :: count + 1]
+            diagonal.masked_fill_(~self._inverse.determined[:, chosen], torch.inf)
+        flattened = self._layout.unfold(self._like_b(block)).movedim(len(self._layout.batch), -1)
+        dtype = self._noise.dtype.to_complex() if flattened.is_complex() else self._noise.dtype
+        return flattened.unflatten(-1, (count, count)).to(dtype)
 
-    def _by_solves(self, chosen: Tensor) -> Tensor:
-        """N⁻¹ = A⁺ A⁺ᴴ, at one solve for each unknown."""
+    @torch.no_grad()
+    def _entries(self, chosen: Tensor) -> Tensor:
+        """Return these rows and columns of N⁺, with NaN for the unknowns that are not determined."""
+        if self._inverse is None and self._is_plain:
+            return self._entries_by_solves(chosen)
+        inverse = self._required("the covariance")
+        determined = inverse.determined[:, chosen]
+        return torch.where(determined & determined.mT, inverse.entries(chosen), torch.nan)
+
+    def _entries_by_solves(self, chosen: Tensor) -> Tensor:
+        """Use N⁻¹ = A⁺ A⁺ᴴ, which takes one solve for each unknown and no factor."""
         traits = self._solver.traits
         A = traits.given
         if self._sample is not None and not torch.allclose(self._sample, A.signature()[0]):
@@ -243,15 +266,20 @@ class Statistics:
 
     def __repr__(self) -> str:
         try:
-            shown = (f"{name}={getattr(self, name)}" for name in ("rank", "degrees_of_freedom", "noise"))
-            return f"Statistics({', '.join(shown)})"
+            figures = f"rank={self.rank}, degrees_of_freedom={self.degrees_of_freedom}, noise={self.noise}"
         except InputError as error:
             return f"Statistics({error})"
+        return f"Statistics({figures})"
 
 
 def _as_indices(indices: Any, n: int) -> Tensor:
+    """Return the unknowns that a user's index picks. A tuple lists unknowns, and None stands for all."""
+    unknowns = torch.arange(n, device="cpu")
+    if indices is None:
+        return unknowns
     try:
-        chosen = torch.as_tensor(list(indices)) if isinstance(indices, tuple | range) else indices
-        return torch.arange(n, device="cpu")[slice(None) if chosen is None else chosen].reshape(-1)
+        if isinstance(indices, tuple | range):
+            indices = torch.as_tensor(list(indices))
+        return unknowns[indices].reshape(-1)
     except (IndexError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"indices must pick some of the {n} unknowns, counted from 0 ({error})") from None

@@ -36,7 +36,7 @@ class Attempt(NamedTuple):
 
 
 def _has_loose_tol(options: Options, matrix: Matrix) -> bool:
-    """Whether `tol` may stop a solve above rounding level."""
+    """Tell whether `tol` may stop a solve above rounding level."""
     double = torch.promote_types(matrix.dtype, torch.float64)
     rounding = criterion_for(matrix.dtype, double, max(matrix.shape)).rounding
     return options.tol is not None and options.tol > rounding
@@ -56,17 +56,20 @@ def solve_for_statistics(
 
     def attempt(options: Options) -> Attempt:
         if robust is not None:
-            return Attempt(*solve_robust(arguments, options, robust), options)
-        return Attempt(*solve_weighted(arguments, options, cache), None, options)
+            solved, route, trust = solve_robust(arguments, options, robust)
+            return Attempt(solved=solved, route=route, trust=trust, options=options)
+        solved, route = solve_weighted(arguments, options, cache)
+        return Attempt(solved=solved, route=route, trust=None, options=options)
 
     first = attempt(tightened(options, arguments.matrix))
-    if first.options.tol != options.tol and first.solved.status.any():
+    was_tightened = first.options.tol != options.tol
+    if was_tightened and first.solved.status.any():
         return attempt(options)
     return first
 
 
 def may_be_unfinished(solved: BlockSolution, options: Options, matrix: Matrix) -> bool:
-    """Whether x may be further from the least-squares solution than rounding explains."""
+    """Tell whether x may be further from the least-squares solution than rounding explains."""
     failed = solved.status > Status.TOLERANCE_UNREACHABLE.value
     return _has_loose_tol(options, matrix) or bool(failed.any())
 
@@ -78,7 +81,7 @@ def without_limits(options: Options) -> Options:
 
 
 def finish(arguments: Arguments, options: Options, x: Tensor, cache: Cache[Solver] | None) -> BlockSolution:
-    """Go on from x. The residual leaves out a regularizer's rows."""
+    """Continue the solve from x. The residual that is returned leaves out a regularizer's rows."""
     solved, _ = solve_weighted(replace(arguments, guess=x), options, cache)
     if arguments.penalties:
         return solved._replace(residual=own_residual(arguments, solved.x, None))
@@ -87,8 +90,9 @@ def finish(arguments: Arguments, options: Options, x: Tensor, cache: Cache[Solve
 
 def energy_norm(arguments: Arguments, change: Tensor) -> Tensor:
     """Return √(dᴴ N d) for a change d in x. Over the noise, it bounds each entry of d in standard errors."""
-    image = apply_weights(arguments)[0].matvec(change)
+    weighted, _ = apply_weights(arguments)
+    image = weighted.matvec(change)
     if arguments.damp is not None:
         image = torch.cat([image, arguments.damp * change], 1)
-    unit = column_units(image)  # so that no square overflows
+    unit = column_units(image)  # In this unit no square overflows.
     return unit * norm(image / unit)
