@@ -70,7 +70,8 @@ def measured_translations(path):
     with gzip.open(path, "rt") as file:
         rows = np.array([line.split()[1:10] for line in file if line.startswith("EDGE")], float)
     edges = rows[:, :2].astype(int)
-    count, poses = len(edges), edges.max() + 1
+    count = len(edges)
+    poses = edges.max() + 1
 
     def at(blocks, nodes):
         return scipy.sparse.bsr_array((blocks, nodes, np.arange(count + 1)), shape=(3 * count, 3 * poses))

@@ -37,7 +37,9 @@ def excess(graph, x):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_trusted_equations_keep_a_trust_of_one_and_groups_share_theirs(layout):
-    A, b, groups = normal(90, 3), 0.1 * normal(90, seed=1), [f"match {i // 3}" for i in range(90)]
+    A = normal(90, 3)
+    b = 0.1 * normal(90, seed=1)
+    groups = [f"match {i // 3}" for i in range(90)]
     b[[0, 4, 30]] += 1.5
     trust = nfnet.solve(
         as_layout(A, layout), b, robust=Trust(trusted=torch.arange(90) == 31, groups=groups)
@@ -47,7 +49,9 @@ def test_trusted_equations_keep_a_trust_of_one_and_groups_share_theirs(layout):
 
 
 def test_what_is_known_may_differ_between_members_and_serves_every_column():
-    A, b, noise = normal(2, 60, 2), normal(2, 60, 3, seed=1), torch.tensor([1.0, 10.0])
+    A = normal(2, 60, 2)
+    b = normal(2, 60, 3, seed=1)
+    noise = torch.tensor([1.0, 10.0])
     b[:, :5] += 12
     known = {
         "trusted": torch.arange(60) == torch.tensor([[0], [9]]),
@@ -70,7 +74,8 @@ def test_a_map_is_found_although_most_matches_are_wrong(unknowns, wrong, dtype):
 
 
 def test_a_few_trusted_equations_outvote_a_bad_majority():
-    A, b = normal(200, 3), 0.1 * normal(200, seed=1)  # the true x is zero
+    A = normal(200, 3)
+    b = 0.1 * normal(200, seed=1)
     b[70:] += A[70:].sum(1)
     with pytest.warns(UserWarning, match="too few"):
         assert nfnet.solve(A, b, robust=Trust(trusted=torch.arange(200) < 15)).x.norm() < 0.1
@@ -116,7 +121,8 @@ def test_the_edges_of_a_loop_share_the_blame_and_none_is_cut():
 
 def test_a_graphs_gradients_are_those_of_the_whole():
     graph = lawn(5, 2)
-    entries, known = graph.A.tocoo(), Trust(trusted=graph.odometry)
+    entries = graph.A.tocoo()
+    known = Trust(trusted=graph.odometry)
 
     def solve(values, b):
         A = torch.sparse_coo_tensor(np.stack(entries.coords), values, entries.shape, check_invariants=True)
@@ -139,7 +145,8 @@ def test_a_regularizers_rows_are_trusted_so_that_spikes_leave_a_smooth_signal():
 
 def test_the_only_rows_that_fix_the_slope_are_kept():
     x = torch.cat([torch.zeros(60), 1 + normal(40).abs()])
-    A, b = torch.stack([torch.ones(100), x], 1), 3 * x + 0.1 * normal(100, seed=1) * (x > 0)
+    A = torch.stack([torch.ones(100), x], 1)
+    b = 3 * x + 0.1 * normal(100, seed=1) * (x > 0)
     with pytest.warns(UserWarning, match="left some unknowns free"):
         assert (
             error(nfnet.solve(A, b + 40 * (torch.arange(100) > 96), robust=True).x, by_svd(A[:97], b[:97]))
@@ -161,7 +168,8 @@ def test_many_rows_repeat_their_steps_for_the_same_gradients(monkeypatch):
     found = []
     for many in (10**9, 1):
         monkeypatch.setattr(evidence, "_CHECKPOINT_FROM", many)
-        A, layer = normal(50, 3).requires_grad_(), nfnet.NeuroFuzzySolver(robust=True)
+        A = normal(50, 3).requires_grad_()
+        layer = nfnet.NeuroFuzzySolver(robust=True)
         found.append(torch.autograd.grad(layer(A, normal(50, seed=1)).sum(), [A, layer.trust_network.c]))
     assert_close(*found)
 
@@ -184,7 +192,8 @@ def test_bad_knowledge_is_refused(known, words):
 
 
 def test_few_large_groups_and_a_noise_that_is_far_off():
-    A, b = normal(200, 3), 0.1 * normal(200, seed=1) + 5 * (torch.arange(200) == 0)
+    A = normal(200, 3)
+    b = 0.1 * normal(200, seed=1) + 5 * (torch.arange(200) == 0)
     for seed in range(5):
         clean = 0.1 * normal(200, seed=seed + 2)
         trust = nfnet.solve(A, b + clean, robust=Trust(groups=torch.arange(200) % 5)).trust
@@ -201,7 +210,9 @@ def test_few_large_groups_and_a_noise_that_is_far_off():
 
 def test_a_graphs_trust_depends_neither_on_its_units_nor_on_a_gradient():
     graph = lawn(8, 3)
-    A, b, known = torch.from_numpy(graph.A.toarray()), graph.b[:, 0], Trust(trusted=graph.odometry)
+    A = torch.from_numpy(graph.A.toarray())
+    b = graph.b[:, 0]
+    known = Trust(trusted=graph.odometry)
     trust = nfnet.solve(graph.A, b, robust=known).trust
     assert_close(nfnet.solve(graph.A * 1e-170, b * 1e-170, robust=known).trust, trust)
     assert_close(nfnet.solve(A.requires_grad_(), b, robust=known).trust, trust)

@@ -22,7 +22,8 @@ def normal(*shape, seed=0, dtype=torch.float64):
 
 def spoiled(m=80, n=4, bad=12, size=3.0, noise=0.1, seed=0, dtype=torch.float64):
     """A, b and the true x. The first `bad` equations are off by `size`."""
-    A, x = normal(m, n, seed=seed, dtype=dtype), normal(n, seed=seed + 100, dtype=dtype)
+    A = normal(m, n, seed=seed, dtype=dtype)
+    x = normal(n, seed=seed + 100, dtype=dtype)
     b = A @ x + noise * normal(m, seed=seed + 200, dtype=dtype)
     b[:bad] += size
     return A, b, x
@@ -54,14 +55,16 @@ def test_clean_data_lose_under_a_tenth_to_least_squares():
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("kind", ["scattered", "one-sided", "loose cluster", "tight cluster"])
 def test_30_percent_of_bad_equations_cost_under_a_half(kind, intercept):
-    A, noise = normal(200, 200, 5, seed=2), normal(200, 200, seed=3)
+    A = normal(200, 200, 5, seed=2)
+    noise = normal(200, 200, seed=3)
     if kind == "scattered":
         noise[:, :60] += 30 * normal(200, 60, seed=4)
     elif kind == "one-sided":
         noise[:, :60] += 6
     else:
         spread = 1 if kind == "loose cluster" else 0.02
-        A[:, :60], noise[:, :60] = 4 + spread * A[:, :60], 12 + spread * noise[:, :60]
+        A[:, :60] = 4 + spread * A[:, :60]
+        noise[:, :60] = 12 + spread * noise[:, :60]
     if intercept:
         A[..., 0] = 1
     assert median_error(A, noise, slice(60, None)) < 1.5
@@ -69,7 +72,8 @@ def test_30_percent_of_bad_equations_cost_under_a_half(kind, intercept):
 
 def test_a_fit_to_all_rows_is_no_start_where_a_wide_cluster_has_captured_it():
     """No gap sets the cluster apart. Only the core's own rows contradict the fit (Chow's test)."""
-    A, noise = normal(40, 200, 5, seed=2), normal(40, 200, seed=3)
+    A = normal(40, 200, 5, seed=2)
+    noise = normal(40, 200, seed=3)
     A[:, :40] = 3 + 2 * A[:, :40]
     A[..., 0] = 1
     noise[:, :40] += 8
@@ -77,7 +81,8 @@ def test_a_fit_to_all_rows_is_no_start_where_a_wide_cluster_has_captured_it():
 
 
 def design(name):
-    t, random = np.linspace(0, 1, 200), np.random.default_rng(0)
+    t = np.linspace(0, 1, 200)
+    random = np.random.default_rng(0)
     if name == "hats":
         return np.maximum(0, 1 - np.abs(19 * t[:, None] - np.arange(20)))
     if name == "dummies":
@@ -90,7 +95,8 @@ def design(name):
 @pytest.mark.parametrize("share", [0, 0.15])
 @pytest.mark.parametrize("name", ["cubic", "degree 7", "hats", "dummies", "sparse"])
 def test_a_structured_design_keeps_its_good_rows_in_every_direction(name, share):
-    A, random = design(name), np.random.default_rng(1)
+    A = design(name)
+    random = np.random.default_rng(1)
     bad = random.random((10 if name == "sparse" else 40, len(A))) < share
     b = random.standard_normal(bad.shape) + bad * random.choice([-100, 100], bad.shape)  # the true x is zero
     solution = robust(np.tile(A, (len(b), 1, 1)), b)
@@ -100,7 +106,9 @@ def test_a_structured_design_keeps_its_good_rows_in_every_direction(name, share)
 
 
 def test_a_curves_trust_is_unchanged_by_its_basis_units_and_the_order_of_rows():
-    A, b, order = torch.from_numpy(design("degree 7")), normal(200), normal(200, seed=1).argsort()
+    A = torch.from_numpy(design("degree 7"))
+    b = normal(200)
+    order = normal(200, seed=1).argsort()
     b[order[:30]] += 50
     legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, 200), 7)
     other = robust(torch.from_numpy(legendre)[order], 1e9 * (b + A.sum(1))[order]).trust
@@ -138,7 +146,8 @@ def test_x_minimizes_the_residual_weighted_by_weights_and_trust_with_damping():
 @pytest.mark.parametrize("seed", range(4))
 def test_trust_is_unchanged_by_units_mixing_shifts_and_the_order_of_rows(seed):
     A, b, _ = spoiled(size=0.4, seed=seed)
-    trust, order = robust(A, b).trust, normal(80, seed=9).argsort()
+    trust = robust(A, b).trust
+    order = normal(80, seed=9).argsort()
     units = torch.tensor([1e-40, 1, 1e6, 1e40], dtype=torch.float64)
     for other in (
         robust(A * units, b * -1e100).trust,
@@ -163,7 +172,8 @@ def test_equations_of_zero_weight_and_empty_ones_take_no_part():
 
 def test_batch_members_and_columns_of_b_are_judged_as_if_alone():
     warnings.filterwarnings("ignore", "too few equations")
-    A, b = normal(2, 40, 3), normal(2, 40, 3, seed=1) ** 3
+    A = normal(2, 40, 3)
+    b = normal(2, 40, 3, seed=1) ** 3
     damp = torch.tensor([0.0, 1.0])
     together = robust(A, b, damp=damp, x0=torch.ones(2, 3, 3))
     assert together.trust.shape == b.shape and together.converged.shape == together.history.shape[1:] == (
@@ -178,7 +188,8 @@ def test_batch_members_and_columns_of_b_are_judged_as_if_alone():
 
 
 def test_a_preconditioner_of_the_users_still_sees_single_vectors():
-    A, b = normal(40, 3), normal(40, 2, seed=1) ** 3
+    A = normal(40, 3)
+    b = normal(40, 2, seed=1) ** 3
     inverse = torch.linalg.inv(A.T @ A)
     assert_close(robust(A, b, preconditioner=inverse.mv).x, robust(A, b).x)
 
@@ -188,7 +199,8 @@ def test_a_preconditioner_of_the_users_still_sees_single_vectors():
 def test_the_answer_is_that_of_the_good_equations(dtype, noise, size):
     A, b, _ = spoiled(noise=noise, size=size, dtype=dtype)
     with exact_majority(noise, size):
-        solution, bad = robust(A, b), 12 if size else 0
+        solution = robust(A, b)
+        bad = 12 if size else 0
     assert solution.x.dtype == dtype and solution.trust.dtype == dtype.to_real()
     assert (solution.x - least_squares(A[12:], b[12:])).norm() < noise / 8 + 100 * torch.finfo(dtype).eps
     assert (solution.trust[:bad] < 1e-3).all() and solution.trust[bad:].median() > 0.9
@@ -203,7 +215,8 @@ def test_a_wild_entry_of_A_is_distrusted(factor):
 
 
 def test_a_far_row_that_agrees_still_sharpens_the_fit():
-    A, b = normal(100, 80, 4), normal(100, 80, seed=1)  # the true x is zero
+    A = normal(100, 80, 4)
+    b = normal(100, 80, seed=1)
     A[:, 0] *= 30
     without = torch.linalg.lstsq(A[:, 1:], b[:, 1:, None]).solution[..., 0]
     errors = [(A[:, 0] * x).sum(1).abs().median() for x in (robust(A, b).x, without)]
@@ -247,9 +260,11 @@ def test_a_full_matrix_in_a_sparse_layout_is_judged_as_the_dense_one():
 def test_a_large_sparse_matrix_is_never_made_dense(monkeypatch):
     monkeypatch.delattr("nfnet.operators.sparse.Sparse.dense")
     random = np.random.default_rng(0)
-    m, n = 12_000, 600
+    m = 12_000
+    n = 600
     places = np.repeat(np.arange(m), 4), random.integers(n, size=4 * m)
-    A, x = scipy.sparse.csr_array((random.standard_normal(4 * m), places)), random.standard_normal(n)
+    A = scipy.sparse.csr_array((random.standard_normal(4 * m), places))
+    x = random.standard_normal(n)
     b = A @ x + 0.1 * random.standard_normal(m)
     b[:2400] += 20
     best = scipy.sparse.linalg.lsqr(A[2400:], b[2400:])[0]
@@ -267,7 +282,9 @@ def test_an_operator_is_judged_on_its_residuals(noise, size):
 
 @pytest.mark.parametrize(("m", "n", "used"), [(4, 4, 4), (3, 5, 3), (5, 4, 5), (20, 4, 4), (20, 4, 0)])
 def test_without_spare_equations_it_warns_and_solves_as_usual(m, n, used):
-    A, b, weights = normal(m, n), normal(m, seed=1), (torch.arange(m) < used).double()
+    A = normal(m, n)
+    b = normal(m, seed=1)
+    weights = (torch.arange(m) < used).double()
     layer = NeuroFuzzySolver(robust=True)
     with pytest.warns(UserWarning, match="no spare equations"):
         solution = layer.solve(A, b, weights)

@@ -22,7 +22,8 @@ def coverage(solution):
 
 @pytest.mark.parametrize("size", [0, 5, 10, 100])
 def test_after_a_robust_fit_the_intervals_cover_the_truth(size):
-    A, b = normal(500, 120, 4), normal(500, 120, seed=1)  # the true x is zero
+    A = normal(500, 120, 4)
+    b = normal(500, 120, seed=1)
     b[:, :24] += size * normal(500, 24, seed=2).sign()
     solution = nfnet.solve(A, b, robust=True, statistics=True)
     assert 0.92 < coverage(solution) < 0.97
@@ -32,7 +33,8 @@ def test_after_a_robust_fit_the_intervals_cover_the_truth(size):
 @pytest.mark.parametrize("shape", [(12, 3), (15, 2), (20, 4), (30, 8)])
 @pytest.mark.parametrize("outlier", [0, 100])
 def test_small_fits_cover_the_truth_too_and_seldom_warn(shape, outlier):
-    A, b = normal(600, *shape), normal(600, shape[0], seed=1)
+    A = normal(600, *shape)
+    b = normal(600, shape[0], seed=1)
     b[:, :2] += outlier
     with warnings.catch_warnings(record=True, action="always") as caught:
         solution = nfnet.solve(A, b, robust=True, statistics=True)
@@ -56,7 +58,8 @@ def test_the_errors_allow_for_trust_that_depends_on_the_residual():
 @pytest.mark.parametrize("unit", [1.0, 1e-3])
 def test_a_small_fit_that_leaves_out_many_moderate_errors_warns_unless_the_noise_is_given(unit):
     A = torch.ones(18, 1, dtype=torch.float64)
-    good, signs = torch.linspace(-1.5, 1.5, 12).double(), tensor([1, -1] * 3)
+    good = torch.linspace(-1.5, 1.5, 12).double()
+    signs = tensor([1, -1] * 3)
 
     def noise(size, robust=True):
         b = unit * torch.cat([good, size * signs])
@@ -75,7 +78,8 @@ def test_a_square_system_has_no_noise_and_no_warning_of_chance():
 
 
 def test_equations_without_weight_do_not_count():
-    A, b = normal(30, 3), normal(30, seed=1)
+    A = normal(30, 3)
+    b = normal(30, seed=1)
     weighted = nfnet.solve(A, b, weights=1.0 * (torch.arange(30) < 20), robust=True, statistics=True)
     alone = nfnet.solve(A[:20], b[:20], robust=True, statistics=True)
     assert weighted.statistics.degrees_of_freedom == alone.statistics.degrees_of_freedom

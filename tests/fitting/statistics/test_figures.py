@@ -33,13 +33,13 @@ def expected(A, b, damp=0.0, penalties=None):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128])
 @pytest.mark.parametrize("option", ["plain", "damp", "regularizer"])
 def test_every_figure_agrees_with_pinv(layout, dtype, option):
-    A, b = normal(150, 80, dtype=dtype) * (normal(150, 80, seed=1) > 1), normal(150, dtype=dtype, seed=2)
-    weights, L = (
-        normal(150, seed=3).exp() * (torch.arange(150) > 9),
-        normal(20, 80, seed=4) * (normal(20, 80) > 1),
-    )
+    A = normal(150, 80, dtype=dtype) * (normal(150, 80, seed=1) > 1)
+    b = normal(150, dtype=dtype, seed=2)
+    weights = normal(150, seed=3).exp() * (torch.arange(150) > 9)
+    L = normal(20, 80, seed=4) * (normal(20, 80) > 1)
     options = {"plain": {}, "damp": {"damp": 2.0}, "regularizer": {"regularizer": L}}[option]
-    found, root = statistics(as_layout(A, layout), b, weights=weights, **options), weights[10:].sqrt()
+    found = statistics(as_layout(A, layout), b, weights=weights, **options)
+    root = weights[10:].sqrt()
     freedom, noise, covariance = expected(
         A[10:] * root[:, None], b[10:] * root, options.get("damp", 0), options.get("regularizer")
     )
@@ -63,9 +63,11 @@ def test_certified_standard_deviations(data, name, layout):
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("damp", [0.0, 1e-9, 0.1])
 def test_an_unknown_that_the_data_leave_free_has_no_finite_error(layout, damp):
-    A, b = normal(30, 6) * tensor([1, 1e5, 1e-5, 1, 1, 0]), normal(30, seed=1)
+    A = normal(30, 6) * tensor([1, 1e5, 1e-5, 1, 1, 0])
+    b = normal(30, seed=1)
     A[:, 3] = 2 * A[:, 0] - A[:, 4]
-    found, known = statistics(as_layout(A, layout), b, damp), torch.tensor([0, 1, 1, 0, 0, 0]) > 0
+    found = statistics(as_layout(A, layout), b, damp)
+    known = torch.tensor([0, 1, 1, 0, 0, 0]) > 0
     assert (
         found.rank == 4
         and torch.equal(found.determined, known)
@@ -132,7 +134,8 @@ def test_a_small_share_of_a_null_vector_frees_an_unknown():
 
 
 def test_a_heavy_last_row_gives_the_errors_of_a_constrained_fit():
-    A, b = normal(30, 4), normal(30, seed=1)
+    A = normal(30, 4)
+    b = normal(30, seed=1)
     A[-1] = tensor([0, 1, 1, 1])
     along = torch.linalg.svd(A[-1:]).Vh[1:].T
     found = statistics(A, b, weights=tensor([1] * 29 + [1e26]))
@@ -170,7 +173,8 @@ def test_square_and_wide_systems_have_a_rank_but_no_noise():
 @pytest.mark.parametrize("layout", ["dense", "sparse"])
 @pytest.mark.parametrize("robust", [False, True])
 def test_members_and_columns_are_as_alone(layout, robust):
-    A, b = normal(3, 40, 4), normal(3, 40, 2, seed=1)
+    A = normal(3, 40, 4)
+    b = normal(3, 40, 2, seed=1)
     A[1, :, 3] = A[1, :, 0]
     together = statistics(as_layout(A, layout), b, robust=robust)
     for i, j in np.ndindex(3, 2):
@@ -191,8 +195,10 @@ def test_a_sparse_system_needs_no_dense_inverse(kind, monkeypatch):
         "a dense row": scipy.sparse.vstack([A, normal(1, 484).numpy()]),
         "a loose part": scipy.sparse.block_diag([A, differences(9), differences(4)]),
     }[kind].tocsr()
-    dense, b = torch.from_numpy(A.toarray()), normal(A.shape[0])
-    found, (freedom, _, covariance) = statistics(A, b), expected(dense, b.to(dense.dtype))
+    dense = torch.from_numpy(A.toarray())
+    b = normal(A.shape[0])
+    found = statistics(A, b)
+    freedom, _, covariance = expected(dense, b.to(dense.dtype))
     known = torch.arange(A.shape[1]) < 484
     assert found.degrees_of_freedom == freedom.round() and torch.equal(found.determined, known)
     assert_close(found.standard_errors[known], covariance.diagonal().real.sqrt()[known], rtol=1e-7, atol=0)
@@ -214,14 +220,16 @@ def test_a_large_operator_says_what_is_too_costly_and_gives_the_rest():
 @pytest.mark.parametrize("unit", [1.0, 1e40])
 def test_a_covariance_by_solves_is_hermitian_and_ignores_a_loose_tolerance(unit, monkeypatch):
     monkeypatch.setattr(factors, "MOST_FORMED", 0)
-    A, b = normal(60, 20, dtype=torch.complex128), normal(60, dtype=torch.complex128, seed=1)
+    A = normal(60, 20, dtype=torch.complex128)
+    b = normal(60, dtype=torch.complex128, seed=1)
     found = statistics(as_layout(unit * A, "operator"), unit * b, tol=0.1, assume="full_rank")
     assert_close(found.covariance([7, 2]), expected(A, b)[2][[7, 2]][:, [7, 2]])
 
 
 @pytest.mark.parametrize("size", [1e-150, 1e150])
 def test_units_and_a_heavy_row_do_not_matter(size):
-    A, b = normal(20, 3), normal(20, seed=1)
+    A = normal(20, 3)
+    b = normal(20, seed=1)
     assert_close(statistics(A * size, b).standard_errors * size, statistics(A, b).standard_errors)
     held = statistics(
         torch.cat([A, tensor([[1, -1, 0]])]), torch.cat([b, tensor([0])]), weights=tensor([1] * 20 + [1e28])
@@ -232,8 +240,10 @@ def test_units_and_a_heavy_row_do_not_matter(size):
 
 
 def test_they_outlive_a_change_in_A_and_a_pickle_and_are_absent_unless_asked_for():
-    A, b = normal(20, 3), normal(20, seed=1)
-    wanted, solution = expected(A, b)[2], nfnet.NeuroFuzzySolver(statistics=True).solve(A, b)
+    A = normal(20, 3)
+    b = normal(20, seed=1)
+    wanted = expected(A, b)[2]
+    solution = nfnet.NeuroFuzzySolver(statistics=True).solve(A, b)
     prepared = nfnet.prepare(A, statistics=True).solve(b)
     A *= 2
     for each in (solution, prepared, pickle.loads(pickle.dumps(solution))):
@@ -242,7 +252,8 @@ def test_they_outlive_a_change_in_A_and_a_pickle_and_are_absent_unless_asked_for
 
 
 def test_what_cannot_be_given_is_refused():
-    A, b = normal(9, 3), normal(9)
+    A = normal(9, 3)
+    b = normal(9)
     for options, words in (({"bounds": (0, 1)}, "or bounds"), ({"method": "cgls"}, "cgls")):
         with pytest.raises(nfnet.InputError, match=words):
             statistics(A, b, **options)
@@ -251,8 +262,10 @@ def test_what_cannot_be_given_is_refused():
 
 
 def test_they_outlive_a_change_in_an_operator():
-    A, b = normal(20, 3), normal(20, seed=1)
-    wanted, found = expected(A, b)[2], statistics(as_layout(A, "operator"), b)
+    A = normal(20, 3)
+    b = normal(20, seed=1)
+    wanted = expected(A, b)[2]
+    found = statistics(as_layout(A, "operator"), b)
     A *= 10
     assert_close(pickle.loads(pickle.dumps(found)).covariance(), wanted)
 
