@@ -6,7 +6,7 @@ from torch import Tensor
 from nfnet.errors import InputError
 from nfnet.fitting.robust.knowledge import Knowledge
 from nfnet.fitting.robust.ransac import INLIER_LIMIT, Ransac
-from nfnet.fitting.robust.scale import HUGE, QUARTILE, median, rounding_level, total
+from nfnet.fitting.robust.scale import HUGE, QUARTILE, median, rounding_level
 from nfnet.fitting.robust.second_start import better_start
 from nfnet.fitting.robust.start import Start
 from nfnet.fitting.robust.weighted import whitening
@@ -43,13 +43,12 @@ def informed_start(A: Tensor, b: Tensor, active: Tensor, eps: float, known: Know
 def _without_bad_groups(
     A: Tensor, b: Tensor, active: Tensor, eps: float, known: Knowledge, first: Start
 ) -> Tensor:
-    """Return the start's weights, with zero for groups that disagree with it, if enough equations remain."""
+    """Return the start's weights, with zero for groups that disagree with it."""
     core = first.weights == 1
     size = (b - A @ first.x).abs()
     noise = median(size, core) / QUARTILE + rounding_level(A.abs() @ first.x.abs(), active, eps)
     agreeing = known.pooled((size / noise).clamp_max(HUGE), active) < INLIER_LIMIT
-    enough = total(agreeing & core) > first.rank
-    return first.weights * (agreeing | ~enough)
+    return first.weights * agreeing
 
 
 def _consensus(A: Tensor, b: Tensor, active: Tensor, eps: float, known: Knowledge, first: Start) -> Start:
@@ -68,7 +67,7 @@ def _noise_of_rows(A: Tensor, b: Tensor, rows: Tensor, eps: float) -> Tensor | N
     b = b * rows
     transform, rank = whitening(A, eps)
     spare = rows.sum() - rank
-    if spare < _LEAST_SPARE or not b.any():
+    if spare < _LEAST_SPARE:
         return None
     basis = A @ transform
     r = b - basis @ (basis.mH @ b)

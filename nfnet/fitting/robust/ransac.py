@@ -20,11 +20,8 @@ from nfnet.operators.base import squared
 
 #: A group agrees with a fit within this many standard deviations.
 INLIER_LIMIT = 3.5
-#: A fit to a few groups misses the other good ones by more than the noise. It is therefore refined with
-#: these multiples of the limit in turn.
-_WIDENINGS = (6.0, 4.0, 2.5, 1.5, 1.0, 1.0)
-#: For the same reason, the draws are scored with this multiple of the limit.
-_SCORE_WIDENING = 2.5
+#: A fit to a few groups misses some good ones, so it is refitted to its inliers this many times.
+_REFINEMENTS = 2
 #: This many of the best fits in each batch of draws are refined.
 _REFINED = 4
 #: Drawing stops once the chance that no draw was of good groups alone is below this.
@@ -75,13 +72,11 @@ class Ransac:
         self._b = b / noise
 
     def start(self, x: Tensor) -> Start:
-        """Return the best fit among x, its refinement and the draws. Its inliers get a weight of 1."""
+        """Return the best fit among x and the draws. Its inliers get a weight of 1."""
         y = torch.linalg.pinv(self._basis) @ (self._A @ x / self._noise)
-        candidates = torch.cat([y, self._refined(y)], 2)
-        y = candidates[..., self._costs(candidates).argmin(), None]
         if self._rank:
             y = self._improved_by_draws(y)
-        inliers = self._inliers(y, INLIER_LIMIT)
+        inliers = self._inliers(y)
         shrinkage = self._basis.abs().amax(2, keepdim=True).clamp_min(1.0).reciprocal()
         transform, rank = whitening(
             self._A * torch.where(inliers, 1.0, OUTSIDE_WEIGHT) * shrinkage, self._eps
@@ -94,8 +89,8 @@ class Ransac:
         size = (self._b - self._basis @ fits).abs().nan_to_num(math.inf).clamp_max(HUGE)
         return self._known.pooled(size, self._active.expand_as(size))
 
-    def _inliers(self, fits: Tensor, limit: float) -> Tensor:
-        return ((self._sizes(fits) < limit) & self._active) | self._trusted
+    def _inliers(self, fits: Tensor) -> Tensor:
+        return ((self._sizes(fits) < INLIER_LIMIT) & self._active) | self._trusted
 
     def _costs(self, fits: Tensor) -> Tensor:
         """Return Σ min(size, limit)² for each fit. The cost of a trusted equation is not truncated."""
@@ -104,10 +99,10 @@ class Ransac:
         return (truncated.square() * self._active).sum(1)[0]
 
     def _refined(self, fits: Tensor) -> Tensor:
-        """Replace each fit by the least-squares fit to its inliers, several times, with a shrinking limit."""
-        for widening in _WIDENINGS:
+        """Replace each fit by the least-squares fit to its inliers."""
+        for _ in range(_REFINEMENTS):
             # Each fit has its own inliers, so the fits take the place of the members.
-            inliers = self._inliers(fits, widening * INLIER_LIMIT).permute(2, 1, 0)
+            inliers = self._inliers(fits).permute(2, 1, 0)
             r = (self._b - self._basis @ fits).permute(2, 1, 0)
             change = inverse_gram(self._basis, inliers) @ (self._basis.mH @ torch.where(inliers, r, 0.0))
             fits = fits + change.permute(2, 1, 0)
@@ -191,6 +186,6 @@ class _Draws:
         fits = solutions.nan_to_num(0.0, 0.0, 0.0).T
         squares = squared(self._rows[:, :-1] @ fits - self._rows[:, -1:])
         sums = squares.new_zeros(self._pool.groups, len(picks)).index_add_(0, self._pool.labels, squares)
-        limits = self._group_sizes * (_SCORE_WIDENING * INLIER_LIMIT) ** 2 / 2
+        limits = self._group_sizes * INLIER_LIMIT**2
         scores = torch.minimum(sums, limits).sum(0)
         return fits[None, :, scores.topk(_REFINED, largest=False).indices]
