@@ -9,14 +9,11 @@ from nfnet.autodiff.row_weights import apply_weights, solve_weighted
 from nfnet.fitting.robust.evidence import Evidence, in_double, studentized, with_trust
 from nfnet.fitting.robust.knowledge import Knowledge
 from nfnet.fitting.robust.scale import AGREEMENT, majority_quantile, median, rounding_level, total
-from nfnet.fitting.robust.start import REDESCENDING_STEPS
-from nfnet.fitting.robust.weighted import l1_weights, redescending_weights
+from nfnet.fitting.robust.start import REWEIGHTINGS
 from nfnet.operators.base import squared
 from nfnet.operators.probes import seeded_normal
 from nfnet.operators.product import product
 
-#: The start has no core to begin with, so it takes this many steps towards the least absolute residuals.
-_L1_STEPS = 15
 #: The first fit discounts entries of b beyond this many times their median. Each later step undoes only a
 #: part of an outlier's pull, which is not enough for a huge one.
 _LARGE_ENTRY = 100
@@ -53,7 +50,7 @@ class ResidualEvidence(Evidence):
         size = b.abs()
         weights = (_LARGE_ENTRY * median(size, size > 0) / size).nan_to_num(1.0).clamp_max(1.0)
         r = self._fit(known.with_trusted(weights))
-        for reweighting in [l1_weights] * _L1_STEPS + [redescending_weights] * REDESCENDING_STEPS:
+        for reweighting in REWEIGHTINGS:
             size = r.abs()
             typical = majority_quantile(size, self.active, self.rank) + self._floor(b - r)
             r = self._fit(known.with_trusted(reweighting(size, typical)))

@@ -17,9 +17,10 @@ from nfnet.fitting.robust.weighted import l1_weights, redescending_weights, weig
 from nfnet.operators.base import squared
 
 #: This many steps towards the least absolute residuals free the fit from bad equations within the core.
-L1_STEPS = 6
+_L1_STEPS = 6
 #: This many steps with redescending weights then remove the bias that those equations leave.
-REDESCENDING_STEPS = 3
+_REDESCENDING_STEPS = 3
+REWEIGHTINGS = (l1_weights,) * _L1_STEPS + (redescending_weights,) * _REDESCENDING_STEPS
 #: An equation outside the core starts with at most this weight, too little for a cluster to move the fit.
 OUTSIDE_WEIGHT = 2.0**-7
 #: Rows whose outlyingness differs only by rounding join the core together, whatever their order.
@@ -46,7 +47,7 @@ def core_start(A: Tensor, b: Tensor, active: Tensor, eps: float) -> Start:
     transform, rank = whitening(A * prior.sqrt(), eps)
     basis = A @ transform
     y = basis.mH @ (prior * b)
-    for reweighting in [l1_weights] * L1_STEPS + [redescending_weights] * REDESCENDING_STEPS:
+    for reweighting in REWEIGHTINGS:
         r = b - basis @ y
         size = r.abs()
         weights = prior * reweighting(size, median(size, core))
