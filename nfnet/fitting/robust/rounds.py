@@ -128,8 +128,7 @@ def _estimated_noise(
     """Improve the last round's estimate of the noise. The first round begins with a median residual."""
     weights = evidence.noise_weights(trust)
     if scale is None:
-        telling = weights >= median(weights, weights > 0)
-        scale = median(size, (trust == 1) & telling) + TINY
+        scale = median(size, (trust == 1) & (weights > 0)) + TINY
     for _ in range(_NOISE_STEPS // evidence.rounds):
         scale = _windowed_deviation(scale, size, weights)
         scale = known.widened_for_groups(scale, size, evidence.active)

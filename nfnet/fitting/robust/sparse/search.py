@@ -25,8 +25,6 @@ CHECKED = 1e-4
 _WAITING_WEIGHT = 2.0**-32
 #: Each round of the growth lets in predictions that are at least this many times as uncertain as the last.
 _WIDENING = 1.3
-#: It takes this many gross errors to tell how many more of them agree with the fit by chance.
-_FEWEST_FOR_CHANCE = 8
 #: An equation whose weight is below this has been blamed for a gross error.
 _BLAMED = 0.1
 #: Heavy tails widen the noise by this factor, so that the good edges of a measured graph are not cut.
@@ -45,8 +43,6 @@ class _Beginning(NamedTuple):
     barred: np.ndarray
     #: Whether the fit grew from a seed.
     grown: bool = False
-    #: Whether that seed alone fixes every unknown.
-    determined: bool = False
 
 
 class SparseSearch:
@@ -71,10 +67,10 @@ class SparseSearch:
             barred = ~active
         settled = self._reweighted(beginning.fit, barred)
 
-        self.fit = equations.fit(rounded(settled.weights, 2) * ~self._to_cut(settled), settled.x)
+        self.fit = equations.fit(rounded(settled.weights, 2), settled.x)
         self.grown = beginning.grown
         #: Whether other equations than those that were blamed could as well be the bad ones.
-        self.ambiguous = not beginning.determined and self._is_ambiguous()
+        self.ambiguous = self._is_ambiguous()
 
     @property
     def noise(self) -> float:
@@ -117,13 +113,12 @@ class SparseSearch:
         they would vouch for each other. By their turn the prediction has mostly narrowed.
         """
         equations = self.equations
-        missing_rank = (1 - fit.redundancy[waiting]).sum()  # This is the sum of their leverages.
         widest = 2.0
         for _ in range(_MOST_ROUNDS):
             noise = self._noise_levels(fit)
             deviation = equations.group_mean(fit.deviation)
             agreeing = waiting & (equations.pooled(fit.studentized / noise) < USUAL)
-            gross = self._to_cut(fit)
+            gross = self._gross_and_dispensable(fit)
             lucky = self._agree_by_chance(fit, USUAL * noise * deviation, agreeing, gross)
             ready = agreeing & ~lucky
             if not ready.any():
@@ -132,7 +127,7 @@ class SparseSearch:
             waiting = waiting & ~(ready & (deviation <= widest))
             fit = equations.fit(np.where(waiting, _WAITING_WEIGHT, self._next_weights(fit, noise)), fit.x)
         barred = (waiting & lucky) | ~equations.active
-        return _Beginning(fit=fit, barred=barred, grown=True, determined=missing_rank < 0.5)
+        return _Beginning(fit=fit, barred=barred, grown=True)
 
     def _agree_by_chance(
         self, fit: SparseFit, tolerance: np.ndarray, agreeing: np.ndarray, gross: np.ndarray
@@ -143,7 +138,7 @@ class SparseSearch:
         spread evenly near the fit, as densely as the nearest quarter of the gross errors are.
         """
         equations = self.equations
-        if gross.sum() < _FEWEST_FOR_CHANCE:
+        if not gross.any():
             return np.zeros_like(gross)
         # A gross group may be right in one coordinate, as every edge is in the height of a level map.
         sizes = equations.group_mean(abs(fit.r))
@@ -172,7 +167,7 @@ class SparseSearch:
         weights /= np.where(equations.dispensable(fit), grossness, 1.0) ** 2
         return np.where(equations.trusted, 1.0, weights) * equations.active
 
-    def _to_cut(self, fit: SparseFit) -> np.ndarray:
+    def _gross_and_dispensable(self, fit: SparseFit) -> np.ndarray:
         """Mark the gross errors that the fit can do without."""
         return (self._sizes(fit) > GROSS) & self.equations.dispensable(fit) & self.equations.judged
 
@@ -205,7 +200,10 @@ class SparseSearch:
         return np.maximum(noise, self.equations.floor(fit))
 
     def _estimated_noise(self, fit: SparseFit) -> float:
-        """Estimate the noise from the median residual, and then again without the unusual ones."""
+        """Estimate the noise from the median residual, and then again without the unusual ones.
+
+        Many gross errors raise the first median enough to let false closures into a growing fit.
+        """
         weights = self._plain_redundancy * (fit.redundancy > CHECKED)
         if not weights.any():
             return 0.0
