@@ -22,8 +22,6 @@ from nfnet.solver.tolerances.criterion import Criterion
 _LARGEST_TRACE = 1e10
 #: This shift δ keeps the pivots of a singular N well above their rounding.
 _SHIFT = 1e-11
-#: An unknown is determined only if doubling the shift changes its variance by less than this share.
-_LARGEST_CHANGE = 1e-2
 #: An unknown is determined only if the null space accounts for less than this share of its variance.
 _LARGEST_NULL_PART = 1e-4
 #: This many columns of the inverse are solved for at once, which bounds the memory.
@@ -116,9 +114,8 @@ def _by_three_shifts(formed: FormedNormal, nonzero: np.ndarray, shift: float) ->
     third = shifted_inverse(formed, 4 * shift).scaled_diagonal()
     shares = shift * (8 * first - 12 * second + 4 * third) / 3
 
-    ignores_shift = abs(first - second) < _LARGEST_CHANGE * first
     outside_null_space = abs(shares) < _LARGEST_NULL_PART * shift * first
-    determined = nonzero & ignores_shift & outside_null_space
+    determined = nonzero & outside_null_space
 
     # The trace of a projector is its rank. A singular value near the shift adds a fraction to it.
     trace = float(shares[nonzero].sum())
