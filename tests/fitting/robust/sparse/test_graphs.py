@@ -16,7 +16,7 @@ from nfnet import Trust
 from nfnet.fitting.robust.sparse.forest import Forest, spanning
 from nfnet.fitting.robust.sparse.graph import Graph
 
-sys.path.insert(0, str(Path(__file__).parents[3] / "scripts"))
+sys.path.insert(0, str(Path(__file__).parents[4] / "scripts"))
 from benchmarks import scenes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "ignore:Sparse")
