@@ -19,13 +19,10 @@ from nfnet.fitting.robust.weighted import (
     whitening,
 )
 
-#: The first step discounts only residuals beyond this many typical ones. It is nearly least squares, so that
-#: it forgets the core's extrapolation.
-_FIRST_HUBER_LIMIT = 100
-#: The later steps discount residuals beyond this many, which gives Huber's usual 1.35 standard deviations.
+#: Huber's fit discounts residuals beyond this many typical ones, or the usual 1.35 standard deviations.
 _HUBER_LIMIT = 2
 #: Huber's fit converges slowly where few rows fix an unknown, as in a spline, and so takes this many steps.
-_HUBER_STEPS = 12
+_HUBER_STEPS = 13
 #: This many steps with redescending weights then remove the pull that outliers keep in Huber's fit.
 _REDESCENDING_STEPS = 4
 #: A fit explains a residual of up to this many standard deviations. Larger ones all cost the same.
@@ -73,16 +70,11 @@ def _huber_start(A: Tensor, b: Tensor, active: Tensor, eps: float, x: Tensor) ->
     """Go from x to Huber's fit of all the rows, and then reject the large residuals."""
     transform, rank = whitening(A, eps)
     basis = A @ transform
-    for step in range(1 + _HUBER_STEPS + _REDESCENDING_STEPS):
+    for reweighting in [_huber_weights] * _HUBER_STEPS + [redescending_weights] * _REDESCENDING_STEPS:
         r = b - A @ x
         size = r.abs()
         typical = majority_quantile(size, active, rank) + TINY
-        if step == 0:
-            weights = _huber_weights(size, _FIRST_HUBER_LIMIT * typical)
-        elif step <= _HUBER_STEPS:
-            weights = _huber_weights(size, _HUBER_LIMIT * typical)
-        else:
-            weights = redescending_weights(size, _HUBER_LIMIT * typical)
+        weights = reweighting(size, _HUBER_LIMIT * typical)
         x = x + transform @ weighted_fit(basis, weights, r)
     kept = active & agreeing(A, b, x, active, rank, eps)
     return Start(weights=kept.double(), x=x, transform=transform, rank=rank)
@@ -123,11 +115,7 @@ def _has_far_cluster(basis: Tensor, weights: Tensor, variances: Tensor, kept: Te
     cluster = likeness > _ALIKE
     rest = kept & (likeness <= _UNLIKE)
     between = kept & ~cluster & ~rest
-    few_between = 3 * total(between) < total(cluster)
-    # The jump to the last row is left out, since the rounds judge a lone row by a fit to the others.
-    jumps = likeness.sort(1).values.diff(dim=1)[:, :-1]
-    has_gap = few_between | (jumps > 1 / 3).any(1, keepdim=True)
-
+    has_gap = 3 * total(between) < total(cluster)
     rest_predicts_it = median(prediction_variances(basis, rest), cluster) < _UNDETERMINED
     most_bear_on_it = median(correlations, kept) > _UNRELATED
     return has_gap & rest_predicts_it & most_bear_on_it
