@@ -8,15 +8,11 @@ from nfnet.arguments.options import Options
 from nfnet.autodiff.row_weights import apply_weights, solve_weighted
 from nfnet.fitting.robust.evidence import Evidence, in_double, studentized, with_trust
 from nfnet.fitting.robust.knowledge import Knowledge
-from nfnet.fitting.robust.scale import AGREEMENT, majority_quantile, median, rounding_level, total
+from nfnet.fitting.robust.scale import AGREEMENT, majority_quantile, rounding_level, total
 from nfnet.fitting.robust.start import REWEIGHTINGS
 from nfnet.operators.base import squared
 from nfnet.operators.probes import seeded_normal
 from nfnet.operators.product import product
-
-#: The first fit discounts entries of b beyond this many times their median. Each later step undoes only a
-#: part of an outlier's pull, which is not enough for a huge one.
-_LARGE_ENTRY = 100
 
 
 class ResidualEvidence(Evidence):
@@ -47,9 +43,7 @@ class ResidualEvidence(Evidence):
     def _find_start(self, known: Knowledge) -> None:
         """Set `start` and `floor` by iteratively reweighted least squares."""
         b = in_double(self.b)
-        size = b.abs()
-        weights = (_LARGE_ENTRY * median(size, size > 0) / size).nan_to_num(1.0).clamp_max(1.0)
-        r = self._fit(known.with_trusted(weights))
+        r = self._fit(torch.ones_like(b.real))
         for reweighting in REWEIGHTINGS:
             size = r.abs()
             typical = majority_quantile(size, self.active, self.rank) + self._floor(b - r)
