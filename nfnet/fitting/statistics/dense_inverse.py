@@ -13,8 +13,6 @@ from nfnet.solver.tolerances import thresholds
 from nfnet.solver.tolerances.criterion import Criterion
 from nfnet.torch_support import portable
 
-#: Where the sizes of the rows differ by more than this factor, a plain QR loses half of the digits.
-_STIFF = 1e8
 #: An entry of a null vector above this is never taken for rounding, however ill-conditioned A is.
 _LARGEST_ROUNDING = 1e-3
 #: An SVD is exact for a matrix this many eps from A, however small A is. LAPACK drops entries up to 50 eps.
@@ -29,9 +27,8 @@ class ByDenseFactor(Inverse):
         form = factors.form
         factor = factors.best()
         self.matrix = factors.matrix
-        is_stiff = form.balance is not None and (
-            anywhere(form.balance.spread > _STIFF) or anywhere(factor.rank.too_uneven)
-        )
+        # A system is stiff if its rows differ so much in size that a plain factor loses the light ones.
+        is_stiff = form.balance is not None and anywhere(factor.rank.too_uneven)
         if is_stiff:
             factor = StiffFactor(form, factors.criterion)
         null_vectors = None if factor.rank.scaled is None else factor.rank.scaled[0]
@@ -41,7 +38,6 @@ class ByDenseFactor(Inverse):
         if null_vectors is not None:
             nullity = null_vectors.any(-2, keepdim=True).sum(-1, keepdim=True)
             self.rank = self.rank - nullity
-        # Refining would multiply by A, which loses the light rows of a stiff system again.
         root = factor.root if is_stiff else _refined(factor.root, self.matrix, self.rank)
         self.determined = form.nonzero_columns
         if null_vectors is not None:
