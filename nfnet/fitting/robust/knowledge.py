@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import torch
 from torch import Tensor
 
@@ -14,6 +14,9 @@ from nfnet.fitting.robust.scale import TINY, median, standardized
 from nfnet.fuzzy import NeuroFuzzyNetwork
 from nfnet.operators.convert import as_tensor
 from nfnet.torch_support.modes import has_double
+
+#: A tensor, an array, or anything that NumPy makes one of.
+ArrayLike = Tensor | npt.ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +32,9 @@ class Trust:
     """
 
     network: NeuroFuzzyNetwork | None = None
-    trusted: Any = None
-    groups: Any = None
-    noise: Any = None
+    trusted: ArrayLike | None = None
+    groups: ArrayLike | None = None
+    noise: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         if not (self.network is None or isinstance(self.network, NeuroFuzzyNetwork)):
@@ -55,7 +58,7 @@ def _is_standard_deviation(noise: Tensor) -> bool:
     return bool(((noise > 0) & (noise < math.inf)).all())
 
 
-def _as_labels(groups: Any) -> Tensor:
+def _as_labels(groups: ArrayLike) -> Tensor:
     """Replace the user's numbers or names by labels that count from 0."""
     try:
         array = groups.detach().cpu().numpy() if isinstance(groups, Tensor) else np.asarray(groups)

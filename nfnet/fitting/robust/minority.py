@@ -17,7 +17,7 @@ from nfnet.fitting.robust.weighted import weighted_fit
 
 #: The draws double with every two unknowns, so that beyond this many they would cost more than the solve.
 _MOST_UNKNOWNS = 10
-#: Among fewer equations than this, a close minority arises by chance.
+#: Fewer equations than this seldom show a minority above chance, so that they are spared the search's time.
 _FEWEST_ROWS = 60
 #: About this many equations score the draws, which bounds the time.
 _MOST_ROWS = 600

@@ -20,6 +20,7 @@ from nfnet.operators.base import squared
 _L1_STEPS = 6
 #: This many steps with redescending weights then remove the bias that those equations leave.
 _REDESCENDING_STEPS = 3
+#: Each step of a start computes its weights from the last residuals by one of these.
 REWEIGHTINGS = (l1_weights,) * _L1_STEPS + (redescending_weights,) * _REDESCENDING_STEPS
 #: An equation outside the core starts with at most this weight, too little for a cluster to move the fit.
 OUTSIDE_WEIGHT = 2.0**-7
