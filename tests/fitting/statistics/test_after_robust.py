@@ -84,3 +84,9 @@ def test_equations_without_weight_do_not_count():
     alone = nfnet.solve(A[:20], b[:20], robust=True, statistics=True)
     assert weighted.statistics.degrees_of_freedom == alone.statistics.degrees_of_freedom
     assert_close(weighted.statistics.standard_errors, alone.statistics.standard_errors, rtol=1e-3, atol=0)
+
+
+def test_a_large_fit_that_leaves_out_a_third_does_not_warn_of_chance():
+    b = normal(120, seed=1)
+    b[:42] += 12 * normal(42, seed=2).sign()
+    assert 0.8 < nfnet.solve(normal(120, 3), b, robust=True, statistics=True).statistics.noise < 1.2
