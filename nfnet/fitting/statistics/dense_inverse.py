@@ -31,7 +31,7 @@ class ByDenseFactor(Inverse):
         is_stiff = form.balance is not None and anywhere(factor.rank.too_uneven)
         if is_stiff:
             factor = StiffFactor(form, factors.criterion)
-        null_vectors = None if factor.rank.scaled is None else factor.rank.scaled[0]
+        null_vectors = None if factor.rank.scaled is None else factor.rank.scaled.vectors
         self.unclear = anywhere(factor.rank.unclear)
 
         self.rank = form.nonzero_columns.sum(-2, keepdim=True)

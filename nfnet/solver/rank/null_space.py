@@ -2,11 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from nfnet.solver.algebra.arithmetic import Mask
+
+
+class ScaledBasis(NamedTuple):
+    """Orthonormal columns that span the null space once the unknowns are multiplied by `scale`."""
+
+    vectors: Tensor
+    scale: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,8 +23,8 @@ class Rank:
 
     #: Orthonormal columns that span it, padded with zeros for the members that have fewer.
     basis: Tensor | None = None
-    #: The same for N scaled to a unit diagonal, together with that scale.
-    scaled: tuple[Tensor, Tensor] | None = None
+    #: The same for N scaled to a unit diagonal.
+    scaled: ScaledBasis | None = None
     #: Whether there is a null space whose basis is too large or could not be found. Only an iteration that
     #: stays in N's range can avoid it.
     lacks_basis: bool = False
@@ -60,7 +68,7 @@ class Rank:
         order = unscaled.abs().amax(-1, keepdim=True).argsort(-2, descending=True).expand_as(unscaled)
         sorted_basis = torch.linalg.qr(unscaled.gather(-2, order)).Q * null
         basis = torch.empty_like(sorted_basis).scatter_(-2, order, sorted_basis)
-        return cls(basis=basis, scaled=(vectors, scale))
+        return cls(basis=basis, scaled=ScaledBasis(vectors, scale))
 
     def project(self, v: Tensor) -> Tensor:
         """Return the part of v that is orthogonal to the null space."""

@@ -102,8 +102,7 @@ def _checked_by_finer_probe(rank: Rank, left: Tensor, form: Form, relax: Relax, 
     That part was more than the data's rounding.
     """
     if rank.scaled is not None:
-        vectors, _ = rank.scaled
-        left = torch.cat([left, _least_null(form, vectors / form.scale)], -1)
+        left = torch.cat([left, _least_null(form, rank.scaled.vectors / form.scale)], -1)
     finer = relax(left, criterion.for_probe(thresholds.RESOLVABLE), None)
     if finer is None:
         return rank
