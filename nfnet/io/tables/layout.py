@@ -77,13 +77,17 @@ def find_layout(source: Source, rows: list[Row]) -> Layout:
         _note_skipped(source, skipped)
     if header is None:
         return Layout(header=None, body=body, width=usual.width)
-    if source.header and len(header.cells) == usual.width - 1 and are_labels(_first_cells(body), name=None):
+    if source.header and len(header.cells) == usual.width - 1 and _begin_with_labels(body):
         header = Row(header.line, ["", *header.cells])
+    elif skipped and any(map(is_number, header.cells)):
+        # A skipped row may have been the true header, and then this one is data.
+        source.note(f"read {quote(', '.join(header.cells))} as the header", header.line)
     return Layout(header=header, body=body, width=len(header.cells))
 
 
-def _first_cells(rows: list[Row]) -> list[str]:
-    return [row.cells[0] for row in rows]
+def _begin_with_labels(rows: list[Row]) -> bool:
+    first_cells = [row.cells[0] for row in rows]
+    return is_counter(first_cells) or are_labels(first_cells, name=None)
 
 
 def _usual_row(source: Source, sample: list[Row]) -> _UsualRow:
@@ -125,9 +129,30 @@ def _header_position(source: Source, rows: list[Row], usual: _UsualRow) -> int |
             return named[-2]
     if named:
         return named[-1]
-    if fitting and (source.header or _has_dotted_names(rows[fitting[0]])):
+    if fitting and _has_dotted_names(rows[fitting[0]]):
         return fitting[0]
-    return 0 if source.header else None
+    if not source.header:
+        return None
+    return _promised_header_position(rows, fitting[0], usual.width) if fitting else 0
+
+
+def _promised_header_position(rows: list[Row], first_wide: int, width: int) -> int:
+    """Find the header that the user has promised, where no row of text is as wide as the data.
+
+    It is either R's short header, or the first wide row, which then names some columns by numbers.
+    """
+    if first_wide == 0:
+        return 0
+    body = rows[first_wide:]
+    if _names_all_but_labels(rows[first_wide - 1], body, width) and not _only_first_has_years(body):
+        return first_wide - 1
+    return first_wide
+
+
+def _only_first_has_years(rows: list[Row]) -> bool:
+    """Tell whether the first row, and no other, holds nothing but years after its label."""
+    has_years = [all(cell.isdecimal() and int(cell) in _YEARS for cell in row.cells[1:]) for row in rows]
+    return has_years[0] and not any(has_years[1:])
 
 
 def _data_position(source: Source, rows: list[Row], usual: _UsualRow, header_position: int | None) -> int:
@@ -193,17 +218,17 @@ def _is_damaged_data(row: Row, width: int, has_header: bool) -> bool:
     return has_header or len(row.cells) == width or len(values) > len(row.cells) / 2
 
 
-def _is_short_header(source: Source, row: Row, body: list[Row], width: int) -> bool:
-    """Tell whether the row above the data names all columns but the labels, as R writes it.
+def _names_all_but_labels(row: Row, body: list[Row], width: int) -> bool:
+    """Recognize the header that R writes. A single name cannot be told from a title."""
+    return width > 2 and len(row.cells) == width - 1 and _is_only_text(row) and _begin_with_labels(body)
 
-    Any other row of too few names directly above the data is refused.
-    """
+
+def _is_short_header(source: Source, row: Row, body: list[Row], width: int) -> bool:
+    """Tell whether the row above the data is R's header. Any other row of too few names there is refused."""
     if not _is_only_text(row):
         return False
-    if width > 2 and len(row.cells) == width - 1:
-        first_cells = _first_cells(body)
-        if is_counter(first_cells) or are_labels(first_cells, name=None):
-            return True
+    if _names_all_but_labels(row, body, width):
+        return True
     names = [cell for cell in row.cells if cell]
     if len(names) > 1 and source.delimiter != " " and row.line + 1 == body[0].line:
         raise source.error(
