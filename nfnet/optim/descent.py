@@ -75,9 +75,8 @@ class Descent(NamedTuple):
 
         step = self._take_step(objective, here, p, -float(dot(p, descent)), memory)
         lasting |= _count_unresolved(memory, steepness) if step.unresolved else {"unresolved": 0}
-        # Only a restart that gets nowhere is the end. If running sums have set its weights, those may be what
-        # holds it up, so it is first tried without them.
-        stalled = step.got_nowhere and memory["steps"] == 0 and "seen" not in memory
+        # Only a restart that gets nowhere is the end.
+        stalled = step.got_nowhere and memory["steps"] == 0
         # At a minimum from the start, the relative goal is out of reach, and `tol` itself must do.
         if stalled and size <= self.tol:
             return lasting | {"reason": StopReason.CONVERGED.name}
