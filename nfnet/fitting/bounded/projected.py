@@ -12,8 +12,6 @@ from nfnet.solver.krylov.recurrence import Direction, next_direction, ratio
 
 # The descent is compared with its rounding once in this many steps, since that costs a good part of a step.
 _STEPS_PER_CHECK = 8
-# The steps end when the descent is this many times below what would pass, so that one round can confirm x.
-_MARGIN = 16
 
 
 class Projected(NamedTuple):
@@ -65,7 +63,7 @@ def projected_steps(problem: BoundedProblem, x: Tensor, active: Tensor, limit: i
 def _exceeds_rounding(problem: BoundedProblem, descent: Tensor, x: Tensor) -> Tensor:
     criterion = problem.criterion
     rounding = problem.descent_noise(x) * (criterion.rounding / criterion.accept)
-    return in_any_unknown(descent.abs() * _MARGIN > rounding)
+    return in_any_unknown(descent.abs() > rounding)
 
 
 def _search_line(problem: BoundedProblem, p: Tensor, descent: Tensor, active: Tensor) -> _Line:

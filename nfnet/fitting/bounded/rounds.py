@@ -20,9 +20,8 @@ from nfnet.fitting.bounded.projected import projected_steps
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.reporting.status import Status
 
-# The rounding of a pull may be this many times the largest rounding that the free unknowns show.
-_SAMPLING_MARGIN = 16.0
-# A vector has stagnated after this many releases in a row that change nothing.
+# A vector has stagnated after this many releases in a row that change nothing. For an ill-conditioned A, one
+# such release is often followed by one that helps.
 _MOST_FUTILE_RELEASES = 3
 # This many projected steps may follow a release. They find the next face for less than the rounds would cost.
 _STEPS_AFTER_RELEASE = 100
@@ -126,16 +125,13 @@ class _ActiveSetMethod:
         return self.has_released & self.problem.is_insignificant(self.x - self.x_at_release, self.x)
 
     def _pull_exceeds_rounding(self, pulls: _Pulls) -> Tensor:
-        """Whether a pull exceeds the rounding of b and of the descent.
+        """Whether a pull exceeds the rounding of b.
 
-        The free unknowns show the descent's rounding, since their true descent is zero. A larger pull is real
-        even where x is so long that a release seems to change nothing.
+        Such a pull is real even where x is so long that a release seems to change nothing.
         """
         problem = self.problem
         sizes = pulls.descent.abs() / problem.form.scale
-        descent_rounding = _SAMPLING_MARGIN * (sizes * self.free).amax(1, keepdim=True)
-        b_rounding = problem.criterion.accept * problem.b_norm
-        return (sizes * pulls.inward).amax(1, keepdim=True) > descent_rounding + b_rounding
+        return in_any_unknown(pulls.inward & (sizes > problem.criterion.accept * problem.b_norm))
 
     def _end_converged(self, step: FaceStep, r: Tensor, pulls: _Pulls, futile: Tensor) -> None:
         """End the vectors that meet the optimality conditions, or whose objective is as good as zero."""

@@ -20,9 +20,6 @@ from nfnet.solver.reporting.route import Stage, merged
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.tolerances.criterion import criterion_for
 
-# The last check allows this many times the descent that the rounds allow, since it recomputes the residual.
-_LAST_CHECK_MARGIN = 4
-
 
 class Minimizer(NamedTuple):
     x: Tensor
@@ -98,7 +95,7 @@ def _finish(start: Start, options: Options, max_iter: int | None) -> RoundsResul
 def _checked_status(problem: BoundedProblem, x: Tensor, descent: Tensor, status: Tensor) -> Tensor:
     """Check the optimality conditions once more, on the given problem and from the recomputed descent."""
     converged = status == Status.CONVERGED.value
-    is_noise = descent.abs() <= _LAST_CHECK_MARGIN * problem.descent_noise(x)
+    is_noise = descent.abs() <= problem.descent_noise(x)
     violated = in_any_unknown(problem.can_move(x, descent) & ~is_noise)
     status = status.masked_fill(converged & problem.rounding_rivals_b(x), Status.RANK_UNCLEAR.value)
     return status.masked_fill(converged & violated, Status.STAGNATED.value)
