@@ -18,9 +18,8 @@ _TINY = float(np.finfo(float).tiny)
 
 class NewtonSettings(NamedTuple):
     most_steps: int
-    #: A step's damp is `damping` times ‖A (y - x)‖ / ‖y‖, and at least `least_damp`.
+    #: A step's damp is this times ‖A (y - x)‖ / ‖y‖.
     damping: float
-    least_damp: float
 
 
 class DualWork(NamedTuple):
@@ -237,7 +236,7 @@ def shorten(
             error = np.sqrt(_dot(residual, residual, m) / _dot(work.y, work.y, n))
             if not error > problems.null_level:
                 break
-            damp = max(settings.damping * error, settings.least_damp)
+            damp = settings.damping * error
             _solve_damped(work, count, damp, residual)
             has_moved = _take_step(work, n, step=residual)
             if not has_moved:

@@ -37,8 +37,6 @@ _MOST_COMPILED_ROWS = 256
 _MOST_STEPS = 100
 # A step's damp is this times the relative residual, which bounds the step where too few unknowns are free.
 _DAMPING = 0.1
-# The damp is at least this times the data's rounding, which a step must not take for a direction of A.
-_LEAST_DAMP = 16.0
 
 
 class _Dual(NamedTuple):
@@ -84,8 +82,7 @@ def _by_kernel(problem: BoundedProblem, vectors: Tensor, y: Tensor, tied: Tensor
 
     m, n = problem.form.shape
     problems = for_kernels(problem, vectors)
-    least_damp = _LEAST_DAMP * problem.criterion.null_level
-    settings = NewtonSettings(most_steps=_MOST_STEPS, damping=_DAMPING, least_damp=least_damp)
+    settings = NewtonSettings(most_steps=_MOST_STEPS, damping=_DAMPING)
     x = copied(y)
     tied_array = contiguous(tied)
 
@@ -106,17 +103,14 @@ def _with_unit_rows(matrix: Matrix) -> Matrix:
 
 def _maximize(problem: BoundedProblem, options: Options, dual: _Dual) -> Tensor:
     """Return clip(Aᵀλ) at the maximum of the dual function."""
-    criterion = problem.criterion
-    # The ordinary solve gives the change in λ as its residual over damp², which must exceed its rounding.
-    least_damp = max(_LEAST_DAMP * criterion.null_level, criterion.eps**0.5)
     unclipped = torch.zeros_like(dual.y)  # Aᵀλ
     for _ in range(_MOST_STEPS):
         x = dual.clip(unclipped)
         residual = dual.matrix.matvec(dual.y - x)
         error = norm(residual) / norm(dual.y)
-        if not error > criterion.null_level:
+        if not error > problem.criterion.null_level:
             break
-        damp = (_DAMPING * error).clamp_min(least_damp)
+        damp = _DAMPING * error
         free = x == unclipped
         newton = replace(problem.arguments, matrix=dual.matrix, b=residual, damp=damp)
         face = solve_on_faces(newton, options, torch.zeros_like(x), free, wanted=damp > 0)
