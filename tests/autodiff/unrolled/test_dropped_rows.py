@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from systems import LAYOUTS, as_layout, differences, normal
+from systems import LAYOUTS, as_layout, differences, normal, random_sparse
 from unrolled_losses import gradients, loss_of, recorded
 
 import nfnet
@@ -124,3 +124,13 @@ def test_steps_on_a_wide_system_leave_an_equation_of_weight_zero_out():
     layer = NeuroFuzzySolver(steps=2, network="neutral").double()
     kept = weights > 0
     torch.testing.assert_close(layer(A, b, weights.requires_grad_()), layer(A[kept], b[kept], weights[kept]))
+
+
+def test_asking_for_the_derivative_in_a_weight_of_zero_does_not_change_multilevel_steps():
+    """Some unknowns have no negative link but through such a row, and must not join a group by it."""
+    A = random_sparse(300, 120, 2)
+    b = normal(300)
+    weights = normal(300, seed=2).exp() * (normal(300, seed=3) > -0.5)
+    layer = NeuroFuzzySolver(0.1, steps=2, preconditioner="multilevel").double()
+    expected = layer(A, b, weights)
+    torch.testing.assert_close(layer(A, b, weights.requires_grad_()), expected)

@@ -87,3 +87,10 @@ def test_sums_of_decays_take_one_round_at_any_size(n, damp):
     solution = nfnet.solve(A, b, damp, bounds=(0, None))
     assert misfit(A, b, solution.x) <= misfit(A, b, by_nnls(A, b)) * (1 + 1e-6)
     assert solution.route[-1].steps == 1
+
+
+@pytest.mark.parametrize("start", ["none"], indirect=True)
+def test_one_futile_release_does_not_end_the_search(start):
+    A = torch.stack([with_rank(6, 14, 6, seed=seed, condition=1e13) for seed in range(12)])
+    solution = nfnet.solve(A, normal(12, 6), bounds=half_open_box(14, 0), on_failure="ignore")
+    assert solution.converged.sum() >= 11

@@ -2,9 +2,10 @@
 
 import pytest
 import torch
-from systems import LAYOUTS, as_layout, by_bvls, error, normal, random_sparse, tensor
+from systems import LAYOUTS, as_layout, by_bvls, error, normal, random_sparse, tensor, with_rank
 
 import nfnet
+from nfnet.fitting.bounded import guess
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning", "ignore:Sparse")
 
@@ -83,3 +84,40 @@ def test_unknowns_that_an_fft_blur_does_not_see_stay_zero(seed, options):
     b = A @ (2 + normal(64, seed=seed).tanh()) + 0.01 * normal(len(A), seed=seed)
     x = nfnet.solve(nfnet.Operator(A.shape, blur, dtype=torch.float64), b, **options).x
     assert error(x, torch.linalg.pinv(A) @ b) < 1e-10
+
+
+def test_an_empty_equation_changes_nothing():
+    row = normal(12)
+    A = torch.stack([torch.zeros_like(row), row])
+    x = nfnet.solve(A, tensor([0, 0.5]), bounds=(0, 0.5)).x
+    assert error(x, by_bisection(row, 0.5, 0, 0.5)) < 1e-12
+
+
+def test_the_rounding_of_single_precision_does_not_pass_for_rank():
+    A = with_rank(8, 14, 4, condition=10)
+    b = normal(8)
+    x = nfnet.solve(A.float(), b.float(), bounds=(-99, 99)).x
+    assert error(x.double(), torch.linalg.pinv(A, rtol=1e-9) @ b) < 1e-4
+
+
+def test_without_a_clear_rank_the_first_guess_is_no_longer_than_the_first_minimizer(monkeypatch):
+    """Here the x of least norm misses A y, and the fit that mends this may end far from it."""
+    fit_by_qr = guess._fit_by_qr
+    as_point_of_box = guess._as_point_of_box
+    lengths = []
+
+    def noting_fit(*arguments):
+        fit = fit_by_qr(*arguments)
+        lengths.append(fit.x.norm(dim=1))
+        return fit
+
+    def noting_guess(problem, rows):
+        lengths.append(rows.norm(dim=1))
+        return as_point_of_box(problem, rows)
+
+    monkeypatch.setattr(guess, "_fit_by_qr", noting_fit)
+    monkeypatch.setattr(guess, "_as_point_of_box", noting_guess)
+    A = torch.stack([with_rank(8, 14, 8, seed=seed, condition=1e14) for seed in range(100)])
+    nfnet.solve(A, A @ normal(100, 14, 1).clamp(0, 0.5), bounds=(0, 0.5))
+    first, _, chosen = lengths
+    assert (chosen <= first).all() and (chosen < 0.99 * first).any()
