@@ -67,7 +67,7 @@ class QrWork(NamedTuple):
 
 def qr_work(m: int, n: int) -> QrWork:
     table = Table(
-        entries=np.empty((m, n + 1)), variances=np.empty((m, n + 1)), unknowns=np.empty(n, np.int64)
+        entries=np.empty((m, n + 1)), variances=np.empty((m, n + 1)), unknowns=np.empty(n, np.uint64)
     )
     return QrWork(
         table=table,
@@ -95,8 +95,10 @@ def _choose_release(work: QrWork, k: int, x: Array, lower: Array, upper: Array, 
     strongest = 0.0
     for t in range(k, len(x)):
         j = work.table.unknowns[t]
-        is_inward = x[j] < upper[j] if descent[t] > 0 else x[j] > lower[j]
-        descent[t] = abs(descent[t]) if is_inward else 0.0
+        # A branch on the descent's sign would be mispredicted half of the time.
+        upward = descent[t] * (x[j] < upper[j])
+        downward = -descent[t] * (x[j] > lower[j])
+        descent[t] = max(upward, downward)
         if descent[t] > strongest:
             best = t
             strongest = descent[t]
@@ -121,12 +123,11 @@ def _move(work: QrWork, k: int, x: Array, lower: Array, upper: Array) -> int:
     blocking = -1
     for t in range(k):
         j = unknowns[t]
-        if target[t] < lower[j] or target[t] > upper[j]:
-            bound = min(max(target[t], lower[j]), upper[j])
-            to_bound = (bound - x[j]) / (target[t] - x[j])
-            if to_bound <= length:
-                length = to_bound
-                blocking = t
+        bound = min(max(target[t], lower[j]), upper[j])
+        to_bound = (bound - x[j]) / (target[t] - x[j])
+        is_nearest = (bound != target[t]) & (to_bound <= length)  # Unlike `and`, this needs no branch.
+        length = to_bound if is_nearest else length
+        blocking = t if is_nearest else blocking
     for t in range(k):
         j = unknowns[t]
         moved = target[t] if blocking < 0 or t == blocking else x[j] + length * (target[t] - x[j])

@@ -35,9 +35,14 @@ class ColumnFit(NamedTuple):
 
 
 @summing_inlined
-def _rows_from(table: Table, k: int) -> range:
+def _span(first: int, last: int) -> range:
     """An unsigned index needs no test for a negative value, which saves a tenth of a small problem's time."""
-    return range(np.uint64(k), np.uint64(len(table.entries)))
+    return range(np.uint64(first), np.uint64(last))
+
+
+@summing_inlined
+def _rows_from(table: Table, k: int) -> range:
+    return _span(k, len(table.entries))
 
 
 @summing_inlined
@@ -70,11 +75,12 @@ def _rotate(table: Table, pivot: int, row: int) -> None:
         length = np.hypot(entries[pivot, pivot], entries[row, pivot])
     cosine = entries[pivot, pivot] / length
     sine = entries[row, pivot] / length
-    for j in range(entries.shape[1]):
+    for j in _span(pivot, entries.shape[1]):  # Both rows are zero further left, but not their variances.
         above = entries[pivot, j]
         below = entries[row, j]
         entries[pivot, j] = cosine * above + sine * below
         entries[row, j] = cosine * below - sine * above
+    for j in range(entries.shape[1]):
         above = variances[pivot, j]
         below = variances[row, j]
         variances[pivot, j] = cosine * cosine * above + sine * sine * below
@@ -127,7 +133,7 @@ def fit_column(table: Table, k: int, column: int, fit: ColumnFit) -> None:
     coefficients = fit.coefficients
     for i in range(k - 1, -1, -1):
         total = entries[i, column]
-        for t in range(i + 1, k):
+        for t in _span(i + 1, k):
             total -= entries[i, t] * coefficients[t]
         coefficients[i] = total / entries[i, i]
     for i in _rows_from(table, k):
