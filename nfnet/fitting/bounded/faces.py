@@ -40,7 +40,7 @@ def solve_on_faces(
     x = as_rows(x)
     free = as_rows(free)
     groups = _group_vectors(matrix, free, wanted.flatten())
-    if isinstance(matrix, Dense) and len(groups) > 1:
+    if isinstance(matrix, Dense) and k > 1 and len(groups) > 1:
         matrix = Dense(matrix.values.mT.contiguous().mT)  # Stored by columns, A is not copied for each group.
 
     r = b.detach().clone()
@@ -53,7 +53,7 @@ def solve_on_faces(
         columns = free.index_select(0, group).nonzero()[:, 1].unflatten(0, (len(group), -1))
         owners = group // k
         face = Arguments(
-            matrix=some_columns(matrix, owners, columns),
+            matrix=_free_columns(matrix, owners, columns, k),
             batch=(len(group),),
             layout=arguments.layout,
             b=b.index_select(0, group)[..., None],
@@ -91,6 +91,14 @@ def _group_vectors(matrix: Matrix, free: Tensor, wanted: Tensor) -> list[Tensor]
         # A solve for no unknowns keeps x in the graph of A, b, damp and the weights, with zero derivatives.
         return [wanted.nonzero()[0]]
     return groups
+
+
+def _free_columns(matrix: Matrix, owners: Tensor, columns: Tensor, k: int) -> Matrix:
+    """Return the matrix of each face. In a batch with k = 1 no member serves twice, so none is transposed."""
+    if not isinstance(matrix, Dense) or matrix.members == 1 or k > 1:
+        return some_columns(matrix, owners, columns)
+    in_each_row = columns[:, None].expand(-1, matrix.shape[0], -1)
+    return Dense(matrix.values.index_select(0, owners).gather(2, in_each_row))
 
 
 def _solve_group(face: Arguments, options: Options) -> FaceSolution:

@@ -53,7 +53,8 @@ def stored_for_search(arguments: Arguments) -> Arguments:
     """Make A dense if the compiled methods suit it, and widen a stored A on the CPU to double precision."""
     m, n = arguments.matrix.shape
     suits_kernels = n <= _MOST_UNKNOWNS or m <= _FEW_ROWS
-    if suits_kernels and len(arguments.b) * m * n <= _MOST_DENSE_ENTRIES:
+    is_dense = type(arguments.matrix) is Dense  # A new `Dense` would search for the largest entry again.
+    if suits_kernels and not is_dense and len(arguments.b) * m * n <= _MOST_DENSE_ENTRIES:
         arguments = replace(arguments, matrix=Dense(arguments.matrix.dense()))
     if isinstance(arguments.matrix, Stored) and arguments.b.is_cpu:
         return arguments.widened()
