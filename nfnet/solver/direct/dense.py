@@ -132,10 +132,10 @@ class DenseFactors:
         return factor
 
     def orthogonal(self) -> DenseFactor:
-        """Factor by QR the members that need it, or all if refinement has found fault with Cholesky."""
+        """Factor by QR the members for which Cholesky is not safe."""
         form = self.form
         found = self._cholesky
-        chosen = found.doubtful | ~found.doubtful.any()
+        chosen = found.doubtful
         Q, triangle = torch.linalg.qr(self._stack(chosen))
         orthonormal = Q[:, : self.matrix.shape[0]]
         if not chosen.all():

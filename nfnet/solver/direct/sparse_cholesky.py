@@ -18,8 +18,6 @@ from nfnet.solver.tolerances.criterion import Criterion
 _SHIFT = 1e-13
 # Woodbury's formula loses about eps / shift to cancellation, and so needs a larger shift.
 _SHIFT_WITH_LONG_ROWS = 1e-10
-# A second attempt uses this shift, where the rounding of earlier pivots has outweighed the first.
-_LARGEST_SHIFT = 1e-9
 # The filter N (N + δ I)⁻² has rounding errors of about eps / shift², which this shift keeps near 1.
 _FILTER_SHIFT = 1e-8
 # The rounding errors of `range_factor` are about eps³ / shift³, so it can afford a smaller shift.
@@ -107,5 +105,5 @@ def sparse_cholesky(formed: FormedNormal, criterion: Criterion, full_rank: bool)
         # Whatever counts as a null direction must lie under the shift, or the factor would invert it.
         cut = thresholds.cut(criterion)
         shift = max(shift, cut if formed.form.hermitian else cut**2)
-    solve = formed.factor(shift) or formed.factor(max(4 * shift, _LARGEST_SHIFT))
+    solve = formed.factor(shift)
     return None if solve is None else SparseCholesky(formed, solve, criterion, full_rank)

@@ -22,11 +22,6 @@ SolveEitherWay = Callable[[np.ndarray, bool], np.ndarray]
 
 # A diagonal entry will do as the pivot from this share of its equilibrated row and column.
 _PIVOT_THRESHOLD = 1e-3
-# The growth is that of |L| |U| over |A|, and so that of a solve's backward error over eps. Below this growth,
-# a factor that looks singular shows that A is, and pivoting would not help.
-_HARMLESS_GROWTH = 10.0
-# Above this growth, refinement would no longer converge quickly.
-_LARGEST_GROWTH = 1e6
 
 
 def _has_diagonal_at(matrix: Sparse, places: np.ndarray) -> bool:
@@ -103,25 +98,18 @@ class FormedSquare(Formed):
         return self._if_invertible(solve)
 
     def diagonal_lu(self) -> Factor | None:
-        """Factor with diagonal pivots. Where that grows too much, let SuperLU exchange a few rows."""
+        """Factor with diagonal pivots. If its entries grow too much, the factor looks singular."""
         solve, growth = self.analysis.factor_unsymmetric()
-        factor = self._if_invertible(solve, growth) if growth < _LARGEST_GROWTH else None
-        if factor is not None or growth < _HARMLESS_GROWTH:
-            return factor
-        return self._superlu(self.found_order, prefers_diagonal=True)
+        return self._if_invertible(solve, growth)
 
     def pivoting_lu(self, order: np.ndarray) -> Factor | None:
-        """Factor with partial pivoting, in an `order` for AᴴA, which allows any exchange of rows."""
+        """Factor by SuperLU, in an `order` for AᴴA, which allows its pivoting any exchange of rows."""
         from scipy.sparse.csgraph import structural_rank
+        from scipy.sparse.linalg import splu
 
         # SuperLU may read outside its arrays when the pattern alone makes a matrix singular.
         if structural_rank(self.matrix.csr) < len(order):
             return None
-        return self._superlu(order, prefers_diagonal=False)
-
-    def _superlu(self, order: np.ndarray, prefers_diagonal: bool) -> Factor | None:
-        from scipy.sparse.linalg import splu
-
         equilibrated = self._equilibrated()
         place = np.argsort(order).astype(np.int32)
         # SuperLU's wide panels do not pay on a small matrix.
@@ -130,8 +118,8 @@ class FormedSquare(Formed):
             factor = splu(
                 _reordered(equilibrated, place),
                 permc_spec="NATURAL",
-                diag_pivot_thresh=_PIVOT_THRESHOLD if prefers_diagonal else 1.0,
-                options={"SymmetricMode": prefers_diagonal},
+                diag_pivot_thresh=1.0,
+                options={"SymmetricMode": False},
                 **panels,
             )
         except (RuntimeError, MemoryError):  # The matrix is exactly singular, or too large after all.

@@ -97,7 +97,7 @@ class StiffFactor(DenseFactor):
         error = self.solve(g).abs() + self.solve(rounding * random_vectors(form)).abs()
         return torch.where(is_known, error, torch.inf)
 
-    def _find_stiffness(self, criterion: Criterion) -> Tensor:
+    def _find_stiffness(self) -> Tensor:
         probe = random_vectors(self.form)
-        found = stiffness_along(self.form, self.root @ probe, criterion, energy=norm(probe))
+        found = stiffness_along(self.form, self.root @ probe, energy=norm(probe))
         return torch.where(self.reliable, found, stiffness_bound(self.form))

@@ -55,12 +55,12 @@ class Factor(ABC):
         """Estimate the stiffness of the form; see `rank.uneven_rows`."""
         if self._stiffness is None:
             matters = stiffness_matters(self.form, criterion)
-            self._stiffness = self._find_stiffness(criterion) if matters else 1.0
+            self._stiffness = self._find_stiffness() if matters else 1.0
         return self._stiffness
 
-    def _find_stiffness(self, criterion: Criterion) -> Tensor:
+    def _find_stiffness(self) -> Tensor:
         weak_direction = self.solve(random_vectors(self.form) * self.form.scale)
-        return stiffness_along(self.form, weak_direction, criterion)
+        return stiffness_along(self.form, weak_direction)
 
 
 class ArrayFactor(Factor):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nfnet.operators.base import column_squares
-from nfnet.solver.algebra.arithmetic import anywhere, norm
+from nfnet.solver.algebra.arithmetic import norm
 from nfnet.solver.algebra.forms import Form
 from nfnet.solver.rank.estimates import random_vectors
 from nfnet.solver.rank.null_space import FULL_RANK, Rank
@@ -83,17 +83,11 @@ def _find_basis(form: Form, relax: Relax, probes: int, most_probes: int, criteri
 
 
 def _spanned_by(directions: Tensor, null: Tensor, form: Form, criterion: Criterion) -> Rank:
-    """Return the null space that the marked directions span.
-
-    An unknown with only light rows has a tiny share in a direction. If dropping that as noise leaves the
-    direction fixed by those rows, the share is kept.
-    """
-    for noise in (thresholds.cut(criterion), 0.0):
-        rank = Rank.from_scaled(directions, null, form.scale, noise)
-        too_uneven = rank.basis is not None and fixed_by_light_rows(form, rank.basis, criterion)
-        if not anywhere(too_uneven):
-            break
-    return replace(rank, too_uneven=too_uneven)
+    """Return the null space that the marked directions span."""
+    rank = Rank.from_scaled(directions, null, form.scale, thresholds.cut(criterion))
+    if rank.basis is None:
+        return rank
+    return replace(rank, too_uneven=fixed_by_light_rows(form, rank.basis, criterion))
 
 
 def _checked_by_finer_probe(rank: Rank, left: Tensor, form: Form, relax: Relax, criterion: Criterion) -> Rank:

@@ -59,7 +59,7 @@ def stiffness_matters(form: BlockForm, criterion: Criterion) -> bool:
     return anywhere(form.balance.spread > harmless) and anywhere(stiffness_bound(form) > harmless)
 
 
-def stiffness_along(form: BlockForm, v: Tensor, criterion: Criterion, energy: Tensor | None = None) -> Tensor:
+def stiffness_along(form: BlockForm, v: Tensor, energy: Tensor | None = None) -> Tensor:
     """Estimate the stiffness from vectors v that are rich in B's weakest directions.
 
     `energy` is √(vᴴN v), if that is known more accurately than a product would give it.
@@ -69,8 +69,6 @@ def stiffness_along(form: BlockForm, v: Tensor, criterion: Criterion, energy: Te
         energy = hypot(form.long_norm(form.forward(v)), penalty)
     gain = relative(energy, norm(v * form.scale))
     even_gain = _gain_with_even_rows(form, v)
-    # A direction that is null with even rows too says nothing about the stiffness.
-    even_gain = even_gain * (even_gain > 4 * thresholds.EVEN_SLACK * criterion.null_level)
     found = relative(even_gain, gain).nan_to_num(math.inf).amax(-1, keepdim=True)
     return smaller(larger(found, 1.0), stiffness_bound(form))
 

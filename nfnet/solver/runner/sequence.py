@@ -125,7 +125,7 @@ def _next_start(result: Result) -> Start | None:
     """Return a failed method's iterate, if the next one can safely go on from it."""
     start = result.next_start
     # An iterate that failed because of the rank may have strayed far along the null space.
-    if start is None or result.worst not in (Status.STAGNATED, Status.MAX_ITER) or not result.steps.any():
+    if start is None or result.worst not in (Status.STAGNATED, Status.MAX_ITER):
         return None
     is_finite = all(part is None or math.isfinite(part.abs().sum()) for part in start)
     return start if is_finite else None

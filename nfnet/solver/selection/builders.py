@@ -20,7 +20,7 @@ from nfnet.solver.interfaces.factor import Factor
 from nfnet.solver.interfaces.method import CompleteMethod, Method
 from nfnet.solver.krylov.polak_ribiere import PolakRibiere
 from nfnet.solver.krylov.square import AdjointSteps, SquareSteps
-from nfnet.solver.preconditioners.base import Identity, Preconditioner
+from nfnet.solver.preconditioners.base import Preconditioner
 from nfnet.solver.preconditioners.multilevel.preconditioner import Multilevel
 from nfnet.solver.preconditioners.shifted_factor import ShiftedFactor
 from nfnet.solver.rank.null_space import FULL_RANK, Rank
@@ -99,15 +99,6 @@ def neutral_multilevel_on_A(traits: Traits) -> Method:
 
 def neutral_multilevel_on_N(traits: Traits) -> Method:
     return _steps(traits, traits.normal, Multilevel.build(traits.normal, None, "neutral"))
-
-
-def unpreconditioned_steps(traits: Traits) -> Method:
-    """These keep out of the null space unasked, whereas a factor needs a basis of it."""
-
-    def on(form: Form) -> CompleteMethod:
-        return MinimumNorm(form, PolakRibiere(form, Identity(form)), Rank(lacks_basis=True))
-
-    return EitherWay(traits.normal, on, general=True)
 
 
 # Steps on a square matrix that is not definite.
@@ -211,7 +202,7 @@ def steps_with_factor_of_N(traits: Traits) -> Method:
 def cholesky_on_the_range(traits: Traits) -> Method:
     factor = traits.cholesky_of_N.factor
     assert factor is not None
-    return EitherWay(traits.normal, lambda form: Refinement(factor.range_factor(form)), general=False)
+    return EitherWay(traits.normal, lambda form: Refinement(factor.range_factor(form)))
 
 
 # Derived systems, each of which gets a selection of its own.

@@ -191,6 +191,10 @@ def is_well_conditioned(traits: Traits) -> bool:
     return traits.dense_factors.cholesky_is_safe
 
 
+def is_ill_conditioned(traits: Traits) -> bool:
+    return not traits.dense_factors.cholesky_is_safe
+
+
 def is_regular_triangle(traits: Traits) -> bool:
     return traits.sparse_lu.substitution is not None
 
@@ -226,14 +230,6 @@ def factor_of_N_is_inexact(traits: Traits) -> bool:
 def N_is_clearly_singular(traits: Traits) -> bool:
     factor = traits.cholesky_of_N.factor
     return factor is not None and factor.clearly_singular
-
-
-def N_may_be_singular(traits: Traits) -> bool:
-    """For single-precision data it must be clear, since plain steps would leave a weak direction far off."""
-    factor = traits.cholesky_of_N.factor
-    if factor is None or factor.rank is not None:
-        return False
-    return factor.clearly_singular or not traits.criterion.single
 
 
 def is_undamped(traits: Traits) -> bool:
@@ -289,8 +285,3 @@ def is_cheaper(factor: CostOf) -> Until:
 def is_cheaper_than_fast_steps(factor: CostOf, first_check: int) -> Until:
     """The same for steps that should be few. While they look so, the factor is not even analysed."""
     return Until(lambda traits, spent, left: factor(traits).is_due_after_few(spent, left), first_check)
-
-
-def null_space_is_cheaper(factor: CostOf) -> Until:
-    """The steps have cost what probing the null space with the factor would, or clearly will."""
-    return Until(lambda traits, spent, left: factor(traits).null_space_is_due(spent, left), first_check=128)

@@ -22,8 +22,6 @@ _SPARSE_ENTRY = 30.0
 _ORDERING_ENTRY = 100.0
 # An exchange between processes has this fixed cost, and one more nanosecond for each byte.
 _EXCHANGE = 5e5
-# Probing a null space with a factor has this fixed cost, beside that of about three factors.
-_NULL_SPACE = 6e6
 
 # Hardly any system is solved to full accuracy in fewer steps, so a factor that costs less comes first.
 _FEW_STEPS = 40
@@ -63,22 +61,16 @@ class FactorCost:
         """Whether the factor costs less than even a lucky iteration would."""
         return self.is_due(_FEW_STEPS, 0.0)
 
-    def _cost_of_steps(self, spent: int, remaining: float) -> float:
-        return self.step * max(spent, min(remaining, _OUTLOOK * spent))
-
     def is_due(self, spent: int, remaining: float) -> bool:
         """Whether the steps that are spent, or those that seem to remain, cost more than the factor."""
-        return self.is_within(self._cost_of_steps(spent, remaining) + self.start_up)
+        steps = max(spent, min(remaining, _OUTLOOK * spent))
+        return self.is_within(self.step * steps + self.start_up)
 
     def is_due_after_few(self, spent: int, remaining: float) -> bool:
         """Answer as `is_due` does for fast steps, but without analysing the factor while they look few."""
         if not spent + remaining > _MANY_FAST_STEPS:
             return False
         return self.is_due(_FAST_STEP_COST * spent, _FAST_STEP_COST * remaining)
-
-    def null_space_is_due(self, spent: int, remaining: float) -> bool:
-        """Answer as `is_due` does for the probes, or the second factor, that a singular N needs."""
-        return self._cost_of_steps(spent, remaining / 2) > _NULL_SPACE + 3 * self.cost
 
 
 class DenseCost(FactorCost):

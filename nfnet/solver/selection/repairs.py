@@ -71,8 +71,7 @@ def squares_underflow(traits: Traits) -> bool:
     damp = traits.scaled_damp
     if damp is not None and bool((damp >= floor).all()):
         return False  # The damping outweighs those rows.
-    is_faintly_damped = damp is not None and bool(((damp > 0) & (damp < floor)).any())
-    if m <= n or is_faintly_damped:
+    if m <= n:
         return True
     # In a tall A they matter only if some unknown has no other rows.
     return bool(((_balance(traits).columns > 0) & (traits.normal.squared_norms < floor**2)).any())

@@ -15,7 +15,6 @@ from nfnet.solver.selection.conditions import (
     A_is_a_mesh,
     N_is_a_mesh,
     N_is_clearly_singular,
-    N_may_be_singular,
     allows_square_steps,
     can_step_in_double,
     cholesky_of_A,
@@ -37,6 +36,7 @@ from nfnet.solver.selection.conditions import (
     is_cheaper,
     is_cheaper_than_fast_steps,
     is_costly,
+    is_ill_conditioned,
     is_large_and_single,
     is_many_small_matrices,
     is_one_small_matrix,
@@ -54,7 +54,6 @@ from nfnet.solver.selection.conditions import (
     may_be_indefinite,
     may_factor_densely,
     multilevel_has_rules,
-    null_space_is_cheaper,
     sparse_lu,
     square_steps_may_beat_lu,
 )
@@ -106,12 +105,7 @@ NEGATIVE_DEFINITE = (Candidate("negated", when=[], build=build.negated),)
 #: The user has named a preconditioner or given a function, so nothing is factored.
 NAMED_PRECONDITIONER = (
     Candidate(ON_A, when=[looks_definite], build=build.steps_on_A),
-    Candidate(
-        ON_A,
-        when=[looks_definite, multilevel_has_rules],
-        build=build.neutral_multilevel_on_A,
-        unless_after=Status.NOT_POSITIVE_DEFINITE,
-    ),
+    Candidate(ON_A, when=[looks_definite, multilevel_has_rules], build=build.neutral_multilevel_on_A),
     Candidate(ON_N, when=[may_be_indefinite], build=build.steps_on_N, needs_even_rows=True),
     Candidate(ON_N, when=[may_be_indefinite, multilevel_has_rules], build=build.neutral_multilevel_on_N),
     Candidate(
@@ -165,7 +159,9 @@ DENSE = (
         when=[may_factor_densely, is_single_on_a_device, device_lacks_double],
         build=build.factors_on_the_cpu,
     ),
-    Candidate("dense QR", when=[may_factor_densely], build=build.dense_qr, needs_even_rows=True),
+    Candidate(
+        "dense QR", when=[may_factor_densely, is_ill_conditioned], build=build.dense_qr, needs_even_rows=True
+    ),
 )
 
 MATRIX_FREE = (*_STEPS_BEFORE_DENSE, Candidate("formed", when=[fits(dense_factor)], build=build.as_dense))
@@ -223,13 +219,6 @@ _SPARSE_NORMAL_FACTORS = (
         when=[is_undamped, N_is_clearly_singular],
         build=build.cholesky_on_the_range,
         partial=True,
-        needs_even_rows=True,
-    ),
-    Candidate(
-        ON_N,
-        when=[is_automatic, N_may_be_singular],
-        build=build.unpreconditioned_steps,
-        until=null_space_is_cheaper(cholesky_of_N),
         needs_even_rows=True,
     ),
     Candidate(

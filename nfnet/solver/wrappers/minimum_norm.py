@@ -150,10 +150,8 @@ class MinimumNorm(CompleteMethod):
 
         reachable, unclear = projector.project_right_hand_side(c, stop)
         inner = self.inner
-        # A shifted factor would amplify what rounding leaves in the null space. But under damping, a c that
-        # could not be projected has real parts there, and needs the factor.
-        was_projected = form.damping is None or not reachable.equal(c)
-        if projector.lacks_basis and inner.factor is not None and was_projected:
+        if projector.lacks_basis and inner.factor is not None:
+            # A shifted factor would amplify what rounding leaves in the null space.
             inner = projector.in_range
         informed = projector.informed(stop, stops_on_growth=projector.lacks_basis)
         result = inner.solve(RightHandSide(reachable, long=False), start, informed)

@@ -45,16 +45,14 @@ class Inner(Protocol):
         """Return the same method on BᴴB."""
 
 
-def largest_nullity(form: Form, has_factor: bool) -> int:
+def largest_nullity(form: Form) -> int:
     """Return the most dimensions for which a basis of the null space is worth finding.
 
-    Each dimension costs one more solve. That is nothing for a small matrix, and little with a factor. Without
-    a basis, each projection is a solve of its own, which on a Hermitian form is not even possible.
+    Each dimension costs one more solve. That is nothing for a small matrix. Without a basis, each projection
+    is a solve of its own, which on a Hermitian form is not even possible.
     """
     if form.size <= 256:
         return form.size
-    if has_factor:
-        return 24
     return 8 if form.hermitian else 2
 
 
@@ -128,7 +126,7 @@ class Projector:
         form = self.form.undamped
         relaxation = _Relaxation(self.form, self._undamped, factor, stop)
         if self.rank is None:
-            widest = largest_nullity(form, has_factor=factor is not None)
+            widest = largest_nullity(form)
             self.rank = find_rank(form, relaxation.relax, widest, criterion, self.structural)
         else:
             relaxation.relax(random_start(form, 1), criterion.for_probe(), None)
@@ -203,4 +201,4 @@ class _Relaxation:
 
     def _watch(self, z: Tensor) -> None:
         if self.watches_stiffness:
-            self.stiffness = larger(stiffness_along(self.form.undamped, z, self.criterion), self.stiffness)
+            self.stiffness = larger(stiffness_along(self.form.undamped, z), self.stiffness)

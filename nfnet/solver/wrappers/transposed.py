@@ -12,17 +12,15 @@ from nfnet.solver.interfaces.result import Result, Start
 
 
 class EitherWay(Method):
-    """Solves for b with B, and for c with Bᴴ, by a method that stays in the range of a singular matrix.
+    """Solves for b with B, and for c with Bᴴ, by a method that stays in the range of an undamped B.
 
     For c that takes one iteration in place of two, but it finds r alone. So where z is needed too, this
-    declines, unless the method that `build` makes is `general` enough to solve for c by itself.
-    Any start may lie outside the range, and so is ignored.
+    declines. Any start may lie outside the range, and so is ignored.
     """
 
-    def __init__(self, form: Form, build: Callable[[Form], CompleteMethod], general: bool) -> None:
+    def __init__(self, form: Form, build: Callable[[Form], CompleteMethod]) -> None:
         self.form = form
         self.build = build
-        self.general = general
         self.direct = build(form)
         self.preconditioner = self.direct.preconditioner
 
@@ -33,7 +31,7 @@ class EitherWay(Method):
     def solve(self, side: RightHandSide, start: Start | None, stop: StoppingRule) -> Result | None:
         if side.long:
             return self.direct.solve(side, None, stop)
-        if side.needs_both or self.form.damping is not None:
-            return self.direct.solve(side, None, stop) if self.general else None
+        if side.needs_both:
+            return None
         result = self._transposed.solve(side._replace(long=True), None, stop)
         return replace(result, r=result.z, z=torch.zeros_like(side.v), next_start=None)
