@@ -5,7 +5,11 @@ import pytest
 import scipy.io
 import scipy.sparse
 import scipy.sparse.linalg
-from systems import by_svd, error, nist_regression
+from systems import (
+    by_svd,
+    error,
+    nist_regression,
+)
 
 import nfnet
 
@@ -56,3 +60,9 @@ def test_certified_regressions(data, name, layout):
     solution = nfnet.solve(layout(A), y)
     assert solution.converged
     assert np.abs(solution.x.numpy() / expected - 1).max() <= 10.0 ** -DIGITS[name]
+
+
+def test_steps_on_a_singular_matrix_notice_slow_growth_soon(data):
+    A = scipy.io.mmread(data / "matrices/lp_dfl001.mtx.gz")
+    solution = nfnet.solve(A, np.sin((np.arange(A.shape[0]) + 1.0) ** 2))
+    assert solution.converged and solution.iterations < 350

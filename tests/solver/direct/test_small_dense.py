@@ -5,6 +5,7 @@ import torch
 from systems import by_svd, error, methods, normal, with_rank
 
 import nfnet
+from nfnet import Status
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 MEMBERS = 1003  # enough for the kernel, and not a whole number of its groups
@@ -120,3 +121,34 @@ def test_a_direction_that_only_a_light_row_fixes_is_not_dropped_as_null():
     A[0] = 1e-2 * (A[0] + 2e-5 * null)
     solution = nfnet.solve(A, A @ torch.ones(3), on_failure="ignore")
     assert "small SVD" not in methods(solution)
+
+
+def test_a_small_single_precision_x_that_overflows_is_reported():
+    A = torch.diag(torch.tensor([1.0, 1e-32]))
+    assert nfnet.solve(A, torch.tensor([1.0, 1e7]), on_failure="ignore").status is Status.OVERFLOW
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float32, 4e-3), (torch.float64, 1e-9)])
+def test_a_small_column_takes_no_share_of_a_null_vector_from_rounding(dtype, size):
+    base = normal(12, 3)
+    A = torch.cat([base, base[:, :2].sum(1, keepdim=True) / 3], 1)
+    A[:, 2] *= size
+    b = normal(12, seed=1)
+    expected = by_svd(A[:, :3] / A[:, :3].norm(dim=0), b) / A[:, :3].norm(dim=0)
+    null = torch.tensor([1.0, 1.0, 0.0, -3.0], dtype=torch.float64) / 11**0.5
+    expected = torch.cat([expected, expected.new_zeros(1)])
+    expected -= null * (null @ expected)
+    x = nfnet.solve(A.to(dtype), b.to(dtype)).x
+    assert error(x[[0, 1, 3]], expected[[0, 1, 3]]) < 300 * torch.finfo(dtype).eps
+
+
+def test_the_damp_of_a_matrix_that_is_nearly_too_small_for_this_method_has_its_gradient():
+    """Each entry lies below the range that needs no scaling, and the matrix's norm within it."""
+
+    def gradient(size):
+        damp = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+        A = 0.95 * size * normal(30, 4).sign()
+        nfnet.solve(A, 1e3 * size * normal(30, seed=1), damp * size).x.sum().backward()
+        return damp.grad
+
+    assert error(gradient(1e-20), gradient(1.0)) < 1e-10

@@ -1,7 +1,9 @@
 """Polak-Ribière steps do no harm, whether they are cut short or have only rounding left to work on."""
 
+import numpy as np
 import pytest
-from systems import LAYOUTS, as_layout, by_svd, error, normal, with_rank
+import torch
+from systems import LAYOUTS, as_layout, by_svd, error, normal, random_sparse, with_rank
 
 import nfnet
 from nfnet import Status
@@ -32,3 +34,16 @@ def test_a_solve_that_is_cut_short_is_never_further_from_b_than_its_start(shape,
     assert solution.status is Status.MAX_ITER and solution.iterations == 20
     assert (b - A @ solution.x).norm() == pytest.approx(float(solution.residual_norm), rel=1e-6)
     assert solution.residual_norm < 0.95 * b.norm()
+
+
+def test_a_b_that_is_orthogonal_to_the_columns_can_be_differentiated():
+    A = torch.ones(2, 1, dtype=torch.float64, requires_grad=True)
+    b = torch.tensor([1.0, -1.0], dtype=torch.float64, requires_grad=True)
+    nfnet.solve(A, b, preconditioner="none").x.sum().backward()
+    torch.testing.assert_close((b.grad.tolist(), A.grad.tolist()), ([0.5, 0.5], [[0.5], [-0.5]]))
+
+
+def test_steps_take_a_noisy_single_precision_fit_as_far_as_a_factor_would():
+    A = random_sparse(400, 150).astype(np.float32)
+    b = normal(400, dtype=torch.float32)
+    assert error(nfnet.solve(A, b, preconditioner="sweep").x, by_svd(A, b)) < 1e-7

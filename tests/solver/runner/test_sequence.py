@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from systems import differences, methods, normal
+from systems import by_svd, differences, error, methods, normal
 
 import nfnet
 from nfnet import Status
@@ -71,3 +71,54 @@ def test_the_factor_goes_on_from_the_iterate_of_the_steps(shape, monkeypatch):
     assert (steps.reason.name, factor.preconditioner) == ("FACTOR_IS_CHEAPER", "factor")
     assert starts[0].residual == pytest.approx(float(solution.history[steps.steps])) and steps.steps > 0
     assert starts[0].residual < 0.1 * np.linalg.norm(b)
+
+
+class Astray(Halfway):
+    """Fails with an iterate that nothing should go on from."""
+
+    def __init__(self, status, value):
+        super().__init__(status)
+        self.value = value
+
+    def solve(self, side, start, stop):
+        result = super().solve(side, start, stop)
+        result.next_start = Start(result.z * self.value)
+        return result
+
+
+class Declining(Halfway):
+    def solve(self, side, start, stop):
+        return super().solve(side, start, stop) if side.v.sum() > 0 else None
+
+
+def prepared(monkeypatch, *table):
+    monkeypatch.setattr(solver, "select", lambda traits: table)
+    return nfnet.prepare(torch.eye(2, dtype=torch.float64), preconditioner="none", on_failure="ignore")
+
+
+def always(name, method, **more):
+    return Candidate(name, when=[], build=lambda traits: method, **more)
+
+
+@pytest.mark.parametrize("first", [Astray(Status.STAGNATED, torch.nan), Astray(Status.RANK_UNCLEAR, 1e9)])
+def test_an_iterate_that_is_not_finite_or_may_have_strayed_is_not_passed_on(first, monkeypatch):
+    system = prepared(monkeypatch, always("first", first), always("second", Halfway(Status.CONVERGED)))
+    assert system.solve([1.0, 1.0]).x.tolist() == [0.5, 0.5]
+
+
+def test_a_partial_method_neither_retires_others_nor_is_retired(monkeypatch):
+    partial = always("partial", Declining(Status.CONVERGED), partial=True)
+    system = prepared(monkeypatch, always("first", Halfway(Status.STAGNATED)), partial)
+    for _ in range(2):
+        assert methods(system.solve([1.0, 1.0])) == ["first", "partial"]
+    system = prepared(monkeypatch, partial, always("last", Halfway(Status.CONVERGED)))
+    assert methods(system.solve([-1.0, -1.0])) == ["last"]
+    assert methods(system.solve([1.0, 1.0])) == ["partial"]
+
+
+def test_damped_steps_that_are_cut_short_may_end_with_a_larger_residual_than_x0():
+    A = normal(12, 12) + 4 * torch.eye(12)
+    x0 = normal(12, seed=1)
+    options = {"preconditioner": "none", "max_iter": 3, "on_failure": "ignore"}
+    expected = by_svd(A, A @ x0, damp=3.0)
+    assert error(nfnet.solve(A, A @ x0, 3.0, x0=x0, **options).x, expected) < error(x0, expected) / 2
