@@ -14,7 +14,7 @@ from nfnet.arguments.layout import Arguments, Layout
 from nfnet.arguments.options import Options
 from nfnet.arguments.sharded import agree_on_options
 from nfnet.autodiff.capture import are_constants, is_dense, refuse_trace, solve_in_graph
-from nfnet.autodiff.row_weights import ordinary_solution, set_up
+from nfnet.autodiff.ordinary import ordinary_solution, set_up
 from nfnet.fitting.fit import fit
 from nfnet.fitting.robust.knowledge import Trust
 from nfnet.fitting.robust.solve import as_trust

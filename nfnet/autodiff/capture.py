@@ -13,7 +13,7 @@ from torch import Tensor
 from nfnet.arguments.gather import gather
 from nfnet.arguments.layout import is_vector
 from nfnet.arguments.options import Options
-from nfnet.autodiff.row_weights import ordinary_solution
+from nfnet.autodiff.ordinary import ordinary_solution
 from nfnet.errors import InputError
 from nfnet.solution import Solution, report_solution
 from nfnet.solver.runner.cache import Cache

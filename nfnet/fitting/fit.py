@@ -2,7 +2,7 @@
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.row_weights import as_solution, solve_weighted
+from nfnet.autodiff.ordinary import as_solution, solve_weighted
 from nfnet.fitting.bounded.solve import solve_within
 from nfnet.fitting.early_stopping.solve import solve_cgls
 from nfnet.fitting.regularizer import own_residual

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from nfnet.arguments.gather import gather
 from nfnet.arguments.options import Options
-from nfnet.autodiff.row_weights import apply_weights
+from nfnet.autodiff.ordinary import apply_weights
 from nfnet.autodiff.unrolled.steps import form_of
 from nfnet.errors import InputError
 from nfnet.solver.algebra.forms import Form

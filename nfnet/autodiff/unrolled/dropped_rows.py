@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
-from nfnet.autodiff.row_weights import roots_of
+from nfnet.autodiff.ordinary import roots_of
 from nfnet.operators.base import Matrix, Stored, column_squares
 from nfnet.operators.dense import Dense
 from nfnet.solver.algebra.arithmetic import dot

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.row_weights import roots_of, solve_weighted
+from nfnet.autodiff.ordinary import roots_of, solve_weighted
 from nfnet.operators.product import product
 from nfnet.solver.algebra.arithmetic import norm
 from nfnet.solver.algebra.scaling import power_of_two

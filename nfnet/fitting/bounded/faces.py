@@ -8,7 +8,7 @@ from torch import Tensor
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
 from nfnet.autodiff.augmented import BlockSolution
-from nfnet.autodiff.row_weights import solve_weighted
+from nfnet.autodiff.ordinary import solve_weighted
 from nfnet.fitting.bounded.problem import as_rows, from_rows
 from nfnet.operators.base import Matrix
 from nfnet.operators.composed import some_columns

@@ -15,7 +15,7 @@ from torch import Tensor
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
 from nfnet.autodiff.augmented import BlockSolution
-from nfnet.autodiff.row_weights import solve_weighted
+from nfnet.autodiff.ordinary import solve_weighted
 from nfnet.fitting.bounded.faces import solve_on_faces
 from nfnet.fitting.bounded.search import Minimizer, search
 from nfnet.solver.reporting.route import Stage

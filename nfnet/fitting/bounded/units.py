@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
-from nfnet.autodiff.row_weights import apply_weights
+from nfnet.autodiff.ordinary import apply_weights
 from nfnet.solver.algebra.arithmetic import norm
 from nfnet.solver.algebra.scaling import NEAR_ONE, overall_scale
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
 from nfnet.autodiff.augmented import BlockSolution
-from nfnet.autodiff.row_weights import solve_weighted
+from nfnet.autodiff.ordinary import solve_weighted
 from nfnet.autodiff.unrolled.finished_steps import with_solutions_derivative
 from nfnet.fitting.early_stopping.steps import inputs_of_steps, take_steps
 from nfnet.operators.base import Stored

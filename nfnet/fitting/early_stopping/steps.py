@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.row_weights import apply_weights
+from nfnet.autodiff.ordinary import apply_weights
 from nfnet.autodiff.unrolled.dropped_rows import has_dropped_rows, with_dropped_rows
 from nfnet.autodiff.unrolled.steps import STEP_ROUNDING, form_of
 from nfnet.fitting.early_stopping.cgls import Limits, Weigh, cgls

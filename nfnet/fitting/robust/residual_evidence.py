@@ -5,7 +5,7 @@ from torch import Tensor
 
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
-from nfnet.autodiff.row_weights import apply_weights, solve_weighted
+from nfnet.autodiff.ordinary import apply_weights, solve_weighted
 from nfnet.fitting.robust.evidence import Evidence, in_double, studentized, with_trust
 from nfnet.fitting.robust.knowledge import Knowledge
 from nfnet.fitting.robust.scale import AGREEMENT, majority_quantile, rounding_level, total

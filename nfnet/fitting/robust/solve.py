@@ -14,7 +14,7 @@ from torch import Tensor
 from nfnet.arguments.layout import Arguments, columns_as_members
 from nfnet.arguments.options import Options
 from nfnet.autodiff.augmented import BlockSolution
-from nfnet.autodiff.row_weights import apply_weights
+from nfnet.autodiff.ordinary import apply_weights
 from nfnet.errors import InputError
 from nfnet.fitting.bounded.solve import solve_within
 from nfnet.fitting.robust.breakdown import checked_trust, lacks_spares, warn_of_no_factor, warn_of_no_spares

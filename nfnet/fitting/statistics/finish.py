@@ -12,7 +12,7 @@ from torch import Tensor
 from nfnet.arguments.layout import Arguments
 from nfnet.arguments.options import Options
 from nfnet.autodiff.augmented import BlockSolution
-from nfnet.autodiff.row_weights import apply_weights, solve_weighted
+from nfnet.autodiff.ordinary import apply_weights, solve_weighted
 from nfnet.fitting.regularizer import own_residual
 from nfnet.fitting.robust.knowledge import Trust
 from nfnet.fitting.robust.solve import solve_robust

@@ -8,7 +8,7 @@ from torch import Tensor
 from nfnet.arguments.layout import Arguments, as_members, columns_as_members
 from nfnet.arguments.options import Options
 from nfnet.autodiff.augmented import BlockSolution
-from nfnet.autodiff.row_weights import apply_weights, set_up
+from nfnet.autodiff.ordinary import apply_weights, set_up
 from nfnet.errors import InputError
 from nfnet.fitting.robust.evidence import with_trust
 from nfnet.fitting.robust.knowledge import Trust
