@@ -49,8 +49,8 @@ def test_the_range_factor_does_not_invert_the_rounding_of_single_precision_data(
     assert error(solution.x, by_svd(A, b, rank=99)) < 1e-6
 
 
-def test_the_range_factor_takes_one_step_more_than_it_must(data):
+def test_the_range_factor_reaches_rounding_level_in_three_steps(data):
     A = scipy.io.mmread(data / "matrices/abb313.mtx.gz")
-    b = normal(A.shape[0])
+    b = np.sin((np.arange(A.shape[0]) + 1.0) ** 2)
     solution = nfnet.solve(A, b)
     assert solution.iterations <= 3 and error(solution.x, by_svd(A, b)) < 4e-14
