@@ -134,7 +134,7 @@ class ExactSearch:
         if passed.all():
             return "CONVERGED"
         if (passed | self._is_rounding(memory)).all():
-            return reason_at_rounding_level(criterion.tol, criterion.eps).name
+            return reason_at_rounding_level(self.system.tol, criterion.eps).name
         return "STALLED"
 
     def _is_rounding(self, memory: Memory) -> Tensor:

@@ -33,6 +33,7 @@ class ScaledSystem:
         self.x_unit = self.b_unit / matrix_unit
         self.matrix = matrix.scaled(1 / matrix_unit)
         self.b = b / self.b_unit
+        self.tol = options.tol
         self.layout = arguments.layout
         self.assume = options.assume if arguments.weights is None else None
         self.criterion = criterion_for(matrix.dtype, matrix.dtype, matrix.longer_side, options.tol)

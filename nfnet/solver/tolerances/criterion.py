@@ -34,6 +34,11 @@ class Criterion:
     #: Whether the user vouches for the rank.
     assumed: bool = False
 
+    def __post_init__(self) -> None:
+        # Errors are scaled by `tol` before they are compared with it. If that underflowed, any x would pass.
+        if self.tol is not None:
+            vars(self)["tol"] = max(float(self.tol), torch.finfo(self.work).tiny ** 0.5)
+
     @cached_property
     def eps(self) -> float:
         """The machine epsilon of the working precision."""

@@ -63,3 +63,16 @@ def test_a_loose_tolerance_still_saves_steps_on_an_unreachable_b(damp):
     b = normal(300, seed=5)
     loose, tight = (nfnet.solve(A, b, damp, tol=tol, preconditioner="none") for tol in (1e-2, None))
     assert loose.iterations < 0.9 * tight.iterations and error(loose.x, by_svd(A, b, damp=damp)) < 1e-2
+
+
+@pytest.mark.parametrize("tol", [0, 0.0, 1e-300])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("heavy", [1.0, 3e4])
+def test_a_tolerance_of_zero_passes_no_wrong_x_where_b_is_out_of_reach(solve_each_way, tol, dtype, heavy):
+    A = torch.tensor([[2.0, 2.0], [heavy, heavy], [1.0, 1.0]], dtype=dtype)
+    b = torch.tensor([2.0, 3.0, 0.0], dtype=dtype)
+    solution = solve_each_way(A, b, tol=tol, on_failure="ignore")
+    if solution.status in (Status.CONVERGED, Status.TOLERANCE_UNREACHABLE):
+        assert error(solution.x, by_svd(A, b)) < 1e3 * torch.finfo(dtype).eps
+    else:
+        assert solution.status is Status.ROWS_TOO_UNEVEN and heavy > 1
