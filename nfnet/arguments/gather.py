@@ -67,7 +67,7 @@ def gather(
     if arguments.weights is not None:
         arguments.matrix, arguments.weights = clean_matrix(arguments.matrix, arguments.weights)
     if torch.is_grad_enabled() and not capturing():
-        _copy_what_is_lent(arguments, A, {"b": b, "damp": damp, "weights": weights}, rules)
+        _copy_for_backward(arguments, A, {"b": b, "damp": damp, "weights": weights}, rules)
     return arguments
 
 
@@ -156,7 +156,7 @@ def _layout_of(given: _Given, vectors: bool) -> tuple[Layout, Shape]:
     batch = broadcast(A=given.matrix_batch, weights=weights_batch, damp=damp_batch, b=b_batch)
 
     n = given.matrix.shape[1]
-    only_damp_is_a_batch = given.has_b and not (given.matrix_batch or weights_batch or b_batch)
+    only_damp_is_a_batch = given.has_b and len(given.matrix_batch + weights_batch + b_batch) == 0
     if only_damp_is_a_batch and damp_batch == (n,) and n > 1:
         warn_of_damp_for_each_unknown(n)
     layout = Layout(own_batch, batch, shape[-1] if has_columns else None)
@@ -259,21 +259,21 @@ def _folded_guess(x0: Any, matrix: Matrix, layout: Layout) -> Tensor:
     return layout.fold(guess, n)
 
 
-def _copy_what_is_lent(
+def _copy_for_backward(
     arguments: Arguments, A: Any, given: dict[str, Any], rules: Sequence[nn.Module | None]
 ) -> None:
     """Copy for the backward pass all but dense tensors, since autograd notices a change only in those."""
-    A_is_lent = not (isinstance(A, Tensor) and A.layout == torch.strided)
-    lent = [
+    A_needs_copy = not (isinstance(A, Tensor) and A.layout == torch.strided)
+    not_tensors = [
         name
         for name, value in given.items()
         if not isinstance(value, Tensor) and getattr(arguments, name) is not None
     ]
-    if not (A_is_lent or lent):
+    if not (A_needs_copy or not_tensors):
         return
     learned = [parameter for network in rules if network is not None for parameter in network.parameters()]
     if needs_gradient(arguments.b, arguments.damp, arguments.weights, *arguments.matrix.parameters, *learned):
-        if A_is_lent and isinstance(arguments.matrix, Stored):
+        if A_needs_copy and isinstance(arguments.matrix, Stored):
             arguments.matrix = arguments.matrix.copied()
-        for name in lent:
+        for name in not_tensors:
             setattr(arguments, name, getattr(arguments, name).clone())

@@ -91,7 +91,7 @@ def _solve_finished_members(arguments: Arguments, finished: Tensor) -> Tensor:
     if may_select:
         members = finished.any(2)[:, 0].nonzero()[:, 0]
     else:
-        members = torch.arange(len(finished), device=finished.device)
+        members = torch.arange(finished.shape[0], device=finished.device)
 
     A = arguments.matrix.dense()
     A = torch.where(A.isfinite(), A, 0)  # An SVD would raise for NaN.
