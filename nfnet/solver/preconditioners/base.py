@@ -52,7 +52,7 @@ class Preconditioner(ABC):
         """Return M⁻¹ g, for a g of shape ``(members, n, k)``."""
 
     def compiled(self, metric: Tensor) -> Stepper | None:
-        """Return a faster form of `polak_ribiere.TorchStepper` with this M, if the form allows one.
+        """Return a faster form of `krylov.torch_stepper.TorchStepper` with this M, if the form allows one.
 
         The stepper measures a descent g by Σ metric |g|².
         """
