@@ -1,6 +1,7 @@
 """`solve` and `prepare`, which check the input and then call the package that the problem needs."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -116,9 +117,11 @@ def _solve(
     options = _checked_options(keywords)
     if weights is None and x0 is None and robust is False and regularizer is None and bounds is None:
         arrays = as_array_arguments(A, b, damp)
-        solution = None if arrays is None else _solve_small(arrays, options)
-        if solution is not None:
-            return solution
+        if arrays is not None and _is_plain_and_small(arrays, options):
+            solution = _solve_small(arrays)
+            if solution is not None:
+                return solution
+            options = replace(options, shortcut=False)
     refuse_trace()
     trust = None if robust is False else as_trust(robust)
     arguments = gather(A, b, damp, weights, x0, regularizer, bounds, rules=_rules_of(trust))
@@ -135,16 +138,19 @@ def _checked_options(keywords: dict[str, Any]) -> Options:
     return Options(**keywords)
 
 
-def _solve_small(arrays: ArrayArguments, options: Options) -> Solution | None:
+def _is_plain_and_small(arrays: ArrayArguments, options: Options) -> bool:
+    m, n = arrays.A.shape
+    changes_the_method = options.statistics or options.network is not None or options.assume is not None
+    return not changes_the_method and is_small(m, n, options)
+
+
+def _solve_small(arrays: ArrayArguments) -> Solution | None:
     """Call the method that `Solver` would choose for one small system, without making blocks for it.
 
     The result is None wherever that method declines. `run` then finds another, or the fault in the input.
     """
     A, b, damp, dtype = arrays
     m, n = A.shape
-    changes_the_method = options.statistics or options.network is not None or options.assume is not None
-    if changes_the_method or not is_small(m, n, options):
-        return None
     work = torch.complex128 if dtype.is_complex else torch.float64
     system = small_system(A, damp, criterion_for(dtype, work, max(m, n), None, False))
     if system is None:

@@ -18,6 +18,7 @@ from nfnet.errors import InputError
 from nfnet.operators.base import Matrix, Stored, as_array
 from nfnet.operators.sharded import Sharded, ShardedMatrix
 from nfnet.operators.sparse import Sparse
+from nfnet.solver.selection.preconditioners import needs_entries
 from nfnet.torch_support.modes import needs_gradient, transformed
 
 
@@ -119,7 +120,7 @@ def agree_on_options(matrix: Matrix, options: Options, robust: bool = False, ste
             )
         if steps:
             raise InputError("steps does not work with a sharded A: leave it out, and limit max_iter")
-        if options.preconditioner in ("sweep", "multilevel"):
+        if options.preconditioner != "factor" and needs_entries(options.preconditioner):
             raise InputError(
                 f'preconditioner="{options.preconditioner}" needs all of A in one process: '
                 'for a sharded A use "auto", "none", "diagonal", "factor" or a function'

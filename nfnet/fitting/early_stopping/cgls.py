@@ -18,7 +18,7 @@ from nfnet.torch_support.modes import concrete
 # directions show A's strongest parts, and the later ones only weaker parts.
 _STEPS_FOR_NORM = 4
 
-#: From x, the descent, the last direction and the number of steps so far, to the weighted descent.
+#: This returns the weighted descent, given x, the descent, the last direction and the steps so far.
 Weigh = Callable[[Vector, Vector, Vector, int], Vector]
 
 

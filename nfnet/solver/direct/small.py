@@ -2,6 +2,9 @@
 
 The tests of rank and of convergence are those of every other method. A system whose rank is not plain, or
 that needs scaling or extra precision, is declined, and goes on to the general dense methods.
+
+Each inverse is formed outright, which for so few unknowns takes fewer calls than a factor and its solves. The
+route still names the factor that the general methods would have taken.
 """
 
 import math

@@ -27,14 +27,14 @@ class _Entry:
     budget: Budget | None = None
 
 
-class Sequence(CompleteMethod):
+class Runner(CompleteMethod):
     """Sets a candidate up only when its turn comes. Later solves start with the last one that was needed."""
 
     def __init__(self, traits: Traits, table: Table) -> None:
         self.traits = traits
         self._entries = [_Entry(candidate) for candidate in table]
         if next(self._turns([]), None) is None:
-            # Steps suit any matrix, so the user must have ruled them out.
+            # "auto" takes steps unless a factor is cheap, so the user has asked for a factor and none fits.
             m, n = traits.given.shape
             raise InputError(
                 f"a factor of this {m}×{n} system would take more than "

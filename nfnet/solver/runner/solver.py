@@ -12,7 +12,7 @@ from nfnet.solver.interfaces.settings import Settings
 from nfnet.solver.reporting.route import Stage
 from nfnet.solver.reporting.status import Status
 from nfnet.solver.runner.rescaled import Rescaled
-from nfnet.solver.runner.sequence import Sequence
+from nfnet.solver.runner.sequence import Runner
 from nfnet.solver.selection.repairs import UnevenRows, has_very_uneven_rows
 from nfnet.solver.selection.tables import AS_GIVEN, select
 from nfnet.solver.selection.traits import Traits
@@ -49,7 +49,7 @@ class Solver(CompleteMethod):
 
     def _set_up_general(self) -> CompleteMethod:
         traits = self.traits
-        method: CompleteMethod = Sequence(traits, select(traits))
+        method: CompleteMethod = Runner(traits, select(traits))
         if has_very_uneven_rows(traits):
             method = UnevenRows(method)
         return Rescaled(traits, method)

@@ -33,7 +33,7 @@ from nfnet.solver.wrappers.moved import OnCPU
 from nfnet.solver.wrappers.negated import Negated
 from nfnet.solver.wrappers.projector import Inner
 from nfnet.solver.wrappers.square import Square
-from nfnet.solver.wrappers.transposed import EitherWay
+from nfnet.solver.wrappers.transposed import ByTranspose
 
 
 def least_norm(form: Form, inner: Inner, rank: Rank | None) -> Method:
@@ -202,7 +202,7 @@ def steps_with_factor_of_N(traits: Traits) -> Method:
 def cholesky_on_the_range(traits: Traits) -> Method:
     factor = traits.cholesky_of_N.factor
     assert factor is not None
-    return EitherWay(traits.normal, lambda form: Refinement(factor.range_factor(form)))
+    return ByTranspose(traits.normal, lambda form: Refinement(factor.range_factor(form)))
 
 
 # Derived systems, each of which gets a selection of its own.

@@ -34,6 +34,8 @@ class Candidate(NamedTuple):
     partial: bool = False
     #: Whether heavy rows can hide the light ones from it; see `repairs`.
     needs_even_rows: bool = False
+    #: Whether it is for an N that looks singular, as very uneven rows alone can make it look.
+    for_singular: bool = False
 
     def suits(self, traits: Traits) -> bool:
         return all(condition(traits) for condition in self.when)

@@ -272,8 +272,8 @@ def may_factor_densely(traits: Traits) -> bool:
     return not is_automatic(traits) or traits.dense_cost.fits()
 
 
-def lacks_definite_route(traits: Traits) -> bool:
-    """If A looks definite and a factor fits, that is the way on from steps on A, and not steps on AᴴA."""
+def has_no_better_fallback(traits: Traits) -> bool:
+    """False if steps on A come first and a factor fits, since that factor beats steps on AᴴA after them."""
     return not (traits.looks_definite and traits.dense_cost.fits())
 
 

@@ -22,14 +22,22 @@ from nfnet.solver.wrappers.zero import Zero
 
 
 def with_repairs(traits: Traits, table: Table) -> Table:
-    """Add the methods for uneven rows. They come last, unless the first of the others is bound to fail."""
+    """Add the methods for uneven rows to a table."""
     if squares_underflow(traits):
         return FOR_UNDERFLOW
+    place = _place_of_equilibration(traits, table)
+    return (*table[:place], EQUILIBRATED, *table[place:], PETERS_WILKINSON)
+
+
+def _place_of_equilibration(traits: Traits, table: Table) -> int:
+    """Equilibrating comes last, unless the rows are so uneven that an earlier method would be misled."""
+    if not has_very_uneven_rows(traits):
+        return len(table)
     if light_rows_matter(traits):
         first = next((candidate for candidate in table if candidate.suits(traits)), None)
         if first is not None and first.needs_even_rows:
-            return (EQUILIBRATED, *table, PETERS_WILKINSON)
-    return (*table, EQUILIBRATED, PETERS_WILKINSON)
+            return 0
+    return next((place for place, candidate in enumerate(table) if candidate.for_singular), len(table))
 
 
 def _balance(traits: Traits) -> Balance:
@@ -56,7 +64,8 @@ def light_rows_matter(traits: Traits) -> bool:
     return bool((traits.A.total(heavy_rows) < min(m, n)).any())
 
 
-def heavy_rows_fix_x(traits: Traits) -> bool:
+def has_enough_heavy_rows(traits: Traits) -> bool:
+    """Whether the rows are even, or the heavy ones alone fix x."""
     return not light_rows_matter(traits)
 
 

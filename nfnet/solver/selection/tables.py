@@ -31,6 +31,7 @@ from nfnet.solver.selection.conditions import (
     has_dense_lu,
     has_lu_with_diagonal_pivots,
     has_lu_with_pivoting,
+    has_no_better_fallback,
     has_small_inverse,
     is_automatic,
     is_cheaper,
@@ -48,7 +49,6 @@ from nfnet.solver.selection.conditions import (
     is_undamped,
     is_unsymmetric_with_strong_diagonal,
     is_well_conditioned,
-    lacks_definite_route,
     looks_definite,
     looks_negative_definite,
     may_be_indefinite,
@@ -57,7 +57,7 @@ from nfnet.solver.selection.conditions import (
     sparse_lu,
     square_steps_may_beat_lu,
 )
-from nfnet.solver.selection.repairs import heavy_rows_fix_x, with_repairs
+from nfnet.solver.selection.repairs import has_enough_heavy_rows, with_repairs
 from nfnet.solver.selection.traits import Traits
 
 ON_A = "Polak-Ribière on A"
@@ -137,7 +137,7 @@ _STEPS_BEFORE_DENSE = (
     ),
     Candidate(
         ON_N,
-        when=[is_costly(dense_factor), lacks_definite_route],
+        when=[is_costly(dense_factor), has_no_better_fallback],
         build=build.steps_on_N,
         until=is_cheaper(dense_factor),
         needs_even_rows=True,
@@ -211,7 +211,7 @@ _STEPS_BEFORE_CHOLESKY = Candidate(
     needs_even_rows=True,
 )
 
-#: Every sparse table ends with these. After the first of them, N is singular or nearly so.
+#: The next two tables end with these. After the first of them, N is singular or nearly so.
 _SPARSE_NORMAL_FACTORS = (
     Candidate("sparse Cholesky of {N}", when=[factor_of_N_is_exact], build=build.exact_cholesky_of_N),
     Candidate(
@@ -219,13 +219,13 @@ _SPARSE_NORMAL_FACTORS = (
         when=[is_undamped, N_is_clearly_singular],
         build=build.cholesky_on_the_range,
         partial=True,
-        needs_even_rows=True,
+        for_singular=True,
     ),
     Candidate(
         f"{ON_N}, with a shifted factor",
         when=[factor_of_N_is_inexact],
         build=build.steps_with_factor_of_N,
-        needs_even_rows=True,
+        for_singular=True,
     ),
     _MADE_DENSE,
 )
@@ -261,7 +261,7 @@ SPARSE_SQUARE = (
 SPARSE_RECTANGULAR = (
     Candidate(
         ON_N,
-        when=[is_automatic, N_is_a_mesh, heavy_rows_fix_x],
+        when=[is_automatic, N_is_a_mesh, has_enough_heavy_rows],
         build=build.multilevel_on_N,
         until=is_cheaper_than_fast_steps(cholesky_of_N, first_check=8),
     ),

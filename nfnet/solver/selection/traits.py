@@ -149,6 +149,8 @@ class Traits(WorkingSystem):
 
     @cached_property
     def sparse_lu(self) -> LUPlan:
+        # LU is asked about only once any Cholesky factor of A has failed, so that one can be freed.
+        vars(self).pop("cholesky_of_A", None)
         return LUPlan(
             self.sparse, self.criterion, self.settings.max_memory, self.memo("LU"), self.cholesky_of_N
         )

@@ -57,14 +57,14 @@ class MinimumNorm(CompleteMethod):
         if inner.factor is not None:
             projector.probe(stop, for_stiffness=True)
             if projector.lacks_basis and form.damping is None:
-                return projector.in_range.solve(side, None, projector.informed(stop))
+                return projector.in_range.solve(side, None, projector.with_rank(stop))
         elif form.damping is not None and stop.max_iter is None and not inner.keeps_range:
             # Without the null space, the steps would labour over its eigenvalues of λ².
             projector.probe(stop)
 
         knew_rank = projector.rank is not None
         knew_stiffness = projector.stiffness is not None
-        result = inner.solve(side, start, projector.informed(stop))
+        result = inner.solve(side, start, projector.with_rank(stop))
         any_passed = result.has(Status.CONVERGED, Status.TOLERANCE_UNREACHABLE)
         stayed_in_range = inner.keeps_range and start is None and not result.may_have_drifted
         needs_stiffness = (
@@ -90,8 +90,8 @@ class MinimumNorm(CompleteMethod):
         """Test z again, now that the rank is known, and take any steps that it still needs."""
         projector = self.projector
         if projector.lacks_basis:
-            return projector.in_range.solve(side, Start(z), projector.informed(stop, stops_on_growth=True))
-        result = self.inner.solve(side, Start(z), projector.informed(stop))
+            return projector.in_range.solve(side, Start(z), projector.with_rank(stop, stops_on_growth=True))
+        result = self.inner.solve(side, Start(z), projector.with_rank(stop))
         if result.steps.any():
             result.z, _ = projector.project(result.z, stop)
         return result
@@ -115,27 +115,27 @@ class MinimumNorm(CompleteMethod):
         if projector.rank is not None:
             return self._with_known_rank(side.v, c, start, stop, must_project_z)
 
-        hopeful_stop = projector.informed(stop, stops_on_growth=True)
-        hopeful = self.inner.solve(RightHandSide(c, long=False), start, hopeful_stop)
-        if not self._needs_rank(hopeful, c, stop, must_project_z):
-            return hopeful.with_unreached(norm(minus(side.v, c)))
+        first_stop = projector.with_rank(stop, stops_on_growth=True)
+        attempt = self.inner.solve(RightHandSide(c, long=False), start, first_stop)
+        if not self._needs_rank(attempt, c, stop, must_project_z):
+            return attempt.with_unreached(norm(minus(side.v, c)))
         projector.probe(stop)
-        can_go_deeper = stop.criterion.depth > 1 and hopeful.settled
-        if not (projector.singular or hopeful.has(Status.STAGNATED) or can_go_deeper):
-            return hopeful.with_unreached(norm(minus(side.v, c)))
+        can_go_deeper = stop.criterion.depth > 1 and attempt.settled
+        if not (projector.singular or attempt.has(Status.STAGNATED) or can_go_deeper):
+            return attempt.with_unreached(norm(minus(side.v, c)))
         if form.square and projector.lacks_basis:
-            return hopeful.failing(Status.RANK_UNCLEAR)
-        start = hopeful.next_start if can_go_deeper and not projector.singular else None
-        return self._with_known_rank(side.v, c, start, stop.after(hopeful), must_project_z).after(hopeful)
+            return attempt.failing(Status.RANK_UNCLEAR)
+        start = attempt.next_start if can_go_deeper and not projector.singular else None
+        return self._with_known_rank(side.v, c, start, stop.after(attempt), must_project_z).after(attempt)
 
-    def _needs_rank(self, hopeful: Result, c: Tensor, stop: StoppingRule, must_project_z: bool) -> bool:
+    def _needs_rank(self, attempt: Result, c: Tensor, stop: StoppingRule, must_project_z: bool) -> bool:
         """Whether a solve that took c to be in N's range can be trusted only once the rank is known."""
-        if stop.exhausted or bool((hopeful.status == Status.MAX_ITER.value).all()):
+        if stop.exhausted or bool((attempt.status == Status.MAX_ITER.value).all()):
             return False
-        if not hopeful.settled or must_project_z or self.form.damping is not None:
+        if not attempt.settled or must_project_z or self.form.damping is not None:
             return True
         longest = thresholds.modest_gain(stop.criterion) * norm(over(c, self.form.scale))
-        return not bool((self._answer_norm(hopeful) <= longest).all())
+        return not bool((self._answer_norm(attempt) <= longest).all())
 
     def _with_known_rank(
         self, given: Tensor, c: Tensor, start: Start | None, stop: StoppingRule, must_project_z: bool
@@ -145,7 +145,7 @@ class MinimumNorm(CompleteMethod):
         projector = self.projector
         if form.square and projector.lacks_basis:
             # No iteration on a Hermitian form can project, so the methods on AᴴA have to take over.
-            no_steps = projector.informed(stop._replace(max_iter=0))
+            no_steps = projector.with_rank(stop._replace(max_iter=0))
             return self.inner.solve(RightHandSide(c, long=False), None, no_steps).failing(Status.RANK_UNCLEAR)
 
         reachable, unclear = projector.project_right_hand_side(c, stop)
@@ -153,8 +153,8 @@ class MinimumNorm(CompleteMethod):
         if projector.lacks_basis and inner.factor is not None:
             # A shifted factor would amplify what rounding leaves in the null space.
             inner = projector.in_range
-        informed = projector.informed(stop, stops_on_growth=projector.lacks_basis)
-        result = inner.solve(RightHandSide(reachable, long=False), start, informed)
+        rank_stop = projector.with_rank(stop, stops_on_growth=projector.lacks_basis)
+        result = inner.solve(RightHandSide(reachable, long=False), start, rank_stop)
         if projector.lacks_basis and result.has(Status.STAGNATED) and not stop.exhausted:
             reachable, result = self._projected_again(inner, reachable, result, stop)
         result = result.failing(Status.RANK_UNCLEAR, unclear)
@@ -185,7 +185,7 @@ class MinimumNorm(CompleteMethod):
         reachable, unclear = self.projector.project(missed, stop)
         stalled = (earlier.status == Status.STAGNATED.value) & ~torch.as_tensor(unclear)
         c = torch.where(stalled, c - (missed - reachable), c)
-        stop = self.projector.informed(stop.after(earlier), stops_on_growth=True)
+        stop = self.projector.with_rank(stop.after(earlier), stops_on_growth=True)
         return c, inner.solve(RightHandSide(c, long=False), start, stop).after(earlier)
 
     def _answer_norm(self, result: Result) -> Tensor:

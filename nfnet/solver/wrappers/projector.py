@@ -45,14 +45,16 @@ class Inner(Protocol):
         """Return the same method on BᴴB."""
 
 
-def largest_nullity(form: Form) -> int:
+def largest_nullity(form: Form, has_factor: bool) -> int:
     """Return the most dimensions for which a basis of the null space is worth finding.
 
-    Each dimension costs one more solve. That is nothing for a small matrix. Without a basis, each projection
-    is a solve of its own, which on a Hermitian form is not even possible.
+    Each dimension costs one more solve. That is nothing for a small matrix, and little with a factor.
+    Without a basis, each projection is a solve of its own, which on a Hermitian form is not even possible.
     """
     if form.size <= 256:
         return form.size
+    if has_factor:
+        return 24
     return 8 if form.hermitian else 2
 
 
@@ -100,7 +102,7 @@ class Projector:
     def _undamped_in_range(self) -> Inner:
         return self.in_range if self.form.damping is None else self._undamped.in_range()
 
-    def informed(self, stop: StoppingRule, stops_on_growth: bool = False) -> StoppingRule:
+    def with_rank(self, stop: StoppingRule, stops_on_growth: bool = False) -> StoppingRule:
         """Return the stopping rule with what is known now."""
         stiffness = 1.0 if self.stiffness is None else self.stiffness
         return stop._replace(rank=self.rank, stiffness=stiffness, stops_on_growth=stops_on_growth)
@@ -126,7 +128,7 @@ class Projector:
         form = self.form.undamped
         relaxation = _Relaxation(self.form, self._undamped, factor, stop)
         if self.rank is None:
-            widest = largest_nullity(form)
+            widest = largest_nullity(form, has_factor=factor is not None)
             self.rank = find_rank(form, relaxation.relax, widest, criterion, self.structural)
         else:
             relaxation.relax(random_start(form, 1), criterion.for_probe(), None)
@@ -143,7 +145,7 @@ class Projector:
             return self.rank.project(v), False
 
         form = self.form
-        stop = self.informed(stop.without_tol())
+        stop = self.with_rank(stop.without_tol())
         result = self._undamped_in_range.solve(RightHandSide(form.forward(v), long=True), None, stop)
         failed = result.status != Status.CONVERGED.value
         if result.may_have_drifted:

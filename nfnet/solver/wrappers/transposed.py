@@ -11,7 +11,7 @@ from nfnet.solver.interfaces.method import CompleteMethod, Method, RightHandSide
 from nfnet.solver.interfaces.result import Result, Start
 
 
-class EitherWay(Method):
+class ByTranspose(Method):
     """Solves for b with B, and for c with Bᴴ, by a method that stays in the range of an undamped B.
 
     For c that takes one iteration in place of two, but it finds r alone. So where z is needed too, this

@@ -67,3 +67,12 @@ def test_a_nearly_consistent_wide_system_loses_digits_to_its_condition_once(dtyp
         A.to(dtype).to_sparse(), b.to(dtype), preconditioner="diagonal", on_failure="raise"
     )
     assert error(solution.x, by_svd(A, b, 240)) < bound
+
+
+def test_a_factor_finds_the_twenty_motions_of_ten_free_beams():
+    bending = scipy.sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(498, 500))
+    A = scipy.sparse.block_diag([bending.T @ bending] * 10)
+    motions, _ = np.linalg.qr(np.column_stack([np.ones(500), np.arange(500)]))
+    x = np.random.default_rng(0).standard_normal((10, 500))
+    shortest = (x - x @ motions @ motions.T).ravel()
+    assert error(nfnet.solve(A, A @ shortest).x, torch.from_numpy(shortest)) < 1e-6

@@ -1,6 +1,8 @@
 """The repairs for uneven rows are made where they help, and only there."""
 
+import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from systems import by_svd, error, methods, normal
 
@@ -54,3 +56,14 @@ def test_the_rounding_of_a_heavy_row_does_not_reach_the_gradient(batch):
     b = (A @ x).detach().requires_grad_()
     nfnet.solve(A, b).x.sum().backward()
     assert error(A.grad, -b.grad[..., None] * x) < 1e-14
+
+
+def test_a_singular_wide_matrix_is_equilibrated_before_its_factor_is_tried():
+    random = np.random.default_rng(0)
+    band = scipy.sparse.diags([1.0, 4.0, 1.0], [0, 1, 2], shape=(200, 250)).tocsr()
+    even = scipy.sparse.vstack([band, band[:6] + 2 * band[10:16]])
+    sizes = 10 ** random.uniform(-3, 3, 206)
+    b = even @ random.standard_normal(250)
+    solution = nfnet.solve(scipy.sparse.diags(sizes) @ even, sizes * b)
+    assert methods(solution) == ["equilibrated rows: sparse Cholesky on the range"]
+    assert error(solution.x, by_svd(torch.from_numpy(even.toarray()), torch.from_numpy(b))) < 1e-12
