@@ -59,6 +59,19 @@ class BoundedProblem:
         balance = self.form.balance
         return balance is not None and anywhere(balance.spread > VERY_UNEVEN)
 
+    @cached_property
+    def underflowing(self) -> Tensor:
+        """A mask of the unknowns that occur only in rows so light that their squares underflow."""
+        looks_empty = ~self.form.nonzero_columns
+        if self.form.has_no_zero_column or self.form.balance is None:
+            return torch.zeros_like(looks_empty)
+        return looks_empty & (self.form.balance.columns > 0)
+
+    @property
+    def unmentioned(self) -> Tensor:
+        """A mask of the unknowns that occur in no equation."""
+        return ~self.form.nonzero_columns & ~self.underflowing
+
     def reduced(self) -> "BoundedProblem":
         """Return a square problem with the same minimizers: A and b in a basis of a tall A's range.
 

@@ -48,7 +48,7 @@ def search(arguments: Arguments, options: Options, route: list[Stage]) -> Minimi
     x = result.x
     r = problem.residual(x)
     descent = problem.descent(r, x)
-    status = _checked_status(problem, x, descent, result.status)
+    status = _checked_status(problem, x, r, descent, result.status)
     route += _stages(start, result, status)
 
     residual = norm(r)
@@ -92,13 +92,22 @@ def _finish(start: Start, options: Options, max_iter: int | None) -> RoundsResul
     return result
 
 
-def _checked_status(problem: BoundedProblem, x: Tensor, descent: Tensor, status: Tensor) -> Tensor:
+def _checked_status(problem: BoundedProblem, x: Tensor, r: Tensor, descent: Tensor, status: Tensor) -> Tensor:
     """Check the optimality conditions once more, on the given problem and from the recomputed descent."""
     converged = status == Status.CONVERGED.value
     is_noise = descent.abs() <= problem.descent_noise(x)
     violated = in_any_unknown(problem.can_move(x, descent) & ~is_noise)
     status = status.masked_fill(converged & problem.rounding_rivals_b(x), Status.RANK_UNCLEAR.value)
+    status = status.masked_fill(converged & _may_hide_a_pull(problem, x, r), Status.ROWS_TOO_UNEVEN.value)
     return status.masked_fill(converged & violated, Status.STAGNATED.value)
+
+
+def _may_hide_a_pull(problem: BoundedProblem, x: Tensor, r: Tensor) -> Tensor:
+    """Mark the vectors in which the descent of an unknown on a bound may have underflowed to zero."""
+    if not problem.underflowing.any():
+        return problem.vector_mask(False)
+    on_bound = ~problem.is_inside(x) & (problem.lower < problem.upper)
+    return in_any_unknown(problem.underflowing & on_bound) & ~problem.fits_exactly(r, x)
 
 
 def _stages(start: Start, result: RoundsResult, status: Tensor) -> list[Stage]:

@@ -46,10 +46,15 @@ def break_ties(problem: BoundedProblem, settings: RoundSettings, result: RoundsR
 
 
 def _tied_unknowns(problem: BoundedProblem, x: Tensor) -> Tensor:
-    """Mark the unknowns in which minimizers may differ. One that its descent holds is bound in them all."""
+    """Mark the unknowns in which a shorter minimizer may differ from x.
+
+    An unknown that its descent holds is bound in all minimizers. One that no equation mentions affects no
+    other, so it is settled once it is as short as its bounds allow.
+    """
     descent = problem.descent(problem.residual(x), x)
     is_weakly_held = descent.abs() <= problem.descent_noise(x)
-    return problem.is_inside(x) | (is_weakly_held & (problem.lower < problem.upper))
+    is_settled = problem.unmentioned & (x == problem.shortest_point)
+    return problem.is_inside(x) | (is_weakly_held & (problem.lower < problem.upper) & ~is_settled)
 
 
 def _may_have_shorter(problem: BoundedProblem, result: RoundsResult, tied: Tensor) -> Tensor:

@@ -1,10 +1,12 @@
 """Inputs on which the search within bounds ends soon only through one of its safeguards."""
 
 import pytest
+import scipy.optimize
 import torch
-from systems import by_bvls, error, normal, with_rank
+from systems import as_layout, by_bvls, error, normal, random_sparse, tensor, with_rank
 
 import nfnet
+from nfnet.fitting.bounded import ties
 
 pytestmark = pytest.mark.filterwarnings("error::nfnet.ConvergenceWarning")
 without_first_guess = pytest.mark.parametrize("start", ["none"], indirect=True)
@@ -62,3 +64,14 @@ def test_the_tails_of_a_narrow_blur_do_not_spoil_the_first_guess():
     solution = nfnet.solve(A, b, bounds=(-1, 1))
     assert (solution.iterations == 1).all()
     assert error(A @ solution.x[:, 0], A @ by_bvls(A, b[:, 0], -1, 1)) < 1e-8
+
+
+@pytest.mark.parametrize("start", ["projected"], indirect=True)
+@pytest.mark.parametrize("layout", ["sparse", "operator"])
+def test_an_unknown_in_no_equation_starts_no_search_for_a_shorter_minimizer(layout, start, monkeypatch):
+    monkeypatch.setattr(ties, "solve_on_faces", lambda *_: pytest.fail("a shorter minimizer was sought"))
+    A = tensor(random_sparse(90, 40).toarray())
+    A[:, 7] = 0
+    b = normal(90, seed=1)
+    x = nfnet.solve(as_layout(A, layout), b, bounds=(0, None)).x
+    assert error(x, tensor(scipy.optimize.nnls(A.numpy(), b.numpy())[0])) < 1e-10

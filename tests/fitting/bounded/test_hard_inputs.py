@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from systems import by_bvls, by_svd, error, normal, with_rank
+from systems import by_bvls, by_svd, error, normal, tensor, with_rank
 
 import nfnet
 from nfnet.fitting.bounded import start as first_guess
@@ -85,3 +85,13 @@ def test_a_round_binds_many_unknowns_at_once(start):
     b = torch.linspace(2, 3, 30).double()
     solution = nfnet.solve(torch.eye(30).double(), b, bounds=(-1, 1))
     assert (solution.x == 1).all() and solution.route[-1].steps == 2
+
+
+@pytest.mark.parametrize("light", [1e-150, 1e-160, 1e-170, 1e-300])
+def test_a_row_whose_pull_underflows_is_met_or_reported(light, start):
+    A = tensor([[1, 0, 0], [0, light, light], [2, 0, 0]])
+    solution = nfnet.solve(A, A.sum(1), bounds=(0, None), on_failure="ignore")
+    if solution.converged:
+        assert error(solution.x, tensor([1, 1, 1])) < 1e-14
+    else:
+        assert solution.status is nfnet.Status.ROWS_TOO_UNEVEN and light < 1e-160
