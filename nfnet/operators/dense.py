@@ -14,12 +14,23 @@ from nfnet.operators.finite import require_finite
 from nfnet.torch_support.lazy import cached_property
 from nfnet.torch_support.modes import capturing, exporting_to_onnx, needs_gradient, transformed
 
-#: From this many multiplications on, AᴴA and Aᴴ Y go to NumPy's BLAS, which has a symmetric product for the
-#: one and is faster at the other. That saves 40% of a solve such as 8000×500. Smaller products stay with
-#: torch, since NumPy's threads spin on afterwards and hold up torch's.
+#: From this many multiplications on, a product goes to NumPy's BLAS, which is faster and has a symmetric
+#: product for AᴴA. That saves 40% of a solve such as 8000×500. Smaller products stay with torch, since
+#: NumPy's threads spin on afterwards and hold up torch's.
 _HEAVY_PRODUCT = 2**29
 #: A pass over a large matrix takes this many entries at a time, so that no temporary is as large as A.
 _ENTRIES_AT_A_TIME = 2**20
+
+
+def _largest_in_rows(values: Tensor) -> Tensor:
+    """Return the largest magnitude in each row.
+
+    The two extremes of a real row need no temporary, whose fresh pages would take a third of a solve such as
+    50,000×1,000.
+    """
+    if values.is_complex():
+        return values.abs().amax(-1, keepdim=True)
+    return torch.maximum(values.amax(-1, keepdim=True), -values.amin(-1, keepdim=True))
 
 
 class Dense(Stored):
@@ -33,6 +44,8 @@ class Dense(Stored):
         return cls(torch.from_numpy(array)[None])
 
     def matvec(self, x: Tensor) -> Tensor:
+        if self._is_heavy(x.shape[-1], x):
+            return torch.from_numpy(as_array(self.values)[0] @ as_array(x))
         shape = (self.members, self.shape[0], x.shape[-1])
         out = output(shape, x, self.values) if x.shape[0] == self.members else None
         return torch.matmul(self.values, x, out=out)
@@ -88,7 +101,7 @@ class Dense(Stored):
     def _row_sizes(self) -> Tensor:
         if transformed() or self.values.numel() <= _ENTRIES_AT_A_TIME:
             return self.values.abs().amax(2, keepdim=True)
-        return torch.cat([run.abs().amax(-1, keepdim=True) for run in self._runs_of_rows()], -2)
+        return torch.cat([_largest_in_rows(run) for run in self._runs_of_rows()], -2)
 
     def largest(self) -> Tensor:
         if capturing() and 0 not in self.shape:  # A graph must not branch on sizes.
