@@ -147,7 +147,7 @@ def report_failures(status: Tensor, on_failure: str, what: str, solution: Soluti
     """Warn or raise, as `on_failure` says, if any status is not CONVERGED. `what` names the solve."""
     if on_failure == "ignore":
         return
-    codes = concrete(status) if transformed() else status
+    codes = concrete(status)
     if not _any_failed(codes):
         return
     failed = codes[codes != Status.CONVERGED.value]

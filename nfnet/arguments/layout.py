@@ -18,7 +18,7 @@ def broadcast(**shapes: Shape) -> Shape:
     """Return the common batch shape of the named arguments."""
     common: Shape = ()
     for shape in shapes.values():
-        if not (common and shape):
+        if not (common and shape) or shape == common:
             common = common or shape
             continue
         # Sizes are only compared, since in a graph they are symbols or tensors, which no set can hold.
@@ -90,13 +90,18 @@ class Layout:
         #: Whether a reshape alone gives the blocks.
         self.simple = own == batch
         rows = len(batch)
-        padded = _padded(own, rows)
-        varying = [dim for dim in range(rows) if padded[dim] == batch[dim]]
-        shared = [dim for dim in range(rows) if padded[dim] != batch[dim]]
+        varying = []
+        shared = []
+        #: The number of vectors for each member.
+        self.width = self.columns
+        for dim, size in enumerate(_padded(own, rows)):
+            if size == batch[dim]:
+                varying.append(dim)
+            else:
+                shared.append(dim)
+                self.width = self.width * batch[dim]
         #: The order in which a block holds the dimensions of ``(*batch, size, columns)``.
         self.order = [*varying, rows, *shared, rows + 1]
-        #: The number of vectors for each member.
-        self.width = self.columns * math.prod([batch[dim] for dim in shared])
 
     def separated(self) -> "Layout":
         """Return the layout of blocks after `as_members`."""

@@ -35,11 +35,11 @@ def solve_pair(
     """Return K⁺ (f, h) and its route; see `augmented`. It is differentiable in f, h, damp and the matrix."""
     parameters = setup.matrix.parameters
     is_transformed = transformed()
-    system_has_derivative = is_transformed or needs_gradient(damp, *parameters)
-    if not (system_has_derivative or needs_gradient(f, h)):
+    if not (is_transformed or needs_gradient(f, h, damp, *parameters)):
         request = Request(needs_alpha=needs_alpha)
         return apply_pseudo_inverse(request, setup, f, h, guess, damp, parameters), request.route
 
+    system_has_derivative = is_transformed or needs_gradient(damp, *parameters)
     damp_has_derivative = damp is not None and (is_transformed or needs_gradient(damp))
     request = Request(
         needs_both=system_has_derivative,

@@ -1,6 +1,7 @@
 """Many small systems, solved by a kernel that is vectorized across the batch."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,6 +42,13 @@ def _complex_rows(block: np.ndarray) -> np.ndarray:
     return block[:, ::2] + 1j * block[:, 1::2]
 
 
+class _HardMembers(NamedTuple):
+    """The members that have been hard for any right-hand side so far."""
+
+    mask: Tensor
+    method: CompleteMethod
+
+
 class SmallBatch(CompleteMethod):
     """Solves the members that suit a Cholesky factor and need no scaling, and hands the hard ones on.
 
@@ -70,16 +78,14 @@ class SmallBatch(CompleteMethod):
         #: The first solve fills in the factors, and later ones reuse them.
         self.factors = aligned_zeros((groups, self.n * (self.n + 3) // 2 + 2, WIDTH))
         self.factored = False
-        #: The members that have been hard for any right-hand side so far, and their method.
-        self._hard = torch.zeros(0, dtype=torch.bool)
-        self._hard_method: CompleteMethod | None = None
+        self._hard: _HardMembers | None = None
 
     def solve(self, side: RightHandSide, start: Start | None, stop: StoppingRule) -> Result:
         result = self._by_kernel(side)
         steps = as_array(result.steps)
         all_solved = steps.min() >= 0  # The kernel gives -1 steps for a hard member.
         reason = Status.CONVERGED if all_solved else HandOver.HARD_MEMBERS
-        result.route = [Stage("batched Cholesky", "factor", max(0, int(steps.max())), reason, False)]
+        result.route = [Stage("batched Cholesky", "factor", len(result.history) - 1, reason, False)]
         result.full_rank = True
         if not all_solved:
             self._solve_hard_members(result, side, stop)
@@ -95,7 +101,7 @@ class SmallBatch(CompleteMethod):
         r = np.empty((members, self.m, k), self.A.dtype)
         z = np.empty((members, self.n, k), self.A.dtype)
         record = np.empty((BATCH_STEPS + 3, members, k), self.A.dtype)
-        condition = cholesky_condition(criterion, self.n, bool(self.damping.any()))
+        condition = cholesky_condition(criterion, self.n, np.count_nonzero(self.damping) > 0)
         squared_limits = condition**2, criterion.moderate**2, EVEN**2
         levels = criterion.aim, criterion.accept, criterion.depth, criterion.eps**0.5
         flipped = self.matrix.shape[0] < self.matrix.shape[1]
@@ -136,12 +142,11 @@ class SmallBatch(CompleteMethod):
     def _solve_hard_members(self, result: Result, side: RightHandSide, stop: StoppingRule) -> None:
         """Fill in the members that the kernel has left."""
         hard = ~(result.steps >= 0).all(-1)[:, 0]
-        if self._hard_method is not None:
-            hard = hard | self._hard
-        if self._hard_method is None or not hard.equal(self._hard):
-            self._hard_method = self.solver_for(hard)
-            self._hard = hard
-        rest = self._hard_method.solve(side._replace(v=side.v[hard]), None, stop)
+        if self._hard is not None:
+            hard = hard | self._hard.mask
+        if self._hard is None or not hard.equal(self._hard.mask):
+            self._hard = _HardMembers(hard, self.solver_for(hard))
+        rest = self._hard.method.solve(side._replace(v=side.v[hard]), None, stop)
         for name in ("z", "r", "status", "steps", "residual"):
             whole = getattr(result, name)
             whole[hard] = getattr(rest, name).to(whole.dtype)
